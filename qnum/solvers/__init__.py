@@ -1,0 +1,1 @@
+"""Exact estimators, batched over replications."""

@@ -1,0 +1,83 @@
+"""Checks on the arrays that the estimators are given."""
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from qsym.errors import InputError
+
+Floats = NDArray[np.float64]
+
+_RANK_TOLERANCE = 1e-12
+
+
+def _numbers(values: ArrayLike, name: str) -> Floats:
+    try:
+        if np.iscomplexobj(values):
+            raise TypeError
+        return np.asarray(values, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be an array of real numbers") from None
+
+
+def batch(y: ArrayLike, X: ArrayLike) -> tuple[Floats, Floats]:
+    """y as reps by n and X as reps by n by k."""
+    y, X = _numbers(y, "y"), _numbers(X, "X")
+    if y.ndim != 2 or X.ndim != 3 or X.shape[:2] != y.shape:
+        raise InputError(
+            f"y must be reps by n and X reps by n by k; their shapes are {y.shape} and {X.shape}"
+        )
+    _check_size(*X.shape[1:])
+    return y, X
+
+
+def single(y: ArrayLike, X: ArrayLike) -> tuple[Floats, Floats]:
+    """y of length n and X as n by k, finite and of full rank."""
+    y, X = _numbers(y, "y"), _numbers(X, "X")
+    if y.ndim != 1 or X.ndim != 2 or X.shape[0] != y.size:
+        raise InputError(
+            f"y must have length n and X be n by k; their shapes are {y.shape} and {X.shape}"
+        )
+    _check_size(*X.shape)
+    for name, values in (("y", y), ("X", X)):
+        if not np.isfinite(values).all():
+            row = np.argwhere(~np.isfinite(values))[0, 0]
+            raise InputError(f"{name} has a missing or infinite value in row {row}")
+    column = dependent_column(X)
+    if column is not None:
+        raise InputError(
+            f"X is collinear: column {column} is zero or a combination of the columns before it"
+        )
+    return y, X
+
+
+def dependent_column(X: Floats) -> int | None:
+    """The first column that the ones before it span, whatever the units."""
+    sizes = np.abs(X).max(axis=0)
+    scaled = X / np.where(sizes > 0, sizes, 1.0)
+    left = np.abs(np.diag(np.linalg.qr(scaled, mode="r")))
+    spanned = np.flatnonzero(left <= _RANK_TOLERANCE * np.linalg.norm(scaled, axis=0))
+    return int(spanned[0]) if spanned.size else None
+
+
+def level(tau: float) -> float:
+    try:
+        value = float(tau)
+    except (TypeError, ValueError):
+        raise InputError(f"tau must be one number, not {type(tau).__name__}") from None
+    if not 0.0 < value < 1.0:
+        raise InputError(f"tau must lie strictly between 0 and 1, not {value:g}")
+    return value
+
+
+def frozen(values: Floats) -> Floats:
+    """A contiguous read-only view, so that each kernel is compiled for one type only."""
+    view = np.ascontiguousarray(values).view()
+    view.flags.writeable = False
+    return view
+
+
+def _check_size(n: int, k: int) -> None:
+    if k == 0:
+        raise InputError("X has no columns")
+    if n < k:
+        raise InputError(f"n = {n} is less than the number of coefficients, k = {k}")

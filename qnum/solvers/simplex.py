@@ -1,0 +1,379 @@
+"""The compiled quantile regression simplex, with the long steps of Barrodale and Roberts (1973).
+
+The state of one problem is
+
+* `basis`: the k rows that the fit passes through (-1 while a place is still empty);
+* `table`, k + 1 by n + 1 + k. Row j < k is an edge: how each fitted value moves when the fit
+  leaves basis row j by one unit. Row k holds the residuals. After the n data columns come the
+  mean row of X and the k unit rows, so pivots also carry the mean fit and the coefficients;
+* `side`: tau for a row above the fit, tau - 1 for one below, 0 for a basis row. It is kept apart
+  from the residuals, so a row that ties with the fit still has a definite side.
+
+Edges do not depend on the units of X or y, and so neither do the tolerances.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qnum.compiled import kernel
+
+Floats = NDArray[np.float64]
+Integers = NDArray[np.int64]
+
+UNIQUE, TIED, SINGULAR, UNSOLVED = 0, 1, 2, 3
+
+_PIVOT = 1e-11  # an edge entry below this is rounding noise
+_FLAT = 2e-12  # a slope below this share of its terms is zero
+_ROUNDING = 2e-15
+_ROUNDS = 6
+
+
+@kernel
+def _load(y: Floats, X: Floats, data: Floats, unit: Floats) -> bool:
+    """Lay one problem out as a table with an empty basis. False if it is not finite."""
+    n, k = X.shape
+    check = 0.0
+    for j in range(k):
+        for i in range(n):
+            data[j, i] = X[i, j]
+        size = 0.0
+        total = 0.0
+        for i in range(n):
+            size += abs(data[j, i])
+            total += data[j, i]
+        check += size
+        # A power of two rescales without rounding, so exact ties stay exact.
+        factor = math.ldexp(1.0, -max(math.frexp(size / n)[1], -1000))
+        unit[j] = factor
+        for i in range(n):
+            data[j, i] *= factor
+        data[j, n] = total * factor / n
+    for i in range(n):
+        data[k, i] = y[i]
+    for i in range(n):
+        check += abs(data[k, i])
+    return math.isfinite(check)
+
+
+@kernel
+def _copy(source: Floats, table: Floats) -> None:
+    for j in range(table.shape[0]):
+        for i in range(table.shape[1]):
+            table[j, i] = source[j, i]
+
+
+@kernel
+def _pivot(table: Floats, edge: int, row: int) -> None:
+    """Move along an edge until the fit passes through `row`."""
+    moving = table[edge]
+    pivot = moving[row]
+    for i in range(moving.size):
+        moving[i] /= pivot
+    for j in range(table.shape[0]):
+        if j != edge:
+            other = table[j]
+            factor = other[row]
+            for i in range(moving.size):
+                other[i] -= factor * moving[i]
+
+
+@kernel
+def _rebuild(data: Floats, table: Floats, basis: Integers) -> bool:
+    """Recompute the table from the data, shedding the rounding of past pivots."""
+    _copy(data, table)
+    for j in range(basis.size):
+        best = j
+        for other in range(j + 1, basis.size):
+            if abs(table[j, basis[other]]) > abs(table[j, basis[best]]):
+                best = other
+        basis[j], basis[best] = basis[best], basis[j]
+        if table[j, basis[j]] == 0.0:
+            return False
+        _pivot(table, j, basis[j])
+    return True
+
+
+@kernel
+def _pull(table: Floats, side: Floats, edge: int) -> tuple[float, float]:
+    """How hard the other rows pull the fit up along an edge, and the size of that sum's terms."""
+    pull = 0.0
+    size = 0.0
+    for i in range(side.size):
+        term = side[i] * table[edge, i]
+        pull += term
+        size += abs(term)
+    return pull, size
+
+
+@kernel
+def _weighted_select(steps: Floats, weights: Floats, count: int, need: float) -> tuple[float, float]:
+    """The least step at which the weights reach `need`, and the need left just before it."""
+    while True:
+        a, b, c = steps[0], steps[count // 2], steps[count - 1]
+        guess = max(min(a, b), min(max(a, b), c))
+        below = 0.0
+        upto = 0.0
+        for i in range(count):
+            below += weights[i] if steps[i] < guess else 0.0
+            upto += weights[i] if steps[i] <= guess else 0.0
+        kept = np.uint64(0)  # unsigned, so that indexing has no branch
+        if below >= need and below > 0.0:
+            for i in range(count):
+                step = steps[i]
+                steps[kept] = step
+                weights[kept] = weights[i]
+                kept += np.uint64(step < guess)
+        elif upto < need:
+            for i in range(count):
+                step = steps[i]
+                steps[kept] = step
+                weights[kept] = weights[i]
+                kept += np.uint64(step > guess)
+        if kept == 0:
+            return guess, need - below
+        if upto < need:
+            need -= upto
+        count = int(kept)
+
+
+@kernel
+def _line_search(
+    table: Floats, side: Floats, work: Floats, edge: int, sign: float, need: float, tau: float
+) -> int:
+    """Minimise along an edge, switching the side of each row passed. Returns the row met."""
+    n = side.size
+    moves, residuals = table[edge], table[table.shape[0] - 1]
+    reach, steps, weights = work[0], work[1], work[2]
+    for i in range(n):
+        move = sign * moves[i]
+        step = residuals[i] / move
+        ahead = (side[i] * move > 0.0) & (abs(move) > _PIVOT)
+        reach[i] = (step if step > 0.0 else 0.0) if ahead else np.inf
+    count = np.uint64(0)
+    for i in range(n):
+        steps[count] = reach[i]
+        weights[count] = abs(moves[i])
+        count += np.uint64(reach[i] < np.inf)
+    if count == 0:
+        return -1
+    best, need = _weighted_select(steps, weights, int(count), need)
+    below = tau - 1.0
+    for i in range(n):
+        switched = below if side[i] > 0.0 else tau
+        side[i] = switched if reach[i] < best else side[i]
+    met = -1
+    for i in range(n):
+        if reach[i] == best:
+            met = i
+            side[i] = below if side[i] > 0.0 else tau
+            need -= abs(moves[i])
+            if need <= 0.0:
+                break
+    return met
+
+
+@kernel
+def _exchange(
+    table: Floats, side: Floats, basis: Integers, edge: int, sign: float, row: int, tau: float
+) -> None:
+    if basis[edge] >= 0:
+        side[basis[edge]] = tau - 1.0 if sign > 0.0 else tau
+    basis[edge] = row
+    side[row] = 0.0
+    _pivot(table, edge, row)
+
+
+@kernel
+def _perturb(residuals: Floats, side: Floats) -> None:
+    """Push tied rows apart, each to its own side, so that the descent cannot cycle."""
+    size = 0.0
+    for i in range(side.size):
+        size += abs(residuals[i])
+    size = 1e-12 * size / side.size if size > 0.0 else 1.0
+    for i in range(side.size):
+        if side[i] != 0.0:
+            nudge = size * (1.5 + math.sin(1.0 + i * i))
+            residuals[i] = math.copysign(abs(residuals[i]) + nudge, side[i])
+
+
+@kernel
+def _descend(
+    table: Floats, side: Floats, basis: Integers, work: Floats, tau: float
+) -> tuple[int, bool]:
+    """Follow the steepest edge until none descends.
+
+    Returns the pivots made (-1 if it gave up) and whether a level edge is left.
+    """
+    k = basis.size
+    stalls = 0
+    for pivots in range(500 + 100 * k):
+        edge, sign, need, steepest, level = -1, 0.0, 0.0, 0.0, False
+        for j in range(k):
+            pull, size = _pull(table, side, j)
+            up, down = pull - (1.0 - tau), -pull - tau
+            gain = max(up, down)
+            level |= gain >= -_FLAT * size
+            if gain > _FLAT * size and gain > steepest * size:
+                edge, sign, need, steepest = j, (1.0 if up > down else -1.0), gain, gain / size
+        if edge < 0:
+            return pivots, level
+        row = _line_search(table, side, work, edge, sign, need, tau)
+        if row < 0:
+            break
+        stalls += work[0, row] == 0.0
+        _exchange(table, side, basis, edge, sign, row, tau)
+        if stalls > 2:
+            _perturb(table[k], side)
+            stalls = 0
+    return -1, False
+
+
+@kernel
+def _noise(data: Floats, table: Floats, basis: Integers, row: int) -> float:
+    """A bound on the rounding error of a row's residual."""
+    k = basis.size
+    first_coefficient = table.shape[1] - k
+    size = abs(data[k, row])
+    for j in range(k):
+        size += abs(table[j, row] * data[k, basis[j]])
+        size += abs(data[j, row] * table[k, first_coefficient + j])
+        size += abs(data[k, basis[j]]) if table[j, row] != 0.0 else 0.0
+    return _ROUNDING * size
+
+
+@kernel
+def _optimise(
+    data: Floats, table: Floats, side: Floats, basis: Integers, work: Floats, tau: float
+) -> int:
+    """Find an optimal vertex, and accept it only on a table rebuilt from the data."""
+    n, k = side.size, basis.size
+    _copy(data, table)
+    for i in range(n):
+        side[i] = tau if table[k, i] > 0.0 else tau - 1.0
+    for j in range(k):
+        basis[j] = -1
+        pull, _ = _pull(table, side, j)
+        sign = 1.0 if pull > 0.0 else -1.0
+        row = _line_search(table, side, work, j, sign, abs(pull), tau)
+        if row < 0:
+            return SINGULAR
+        _exchange(table, side, basis, j, sign, row, tau)
+    slack = 1.0
+    for attempt in range(_ROUNDS):
+        pivots, level = _descend(table, side, basis, work, tau)
+        if pivots == 0 and attempt > 0:
+            return TIED if level else UNIQUE
+        if not _rebuild(data, table, basis):
+            return UNSOLVED
+        for i in range(n):
+            wrong = table[k, i] < 0.0 if side[i] > 0.0 else table[k, i] > 0.0
+            if wrong and abs(table[k, i]) > slack * _noise(data, table, basis, i):
+                side[i] = tau - 1.0 if side[i] > 0.0 else tau
+        slack *= 4.0
+    return UNSOLVED
+
+
+@kernel
+def _rises(table: Floats, edge: int, n: int) -> float:
+    """+1 if an edge raises the mean fit or, failing that, the first coefficient that it moves."""
+    if abs(table[edge, n]) > 1e-10:
+        return math.copysign(1.0, table[edge, n])
+    largest = 0.0
+    for i in range(n + 1, table.shape[1]):
+        largest = max(largest, abs(table[edge, i]))
+    for i in range(n + 1, table.shape[1]):
+        if abs(table[edge, i]) > 1e-10 * largest:
+            return math.copysign(1.0, table[edge, i])
+    return 0.0
+
+
+@kernel
+def _walk_to_end(
+    data: Floats, table: Floats, side: Floats, basis: Integers, tau: float, end: float
+) -> int:
+    """Walk level edges to the lowest (end = -1) or highest optimum, by Bland's rule.
+
+    Returns TIED if the fit moved and UNIQUE if it did not.
+    """
+    n, k = side.size, basis.size
+    status = UNIQUE
+    for _ in range(1000 + 20 * n * k):
+        edge, sign = -1, 0.0
+        for j in range(k):
+            pull, size = _pull(table, side, j)
+            wanted = end * _rises(table, j, n)
+            gain = pull - (1.0 - tau) if wanted > 0.0 else -pull - tau
+            if gain >= -_FLAT * size and (edge < 0 or basis[j] < basis[edge]):
+                edge, sign = j, wanted
+        if edge < 0:
+            return status
+        row, nearest = -1, np.inf
+        for i in range(n):
+            move = sign * table[edge, i]
+            if side[i] * move > 0.0 and abs(move) > _PIVOT and table[k, i] / move < nearest:
+                tied = abs(table[k, i]) <= 16.0 * _noise(data, table, basis, i)
+                step = 0.0 if tied else max(table[k, i] / move, 0.0)
+                if step < nearest:
+                    row, nearest = i, step
+        if row < 0:
+            break
+        if nearest > 0.0:
+            status = TIED
+        _exchange(table, side, basis, edge, sign, row, tau)
+        if not _rebuild(data, table, basis):
+            break
+    return UNSOLVED
+
+
+@kernel
+def _read_coefficients(table: Floats, unit: Floats, out: Floats) -> None:
+    k = unit.size
+    for j in range(k):
+        out[j] = 0.0 - table[k, table.shape[1] - k + j] * unit[j]
+
+
+@kernel
+def solve(
+    y: Floats,
+    X: Floats,
+    tau: float,
+    first_end: float,
+    ends: Floats,
+    bases: Integers,
+    duals: Floats,
+    status: Integers,
+) -> None:
+    """Solve each problem of a batch.
+
+    `ends[r]` gets the two ends of the optimal set, `first_end` (-1 lowest, +1 highest) first.
+    `bases[r]` is the basis of the second. `duals` is filled unless it has no columns.
+    """
+    reps, n, k = X.shape
+    data = np.zeros((k + 1, n + 1 + k))
+    for j in range(k):
+        data[j, n + 1 + j] = 1.0
+    table = np.empty((k + 1, n + 1 + k))
+    work = np.empty((3, n + 1))
+    side = np.empty(n)
+    unit = np.empty(k)
+    for r in range(reps):
+        basis = bases[r]
+        state = UNSOLVED
+        if _load(y[r], X[r], data, unit):
+            state = _optimise(data, table, side, basis, work, tau)
+        tied = state == TIED
+        if tied:
+            state = _walk_to_end(data, table, side, basis, tau, first_end)
+        if state <= TIED:
+            _read_coefficients(table, unit, ends[r, 0])
+            if tied:
+                state = _walk_to_end(data, table, side, basis, tau, -first_end)
+            _read_coefficients(table, unit, ends[r, 1])
+        status[r] = state
+        if state <= TIED and duals.shape[1] > 0:
+            for i in range(n):
+                duals[r, i] = side[i]
+            for j in range(k):
+                duals[r, basis[j]] = min(max(-_pull(table, side, j)[0], tau - 1.0), tau)

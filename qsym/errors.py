@@ -1,0 +1,31 @@
+"""The exceptions that all three packages raise."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class QbiasError(Exception):
+    """Base of every error that qbias raises on purpose."""
+
+
+class InputError(QbiasError, ValueError):
+    """The input is wrong; the message is one line that names the cause."""
+
+
+class ConditionError(QbiasError):
+    """The input is valid, but the quantity asked for does not exist or cannot be had."""
+
+
+def suggestion(word: str, choices: Iterable[str]) -> str:
+    """The end of a message about an unknown name: the nearest choice, or all of them."""
+    known = sorted(choices)
+    nearest = get_close_matches(word.lower(), known, n=1)
+    if nearest:
+        return f"; did you mean '{nearest[0]}'?"
+    return f"; the choices are {', '.join(known)}" if known else ""
+
+
+def quoted(text: object) -> str:
+    """A user's text as it appears in a message: on one line, and short."""
+    line = "".join(c if c.isprintable() else "?" for c in " ".join(str(text).split()))
+    return f"'{line if len(line) <= 70 else line[:67] + '...'}'"
