@@ -38,6 +38,12 @@ def worker_count(workers: int | None) -> int:
     return workers
 
 
+def slices(count: int, workers: int) -> list[slice]:
+    """A batch cut into a few parts for each worker."""
+    size = max(1, count if workers == 1 else count // (4 * workers))
+    return [slice(start, start + size) for start in range(0, count, size)]
+
+
 def ordered_map(
     task: Callable[[Item], Result], items: Iterable[Item], workers: int
 ) -> Iterator[Result]:

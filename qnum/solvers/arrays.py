@@ -42,21 +42,19 @@ def single(y: ArrayLike, X: ArrayLike) -> tuple[Floats, Floats]:
         if not np.isfinite(values).all():
             row = np.argwhere(~np.isfinite(values))[0, 0]
             raise InputError(f"{name} has a missing or infinite value in row {row}")
-    column = dependent_column(X)
-    if column is not None:
+    for column in np.flatnonzero(spanned_columns(X)):
         raise InputError(
             f"X is collinear: column {column} is zero or a combination of the columns before it"
         )
     return y, X
 
 
-def dependent_column(X: Floats) -> int | None:
-    """The first column that the ones before it span, whatever the units."""
-    sizes = np.abs(X).max(axis=0)
+def spanned_columns(X: Floats) -> NDArray[np.bool_]:
+    """Which columns the ones before them span, whatever the units. X may be a batch."""
+    sizes = np.abs(X).max(axis=-2, keepdims=True)
     scaled = X / np.where(sizes > 0, sizes, 1.0)
-    left = np.abs(np.diag(np.linalg.qr(scaled, mode="r")))
-    spanned = np.flatnonzero(left <= _RANK_TOLERANCE * np.linalg.norm(scaled, axis=0))
-    return int(spanned[0]) if spanned.size else None
+    left = np.abs(np.diagonal(np.linalg.qr(scaled, mode="r"), axis1=-2, axis2=-1))
+    return left <= _RANK_TOLERANCE * np.linalg.norm(scaled, axis=-2)
 
 
 def level(tau: float) -> float:

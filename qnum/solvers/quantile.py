@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from qnum.compiled import ordered_map, worker_count
+from qnum.compiled import ordered_map, slices, worker_count
 from qnum.solvers import arrays, simplex
 from qsym.errors import ConditionError, InputError, suggestion
 from qsym.ties import check_tie_rule
@@ -121,12 +121,11 @@ def _fit(
         simplex.solve(y[part], X[part], tau, first_end, *outputs)
 
     if compiled:
-        size = max(1, reps if workers == 1 else reps // (4 * workers))
-        list(ordered_map(solve, (slice(i, i + size) for i in range(0, reps, size)), workers))
-    for r in np.flatnonzero(status >= simplex.SINGULAR):
-        usable = np.isfinite(y[r]).all() and np.isfinite(X[r]).all()
-        if usable and arrays.dependent_column(X[r]) is None:
-            status[r] = _fall_back(y[r], X[r], tau, ties, ends[r], bases[r], duals[r])
+        list(ordered_map(solve, slices(reps, workers), workers))
+    left = np.flatnonzero(status >= simplex.SINGULAR)
+    left = left[np.isfinite(y[left]).all(axis=1) & np.isfinite(X[left]).all(axis=(1, 2))]
+    for r in left[~arrays.spanned_columns(X[left]).any(axis=1)] if left.size else ():
+        status[r] = _fall_back(y[r], X[r], tau, ties, ends[r], bases[r], duals[r])
     failed = status >= simplex.SINGULAR
     ends[failed], bases[failed], duals[failed] = np.nan, -1, np.nan
     vertex = ends[:, 1].copy()

@@ -1,0 +1,1 @@
+"""Finite-sample moments by numerical integration, with no simulation."""

@@ -1,0 +1,1 @@
+"""Monte Carlo moments of an estimator, with control variates."""

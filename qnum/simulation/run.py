@@ -1,0 +1,186 @@
+"""A simulation at one tau and n, in chunks, that can be extended."""
+
+from collections.abc import Callable
+from functools import lru_cache
+
+import numpy as np
+import sympy as sp
+
+from qnum.compiled import ordered_map, worker_count
+from qnum.moments import Moments
+from qnum.problem import checked_tau, derivation_of, label
+from qnum.simulation.controls import Controls, LinearControls, outer
+from qnum.simulation.estimators import estimator_for
+from qnum.simulation.sampling import Sampler
+from qnum.simulation.stein import SteinControls
+from qnum.simulation.tally import Tally
+from qsym.derivation import Derivation
+from qsym.design import Design
+from qsym.errors import ConditionError, InputError
+from qsym.existence import tail_index
+from qsym.laws.named import FrozenShape
+
+# Called with a label, the replications done and the replications wanted.
+Progress = Callable[[str, int, int], None]
+
+DEFAULT_REPS = 200_000
+MAX_REPS = 10**10
+MAX_CELLS = 5 * 10**6
+
+_CHUNK_CELLS = 2**17
+_PILOT_ROWS = 20_000
+_STEIN_ROWS_PER_TERM = 8
+_UNSTEADY_SHARE = 0.3
+
+
+def check_settings(reps: int | None, seed: int) -> None:
+    if reps is not None and not 2 <= reps <= MAX_REPS:
+        raise InputError(f"reps must be from 2 to {MAX_REPS:,}, not {reps}")
+    if not 0 <= seed < 2**63:
+        raise InputError(f"the seed must be a whole number from 0 to 2^63 - 1, not {seed}")
+
+
+def _generator(seed: int, *key: int) -> np.random.Generator:
+    return np.random.Generator(np.random.SFC64(np.random.SeedSequence(seed, spawn_key=key)))
+
+
+class Model:
+    """What the runs at one tau share: the sampler and the control variates."""
+
+    def __init__(self, derivation: Derivation, tau: sp.Rational | None) -> None:
+        design, target = derivation.design, derivation.population(tau).target
+        self.design, self.tau, self.score = design, tau, target.score
+        expansion = derivation.expansion(tau)
+        if not design.is_separable and "m1" not in expansion.values:
+            raise ConditionError(expansion.reasons["m1"])
+        self.sampler = Sampler(design, float(target.centre))
+        self.linear = LinearControls(derivation, tau) if "m1" in expansion.values else None
+        # Controls of second degree have a variance only if the regressors have fourth moments.
+        indices = [law.tail_index or 0 for law in design.regressors.laws.values()]
+        if self.score.degree != 0:
+            indices.append(design.error.tail_index or 0)
+        self.has_fourth_moments = min(indices, default=sp.oo) > 4
+        self.stein = None
+        if (
+            self.score.level is not None
+            and self.linear is not None
+            and self.has_fourth_moments
+            and not (design.has_instruments or isinstance(design.error.shape, FrozenShape))
+        ):
+            rows = design.regressors.row_count or _PILOT_ROWS
+            self.stein = SteinControls(target, self.sampler.draw(_generator(0), 1, rows))
+
+
+model_of = lru_cache(maxsize=16)(Model)
+
+
+class Run:
+    """Chunk j always has the same draws, and chunks are added in order.
+
+    So a result depends on the seed and the replications alone, not on workers or extensions.
+    """
+
+    def __init__(self, model: Model, n: int, seed: int, rank: int | None) -> None:
+        design = model.design
+        design.check_n(n)
+        if n * design.k > MAX_CELLS:
+            raise InputError(f"to simulate, n times k may be at most {MAX_CELLS:,}")
+        self.model, self.n, self.seed, self.rank = model, n, seed, rank
+        self.chunk = max(1, _CHUNK_CELLS // (design.k * (n + 4 * design.k)))
+        self.tails = tail_index(design, model.tau, n, rank)
+        self._estimate = estimator_for(design, model.score, rank)
+        self._whole_chunks = 0
+        self._whole: tuple[Tally, Tally] | None = None
+
+    def _tally(self, job: tuple[int, int]) -> tuple[Tally, Tally]:
+        index, reps = job
+        model, k = self.model, self.model.design.k
+        with np.errstate(all="ignore"):
+            sample = model.sampler.draw(_generator(self.seed, self.n, index), self.chunk, self.n)
+            sample = sample.first(reps)
+            estimates = self._estimate(sample)
+            controls = model.linear(sample) if model.linear else Controls([], [])
+            if model.stein and estimates.vertices and self.n >= _STEIN_ROWS_PER_TERM * (k + 1):
+                controls += model.stein(sample, estimates.vertices)
+            coef, (a, b) = estimates.coef, np.triu_indices(k)
+            solved = np.isfinite(coef).all(axis=1)
+            second = [c[:, a, b] for c in controls.mse] if model.has_fourth_moments else []
+            return Tally.of(coef, controls.bias, solved), Tally.of(outer(coef, coef)[:, a, b], second, solved)
+
+    def moments(self, reps: int, workers: int, progress: Progress | None = None) -> Moments:
+        """The moments over the first `reps` replications, which may not be fewer than before."""
+        if self.tails.index <= 1:
+            return Moments(self.n, "simulation").where_finite(self.tails)
+        whole, rest = divmod(reps, self.chunk)
+        jobs = ((index, self.chunk) for index in range(self._whole_chunks, whole))
+        for tallies in ordered_map(self._tally, jobs, workers):
+            self._whole = _added(self._whole, tallies)
+            self._whole_chunks += 1
+            if progress:
+                progress(label(self.model.tau, self.n), self._whole_chunks * self.chunk, reps)
+        total = _added(self._whole, self._tally((whole, rest))) if rest else self._whole
+        assert total is not None
+        return self._summary(*total).where_finite(self.tails)
+
+    def _summary(self, first: Tally, second: Tally) -> Moments:
+        reps, failed = first.reps, first.reps - first.solved
+        notes = []
+        if failed:
+            notes.append(
+                f"At n = {self.n}, {failed:,} of {reps:,} replications had no estimate (a collinear "
+                "sample, or no root); the figures are over the others."
+            )
+        if first.solved < 2 or not np.isfinite(second.products[:, :3, :3]).all():
+            notes += ["The estimates are too large to average."] * (first.solved >= 2)
+            return Moments(self.n, "simulation", reps=reps, failed=failed, notes=tuple(notes))
+        bias, mse = first.estimate(), second.estimate()
+        steady = max(bias.largest_share.max(), mse.largest_share.max()) < _UNSTEADY_SHARE
+        if not steady:
+            notes.append(
+                f"At n = {self.n}, one replication carries much of a figure's variance, so its "
+                "standard error may be too small."
+            )
+        return Moments(
+            self.n, "simulation", bias.mean, bias.se, _symmetric(mse.mean, bias.mean.size),
+            _symmetric(mse.se, bias.mean.size), reps, failed, bool(steady), tuple(notes),
+        )  # fmt: skip
+
+
+def _added(total: tuple[Tally, Tally] | None, more: tuple[Tally, Tally]) -> tuple[Tally, Tally]:
+    with np.errstate(all="ignore"):
+        return more if total is None else (total[0] + more[0], total[1] + more[1])
+
+
+def _symmetric(upper: np.ndarray, k: int) -> np.ndarray:
+    matrix, (a, b) = np.empty((k, k)), np.triu_indices(k)
+    matrix[a, b] = matrix[b, a] = upper
+    return matrix
+
+
+def simulate(
+    design: Design,
+    tau: object,
+    n: int,
+    *,
+    reps: int = DEFAULT_REPS,
+    seed: int = 0,
+    workers: int | None = None,
+    progress: Progress | None = None,
+) -> Moments:
+    """E(β̂ − β) and E(β̂ − β)(β̂ − β)′ from the exact estimator on `reps` samples of size n.
+
+    The result depends on the seed, and not on the number of workers (by default, every core).
+
+    >>> from qsym import read_design
+    >>> moments = simulate(read_design("uniform(0, 1)"), 0.25, 9, reps=20_000)
+    >>> bool(abs(moments.bias[0] - (3 / 10 - 0.25)) < 4 * moments.bias_se[0])
+    True
+    """
+    check_settings(reps, seed)
+    design.check_n(n)
+    tau, threads = checked_tau(design, tau, "simulation"), worker_count(workers)
+    try:
+        run = Run(model_of(derivation_of(design), tau), n, seed, design.rank)
+    except ConditionError as error:
+        return Moments(n, "simulation", notes=(f"Nothing was simulated: {error}.",))
+    return run.moments(reps, threads, progress)

@@ -1,0 +1,131 @@
+"""Looks at a ladder again and again, until its questions are decided or the budget ends."""
+
+from dataclasses import dataclass
+
+from scipy.special import ndtri
+
+from qnum.moments import Moments
+from qnum.simulation.run import MAX_CELLS
+from qnum.verdicts.extrapolation import Limit
+from qnum.verdicts.ladder import Ladder, convergence_rate, limit_of
+from qnum.verdicts.questions import COEFFICIENT, CONFIRMED, INCONCLUSIVE, REFUTED, Question
+from qnum.verdicts.truth import Truth
+from qsym.derivation import as_floats
+from qsym.errors import ConditionError
+
+ERROR_RATE = 0.01
+MOST_LOOKS = 30
+
+_FIRST_REPS = 20_000
+_FEWEST_REPS = 1000  # below this, the normal approximation to a mean of squares is not trusted
+_GROWTH = 1.6
+_MOST_CLIMBS = 6
+_MOST_FAILED = 1e-3
+
+Answer = dict[str, object]
+
+
+@dataclass(frozen=True)
+class Effort:
+    """`reps` fixes the replications; otherwise they grow until `budget` rows have been drawn."""
+
+    reps: int | None
+    budget: float
+    cells: int
+
+    @property
+    def z(self) -> float:
+        """All intervals of a run, at all looks, hold together with probability 1 − ERROR_RATE."""
+        looks = MOST_LOOKS if self.reps is None else _MOST_CLIMBS + 1
+        return float(-ndtri(ERROR_RATE / (2 * max(self.cells, 1) * looks)))
+
+
+def decide(
+    questions: list[Question], truth: Truth, ladder: Ladder, effort: Effort, exact: bool
+) -> list[Answer]:
+    """The fields of each question's verdict. With `exact`, may raise ConditionError."""
+    design = truth.derivation.design
+    m1 = as_floats(truth.derivation.expansion(truth.tau).values["m1"])
+    assert m1 is not None
+    answers: list[Answer] = [{"reason": "the budget is too small for the ladder"} for _ in questions]
+    reps = effort.reps or min(_FIRST_REPS, int(effort.budget / sum(ladder.sizes)))
+    abandoned, climbs = 0, 0
+    for _ in range(MOST_LOOKS):
+        if not exact and (reps < 2 or ladder.sizes[-1] * design.k > MAX_CELLS):
+            break
+        try:
+            rungs = [
+                truth.exact(n, ladder.rank(n)) if exact else truth.simulated(n, ladder.rank(n), reps)
+                for n in ladder.sizes
+            ]
+        except ConditionError:
+            if climbs == 0:
+                raise
+            break
+        too_low = False
+        for i, question in enumerate(questions):
+            rate = convergence_rate(design, question.quantity)
+            limit = limit_of(rungs, question.quantity, question.index, m1, rate)
+            answer = _answer(question, limit, rungs, effort.z, None if exact else reps)
+            if answer["verdict"] != INCONCLUSIVE or answers[i].get("verdict") not in (CONFIRMED, REFUTED):
+                answers[i] = answer
+            if answers[i]["verdict"] == INCONCLUSIVE:
+                too_low |= exact or _too_low(question, limit, rungs)
+        if all(answer["verdict"] != INCONCLUSIVE for answer in answers):
+            break
+        left = effort.budget - abandoned
+        affordable = exact or effort.reps or reps * (sum(ladder.sizes) + 2 * ladder.sizes[-1]) <= left
+        if too_low and climbs < _MOST_CLIMBS and affordable:
+            abandoned, climbs = abandoned + reps * ladder.sizes[0], climbs + 1
+            ladder.climb()
+            continue
+        more = min(int(reps * _GROWTH), int(left / sum(ladder.sizes)))
+        if exact or effort.reps or more < 1.05 * reps:
+            break
+        reps = more
+    return answers
+
+
+def _distrust(rungs: list[Moments]) -> str | None:
+    if any(rung.failed > _MOST_FAILED * rung.reps for rung in rungs):
+        return "too many replications have no estimate"
+    if any(0 < rung.reps < _FEWEST_REPS for rung in rungs):
+        return f"a verdict needs at least {_FEWEST_REPS:,} replications"
+    if not all(rung.steady for rung in rungs):
+        return "single replications carry too much of the variance"
+    return None
+
+
+def _too_low(question: Question, limit: Limit | None, rungs: list[Moments]) -> bool:
+    """Whether a higher ladder would help more than further replications."""
+    if limit is None or (_distrust(rungs[:1]) and rungs[0].reps >= _FEWEST_REPS):
+        return True
+    return limit.bends and limit.allowance > question.tolerance / 2
+
+
+def _answer(
+    question: Question, limit: Limit | None, rungs: list[Moments], z: float, reps: int | None
+) -> Answer:
+    answer: Answer = {
+        "verdict": INCONCLUSIVE,
+        "coefficient": COEFFICIENT[question.quantity],
+        "claimed": question.claimed,
+        "tolerance": question.tolerance,
+        "method": rungs[0].method,
+        "ladder": tuple(rung.n for rung in rungs),
+        "reps": reps,
+    }
+    if limit is None:
+        return answer | {"reason": " ".join(rungs[0].notes) or "the moment does not exist"}
+    distrust = _distrust(rungs)
+    verdict = INCONCLUSIVE if distrust else question.judge(limit, z)
+    reasons = {
+        CONFIRMED: "the interval for its error lies inside the tolerance",
+        REFUTED: "the interval for its error lies outside the tolerance",
+        INCONCLUSIVE: distrust or "the interval for its error crosses the edge of the tolerance",
+    }
+    answer |= {"verdict": verdict, "reason": reasons[verdict]}
+    answer |= {"estimate": limit.estimate, "half_width": limit.half_width(z)}
+    if verdict == INCONCLUSIVE and reps is not None:
+        answer["reps_needed"] = max(question.reps_needed(limit, z, reps) or 0, _FEWEST_REPS)
+    return answer

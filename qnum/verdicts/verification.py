@@ -1,0 +1,173 @@
+"""Verifies claims, or the program's own derivation, over a grid of tau and n."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import combinations
+
+import sympy as sp
+
+from qnum.compiled import worker_count
+from qnum.moments import Moments
+from qnum.problem import checked_tau, derivation_of
+from qnum.simulation.run import DEFAULT_REPS, Progress, check_settings
+from qnum.verdicts.ladder import Ladder, period
+from qnum.verdicts.questions import DERIVED, Question, Verdict, pose
+from qnum.verdicts.sequential import Answer, Effort, decide
+from qnum.verdicts.truth import Truth
+from qsym.claims import QUANTITIES, Claim, ReadClaim
+from qsym.derivation import Derivation
+from qsym.design import Design
+from qsym.errors import ConditionError, InputError, quoted, suggestion
+
+METHODS = ("auto", "exact", "simulation")
+DEFAULT_TOLERANCE = 0.1
+DEFAULT_BUDGET = 1e9
+
+_TABLE_SHARE = 0.1  # of the budget, for the truth at each n that was asked for
+
+
+@dataclass(frozen=True)
+class Verification:
+    """`verdicts`, and `truths`: the moments at each (tau, n) that was asked for."""
+
+    verdicts: list[Verdict]
+    truths: dict[tuple[sp.Rational | None, int], Moments]
+    notes: list[str]
+
+
+@dataclass
+class _Cell:
+    """The sample sizes at one tau that share a ladder, with what is asked of them."""
+
+    tau: sp.Rational | None
+    sizes: list[int]
+    step: int
+    asked: list[tuple[Verdict, Question | Answer]] = field(default_factory=list)
+
+    @property
+    def questions(self) -> list[Question]:
+        return [posed for _, posed in self.asked if isinstance(posed, Question)]
+
+
+def verify(
+    design: Design | Derivation,
+    tau: Iterable[object],
+    n: Sequence[int],
+    claims: Sequence[Claim] = (),
+    *,
+    method: str = "auto",
+    tolerance: float = DEFAULT_TOLERANCE,
+    reps: int | None = None,
+    budget: float = DEFAULT_BUDGET,
+    off_diagonal: bool = False,
+    seed: int = 0,
+    workers: int | None = None,
+    progress: Progress | None = None,
+) -> Verification:
+    """Compare claimed coefficients with lim n × bias and lim n² × (MSE − m1/n).
+
+    With no claims, the derivation itself is judged. A claim is confirmed if the interval for its
+    error lies inside ± tolerance × its own size, and refuted if it lies wholly outside.
+
+    Args:
+        design: A design, or a derivation of it under another convention.
+        method: "exact", "simulation", or "auto": exact where it can be, unless `reps` is given.
+        reps: A fixed number of replications. By default they grow until there is a decision.
+        budget: The most rows (replications times n) to draw for each ladder.
+        off_diagonal: Also judge the derived MSE matrix off its diagonal.
+
+    >>> from qsym import Claim, read_design
+    >>> claim = Claim("bias", "(1 - tau)/n")
+    >>> verify(read_design("uniform(0, 1)", ties="upper"), [0.3], [50], [claim]).verdicts[0].verdict
+    'confirmed'
+    """
+    derivation = design if isinstance(design, Derivation) else derivation_of(design)
+    _check(derivation.design, n, method, tolerance, budget, reps)
+    check_settings(reps, seed)
+    taus = [checked_tau(derivation.design, value, "verify") for value in tau]
+    read = [ReadClaim(claim, derivation) for claim in claims]
+    cells = [cell for t in taus for cell in _cells(derivation, t, n, read, tolerance, off_diagonal)]
+    limits = {(i, q.quantity, q.index) for i, cell in enumerate(cells) for q in cell.questions}
+    effort, threads = Effort(reps, budget, len(limits)), worker_count(workers)
+    truths = {t: Truth(derivation, t, seed, threads, progress) for t in taus}
+    methods = [method] if method != "auto" else ["simulation"] if reps else ["exact", "simulation"]
+    result = Verification([], {}, [])
+    for cell in cells:
+        answers = _answers(cell, truths[cell.tau], effort, methods, result.notes)
+        used = max((answer.get("reps") or 0 for answer in answers), default=0)  # type: ignore[type-var]
+        pending = iter(answers)
+        for verdict, posed in cell.asked:
+            fields = next(pending) if isinstance(posed, Question) else posed
+            result.verdicts.append(replace(verdict, **fields))  # type: ignore[arg-type]
+        for size in cell.sizes:
+            wanted = min(max(used, DEFAULT_REPS), max(int(_TABLE_SHARE * budget / size), 100))  # type: ignore[call-overload]
+            result.truths[cell.tau, size] = _moments(truths[cell.tau], size, reps or wanted, methods)
+    return result
+
+
+def _check(
+    design: Design, n: Sequence[int], method: str, tolerance: float, budget: float, reps: int | None
+) -> None:
+    if method not in METHODS:
+        raise InputError(f"unknown method {quoted(method)}{suggestion(method, METHODS)}")
+    if method == "exact" and reps is not None:
+        raise InputError("exact moments take no replications; leave out --reps")
+    if not 0 < tolerance < 1:
+        raise InputError(f"the tolerance is a share between 0 and 1, not {tolerance:g}")
+    if not 0 < budget < 1e18:
+        raise InputError(f"the budget is a positive number of rows, not {budget:g}")
+    if not n:
+        raise InputError("verify needs n, as in --n 100")
+    for size in n:
+        design.check_n(size)
+
+
+def _cells(
+    derivation: Derivation,
+    tau: sp.Rational | None,
+    sizes: Sequence[int],
+    claims: list[ReadClaim],
+    tolerance: float,
+    off_diagonal: bool,
+) -> list[_Cell]:
+    design = derivation.design
+    step = period(design, tau, any(claim.depends_on_lattice for claim in claims))
+    classes: dict[int, _Cell] = {}
+    for n in sizes:
+        classes.setdefault(n if design.rank else n % step, _Cell(tau, [], step)).sizes.append(n)
+    subjects: list[tuple[ReadClaim | None, str, tuple[int, int]]]
+    subjects = [(claim, claim.claim.quantity, (claim.index,) * 2) for claim in claims]
+    if not claims:
+        subjects = [(None, q, (j, j)) for j in range(design.k) for q in QUANTITIES]
+        subjects += [(None, "mse", pair) for pair in combinations(range(design.k), 2)] * off_diagonal
+    for cell in classes.values():
+        for claim, quantity, index in subjects:
+            term = "*".join(design.terms[j] for j in sorted(set(index)))
+            name = claim.claim.label if claim else DERIVED
+            verdict = Verdict(name, quantity, tau and float(tau), term, tuple(cell.sizes))
+            cell.asked.append((verdict, pose(derivation, tau, cell.sizes[0], claim, quantity, index, tolerance)))
+    return list(classes.values())
+
+
+def _answers(cell: _Cell, truth: Truth, effort: Effort, methods: list[str], notes: list[str]) -> list[Answer]:
+    if not cell.questions:
+        return []
+    for method in methods:
+        ladder = Ladder(truth.derivation.design, cell.tau, cell.sizes[0], cell.step, method == "exact")
+        try:
+            return decide(cell.questions, truth, ladder, effort, method == "exact")
+        except ConditionError as error:
+            failure = str(error)
+            if method != methods[-1] and not failure.startswith("exact moments cover"):
+                notes.append(f"Simulated in place of exact moments: {failure}.")
+    return [{"reason": f"no truth to compare with: {failure}"} for _ in cell.questions]
+
+
+def _moments(truth: Truth, n: int, reps: int, methods: list[str]) -> Moments:
+    rank = truth.derivation.design.rank
+    for method in methods:
+        try:
+            return truth.exact(n, rank) if method == "exact" else truth.simulated(n, rank, reps)
+        except ConditionError as error:
+            failure = str(error)
+    return Moments(n, methods[-1], notes=(f"There is no true value: {failure}.",))

@@ -1,0 +1,150 @@
+"""Equations and steps, and their text and LaTeX."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import sympy as sp
+from sympy.printing.latex import LatexPrinter, greek_letters_set
+from sympy.printing.str import StrPrinter
+
+from qsym.symbols import TAU
+
+_LINE_BUDGET = 150  # characters of LaTeX that fill about one line
+
+
+@dataclass(frozen=True)
+class Equation:
+    """left = right, with a remark in words. An equation of words alone has no right side."""
+
+    left: sp.Expr
+    right: sp.Expr | None
+    words: str = ""
+
+    def _repr_latex_(self) -> str:
+        return f"$${aligned([self])}$$"
+
+
+@dataclass(frozen=True)
+class Step:
+    title: str
+    text: str
+    equations: tuple[Equation, ...]
+
+    def _repr_markdown_(self) -> str:
+        mathematics = f"\n\n$${aligned(self.equations)}$$" if self.equations else ""
+        return f"**{self.title}.** {self.text}{mathematics}"
+
+
+class _Text(StrPrinter):
+    """Text that the expression reader accepts."""
+
+    def _print_Piecewise(self, expression: sp.Piecewise) -> str:
+        parts = [self._print(part) for pair in expression.args for part in pair if part != sp.true]
+        return f"piecewise({', '.join(parts)})"
+
+
+class _Latex(LatexPrinter):
+    def _print_Symbol(self, symbol: sp.Symbol, style: str = "plain") -> str:
+        return _latex_name(symbol.name)
+
+    _print_Dummy = _print_Symbol
+
+    def _hprint_Function(self, name: str) -> str:
+        return _latex_name(name)
+
+    def _print_Piecewise(self, expression: sp.Piecewise) -> str:
+        return super()._print_Piecewise(expression).replace(r"\text{for}\:", r"\text{if }")
+
+
+def _latex_name(name: str) -> str:
+    """f2 is f″; x1 and z_tau have subscripts; w^a has a superscript; any other word is upright."""
+    if derivative := re.fullmatch(r"(f|psi)(\d+)", name):
+        base, order = _latex_name(derivative[1]), int(derivative[2])
+        return "{" + base + ("'" * order if order <= 3 else f"^{{({order})}}") + "}"
+    parts = re.fullmatch(r"([A-Za-z]+)(\d*)('*)(?:\^([a-z]+))?(?:_([A-Za-z0-9]+))?", name)
+    if parts is None:
+        return r"\mathrm{" + re.sub(r"[^A-Za-z0-9]", r"\\_", name) + "}"
+
+    def word(text: str) -> str:
+        capital = text.lower() in greek_letters_set and text in _CAPITALS
+        if (text in greek_letters_set and text != "omicron") or capital:
+            return "\\" + text
+        return text if len(text) <= 2 or text.isdigit() else rf"\mathrm{{{text}}}"
+
+    base, digits, primes, upper, lower = parts.groups()
+    below = ",".join(word(part) for part in (digits, lower) if part)
+    text = word(base) + primes + (f"^{{{upper}}}" if upper else "") + (f"_{{{below}}}" if below else "")
+    return f"{{{text}}}" if primes or upper else text
+
+
+_CAPITALS = {"Gamma", "Delta", "Theta", "Lambda", "Xi", "Pi", "Sigma", "Phi", "Psi", "Omega"}
+
+
+def rounded(expression: sp.Expr, digits: int = 6) -> sp.Expr:
+    return expression.xreplace({x: sp.Float(x, digits) for x in expression.atoms(sp.Float)})
+
+
+def text(expression: sp.Expr, digits: int = 15) -> str:
+    return _Text({"full_prec": False}).doprint(rounded(expression, digits))
+
+
+def latex(expression: sp.Expr) -> str:
+    return _Latex({"ln_notation": True}).doprint(rounded(expression))
+
+
+def terms(expression: sp.Expr) -> list[sp.Expr]:
+    return expression.as_ordered_terms() if expression.is_Add else [expression]
+
+
+def aligned(equations: Any, environment: str = "aligned") -> str:
+    """Equations in one environment, with long sums broken between their terms."""
+    lines = []
+    for equation in equations:
+        words = rf"\quad\text{{{_plain(equation.words)}}}" if equation.words else ""
+        if equation.right is None:
+            lines.append(f"{latex(equation.left)} &:{words}")
+            continue
+        rows = [""]
+        for term in map(latex, terms(equation.right)):
+            signed = term if term.startswith("-") or rows == [""] else f"+ {term}"
+            if rows[-1] and len(rows[-1]) + len(signed) > _LINE_BUDGET:
+                rows.append("")
+            rows[-1] += f" {signed}"
+        lines.append(f"{latex(equation.left)} &=" + r" \\ &\quad ".join(rows) + words)
+    return f"\\begin{{{environment}}}\n" + " \\\\\n".join(lines) + f"\n\\end{{{environment}}}"
+
+
+def _plain(words: str) -> str:
+    return re.sub(r"[\\{}$&#^_%~]", " ", words)
+
+
+def tidy(expression: sp.Expr, leading: Any) -> sp.Expr:
+    """A sum over the distinct products of the `leading` atoms, each with a factored weight."""
+    stand_ins = {atom: sp.Dummy(positive=True) for atom in leading if expression.has(atom)}
+    # Sums under a division or a function are held whole, so that expanding leaves them alone.
+    held = {
+        node: sp.Dummy()
+        for node in expression.atoms(sp.Function) | {p for p in expression.atoms(sp.Pow) if not p.exp.is_Integer}
+        if node not in stand_ins
+    }
+    groups: dict[sp.Expr, list[sp.Expr]] = {}
+    for term in sp.Add.make_args(sp.expand(expression.xreplace(held | stand_ins))):
+        weight, product = term.as_independent(*stand_ins.values(), as_Add=False)
+        groups.setdefault(product, []).append(weight)
+    total = sp.Add(*(sp.Mul(product, *_factors(sp.Add(*weights))) for product, weights in groups.items()))
+    return total.xreplace({dummy: atom for atom, dummy in (held | stand_ins).items()})
+
+
+def _factors(weight: sp.Expr) -> list[sp.Expr]:
+    """The factors, with 1 − tau in place of tau − 1."""
+    if weight.has(sp.Float):
+        return list(sp.Mul.make_args(sp.factor_terms(weight)))
+    found = []
+    for factor in sp.Mul.make_args(sp.factor(weight)):
+        base, power = factor.as_base_exp()
+        if base.is_Add and power.is_Integer and base.as_coeff_Add()[0] < 0 and base.has(TAU):
+            found += [(-1) ** power, (-base) ** power]
+        else:
+            found.append(factor)
+    return found

@@ -1,0 +1,1 @@
+"""Probability laws: named, typed, mixed, or taken from SciPy and SymPy."""
