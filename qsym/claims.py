@@ -54,7 +54,9 @@ class ReadClaim:
             raise InputError(f"unknown term {quoted(term)}{suggestion(term, design.terms)}")
         self.index = design.terms.index(term)
         first = int(design.terms[0] == "intercept")
-        self._columns = dict(zip(map(named, design.terms[first:]), design.columns[first:], strict=True))
+        self._columns = dict(
+            zip(map(named, design.terms[first:]), design.columns[first:], strict=True)
+        )
         self._columns |= {named(f"z{j}"): z for j, z in enumerate(design.instruments[first:], 1)}
         self._what = f"the claimed {claim.quantity}"
         names = {**design.values, "tau": TAU, "n": N}
@@ -93,7 +95,9 @@ class ReadClaim:
         expression = self.expression if tau is None else self.expression.subs(TAU, tau)
         densities = {density_symbol(j): j for j in range(3) if expression.has(density_symbol(j))}
         expression = expression.xreplace({f: target.density(j) for f, j in densities.items()})
-        expression = expression.xreplace({e: self._expect(e.args[0], tau) for e in expression.atoms(E)})
+        expression = expression.xreplace(
+            {e: self._expect(e.args[0], tau) for e in expression.atoms(E)}
+        )
         return expression.xreplace({x: sp.Rational(x) for x in expression.atoms(sp.Float)})
 
     def _expect(self, integrand: sp.Expr, tau: sp.Rational | None) -> sp.Expr:

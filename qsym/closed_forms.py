@@ -37,13 +37,15 @@ def _densities(design: Design) -> list[sp.Expr] | None:
     shape = design.error.shape
     if isinstance(shape, QuantileShape):
         return [pieces.expression() for pieces in shape.density_derivatives(2)]
-    return shape.density and [shape.density.diff(j).expression() for j in range(3)]
+    return [shape.density.diff(j).expression() for j in range(3)] if shape.density else None
 
 
 def _named_root(design: Design) -> Equation:
     level, shape = design.score.level, design.error.shape
     if level is None:
-        return Equation(ROOT, None, "the shift of the standard law at which the score has mean zero")
+        return Equation(
+            ROOT, None, "the shift of the standard law at which the score has mean zero"
+        )
     formula = shape.quantile_formula(level)
     if formula is not None:
         return Equation(ROOT, formula)
@@ -61,14 +63,17 @@ def plain_definitions(design: Design, atoms: list[sp.Expr]) -> Rewriting:
             return Rewriting()
         values = [d.subs(P, design.score.level) for d in densities]
         return Rewriting({}, [Equation(density_symbol(j), v) for j, v in enumerate(values)])
-    g = sp.Function("g")
     definitions = []
     for atom in (a for a in atoms if not isinstance(a, E)):
         order = _order(atom)
         point = ROOT + (atom.args[0] / unit if atom.args else 0)
-        derivative = sp.Function("g" + "'" * order)(point)
+        derivative = sp.Function("pdf" + "'" * order)(point)
         definitions.append(Equation(atom, derivative / unit ** (order + 1)))
-    definitions.append(Equation(g(U), densities[0], "the standard law's density"))
+    definitions.append(
+        Equation(
+            sp.Function("pdf")(U), _with_normal_names(densities[0]), "the standard law's density"
+        )
+    )
     return Rewriting({}, [*definitions, _named_root(design)])
 
 
@@ -84,7 +89,9 @@ def quantile_forms(design: Design) -> list[Rewriting]:
 
     def rewriting(values: list[sp.Expr], definitions: list[Equation]) -> Rewriting:
         unit = design.error.scale
-        return Rewriting({density_symbol(j): v / unit ** (j + 1) for j, v in enumerate(values)}, definitions)
+        return Rewriting(
+            {density_symbol(j): v / unit ** (j + 1) for j, v in enumerate(values)}, definitions
+        )
 
     if isinstance(shape, QuantileShape):
         values = [sp.factor(d.subs(P, level)) for d in densities]
@@ -94,24 +101,42 @@ def quantile_forms(design: Design) -> list[Rewriting]:
     ratios = [sp.S.One, slope, sp.factor(slope.diff(U) + slope**2)]
     if sp.count_ops(ratios[2]) > _SHORT:
         return []
-    height = named("phi_tau" if density == normal_pdf(U) else "g_tau")
+    height = named("phi_tau" if density == normal_pdf(U) else "pdf_tau")
     values = [ratio.subs(U, ROOT) * height for ratio in ratios]
-    found.append(rewriting(values, [Equation(height, density.subs(U, ROOT)), _named_root(design)]))
+    found.append(
+        rewriting(
+            values,
+            [
+                Equation(
+                    height,
+                    _with_normal_names(density.subs(U, ROOT)),
+                    "the standard law's density there",
+                ),
+                _named_root(design),
+            ],
+        )
+    )
     quantile = shape.quantile_formula(level)
     if quantile is not None and not quantile.has(Phi_inv, sp.cot, sp.tan):
-        values = [sp.factor(sp.powdenest((r * density).subs(U, quantile), force=True)) for r in ratios]
+        values = [
+            sp.factor(sp.powdenest((r * density).subs(U, quantile), force=True)) for r in ratios
+        ]
         found.insert(0, rewriting(values, []))
     return found
 
 
-def integral_definitions(design: Design, atoms: list[sp.Expr]) -> list[Equation] | None:
+def integral_definitions(design: Design, atoms: list[sp.Expr]) -> list[Equation]:
     """Closed forms of the score's moments, and the equation of the root, for polynomial scores."""
     shape, unit, score = design.error.shape, design.error.scale, design.score
     whole_line = shape.support == (-sp.oo, sp.oo)
-    if shape.density is None or shape.density.breaks or not (whole_line or score.psi.breaks == (0,)):
-        return None
+    if (
+        shape.density is None
+        or shape.density.breaks
+        or not (whole_line or score.psi.breaks == (0,))
+    ):
+        return []
     if not all(part.is_polynomial(U) for part in score.psi.parts):
-        return None
+        return []
     density, (low, high) = shape.density.parts[0], shape.support
     below: dict[int, sp.Expr] = {}
 
@@ -120,7 +145,9 @@ def integral_definitions(design: Design, atoms: list[sp.Expr]) -> list[Equation]
             return sp.S.Zero if point == low else shape.moment_formula(order) if order else sp.S.One
         if order not in below:
             antiderivative = sp.integrate(U**order * density, U, meijerg=False, conds="none")
-            below[order] = antiderivative - sp.limit(antiderivative, U, low, "+")
+            below[order] = _with_normal_names(antiderivative) - sp.limit(
+                antiderivative, U, low, "+"
+            )
         return below[order].subs(U, point)
 
     def mean(function: Pieces) -> sp.Expr:
@@ -134,7 +161,24 @@ def integral_definitions(design: Design, atoms: list[sp.Expr]) -> list[Equation]
         )
         return tidy(total, total.atoms(sp.Function))
 
-    found = [Equation(a, mean(regular_pieces(score, a.args[0]))) for a in atoms if isinstance(a, E)]
-    found.append(Equation(sp.S.Zero, mean(score.psi), "the equation of the shift"))
-    unsolved = (sp.Integral, sp.Limit, sp.nan, sp.zoo, sp.oo, -sp.oo, sp.I, sp.Piecewise)
-    return None if any(equation.right.has(*unsolved) for equation in found) else found  # type: ignore[union-attr]
+    values = {sp.S.Zero: mean(score.psi)}
+    values |= {a: mean(regular_pieces(score, a.args[0])) for a in atoms if isinstance(a, E)}
+    if sp.Tuple(*values.values()).has(
+        sp.Integral, sp.Limit, sp.nan, sp.zoo, sp.oo, -sp.oo, sp.I, sp.Piecewise
+    ):
+        return []
+    return [Equation(a, v, "" if a else "the equation of the shift") for a, v in values.items()]
+
+
+def _with_normal_names(expression: sp.Expr) -> sp.Expr:
+    """erf as Phi, and the normal density as phi."""
+    names = {
+        e: 2 * sp.Function("Phi")(sp.expand(sp.sqrt(2) * e.args[0])) - 1
+        for e in expression.atoms(sp.erf)
+    }
+    if expression.has(1 / sp.sqrt(sp.pi)):
+        for power in expression.atoms(sp.exp):
+            base, exponent = sp.factor(-2 * power.args[0]).as_base_exp()
+            if exponent == 2:
+                names[power] = sp.sqrt(2 * sp.pi) * sp.Function("phi")(base)
+    return expression.xreplace(names)

@@ -74,6 +74,6 @@ def copula_cloud(laws: dict[sp.Symbol, Law], correlation: Floats, coarse: bool) 
         usable = np.abs(exact) < 1e150
         spline = CubicSpline(knots[usable], exact[usable])
         inside = spline(np.clip(score, *knots[usable][[0, -1]]))
-        values[variable] = law.place(np.clip(inside, *map(float, law.shape.support)))
+        values[variable] = law.place(inside.clip(*map(float, law.shape.support)))
     weight = weight[weight > 1e-60]
     return Cloud(values, weight, weight < 1e-45, dict(zip(laws, scores, strict=True)))

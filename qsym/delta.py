@@ -88,7 +88,9 @@ def regular_pieces(score: Score, regular: sp.Expr) -> Pieces:
 def local_forms(score: Score) -> dict[sp.Expr, list[sp.Expr]]:
     """g and its three derivatives near each break u = c, with H the step at t = -c."""
     forms = {}
-    for at, left, right in zip(score.psi.breaks, score.psi.parts, score.psi.parts[1:], strict=False):
+    for at, left, right in zip(
+        score.psi.breaks, score.psi.parts, score.psi.parts[1:], strict=False
+    ):
         before, after = -right.subs(U, -T), -left.subs(U, -T)
         derivatives = [before + STEP * sp.factor_terms(sp.expand(after - before))]
         for _ in range(3):
@@ -178,12 +180,22 @@ def _from_smooth_moments(score: Score, orders: Orders) -> Functional:
 
 def routes_agree(score: Score, convention: str = "exact") -> bool:
     """Whether both routes give the same value to everything that the MSE needs."""
-    groups = [[(0, 0)], [(1,)], [(2,)], [(3,)], [(0, 1)], [(0, 0, 0)], [(0, 0, 1)], [(1, 1), (0, 2)]]
+    groups: list[list[Orders]] = [
+        [(0, 0)],
+        [(1,)],
+        [(2,)],
+        [(3,)],
+        [(0, 1)],
+        [(0, 0, 0)],
+        [(0, 0, 1)],
+        [(1, 1), (0, 2)],
+    ]
     for group in groups:
         gaps: dict[object, sp.Expr] = defaultdict(int)
         for sign, method in ((1, Method(convention)), (-1, Method(route="smooth"))):
             for functional in (expectation(score, orders, method) for orders in group):
-                for key, value in {"regular": functional.regular, **functional.points}.items():
+                gaps["regular"] += sign * functional.regular
+                for key, value in functional.points.items():
                     gaps[key] += sign * value
         if any(gap.equals(0) is False for gap in _nonzero(gaps).values()):
             return False

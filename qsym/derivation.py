@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cache, cached_property, partial
+from time import monotonic
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 
 SYMBOLIC_SECONDS = 3.0
 
+_NUMERIC_SECONDS = 120.0
 _NOISE = 1e-11
 _SMALLEST_TAU = sp.Rational(1, 10**9)
 
@@ -52,7 +54,7 @@ class Expansion:
     definitions: dict[sp.Symbol, sp.Expr] = field(default_factory=dict)
 
 
-def expand(population: Population, seconds: float | None) -> Expansion:
+def expand(population: Population, seconds: float) -> Expansion:
     """Each quantity that exists, and the failed condition for each that does not."""
     found = Expansion()
     design = population.design
@@ -71,16 +73,14 @@ def expand(population: Population, seconds: float | None) -> Expansion:
         found.definitions |= lattice.definitions if lattice else {}
         return True
 
-    failure = None
+    failure, deadline = None, monotonic() + seconds
     for quantity in QUANTITIES:
         try:
             if failure is not None:
                 raise failure
-            work = partial(compute, quantity)
-            if not (work() if seconds is None else within(seconds, work)):
-                raise ConditionError(
-                    "the symbolic work reached its time limit; give the parameters values for numbers"
-                )
+            if not within(deadline - monotonic(), partial(compute, quantity)):
+                advice = "; give the parameters values, for numbers" if design.parameters else ""
+                raise ConditionError(f"the algebra reached its time limit of {seconds:g} s{advice}")
         except ConditionError as error:
             found.reasons[quantity] = str(error)
             # What m1 or b lacks, the later ones lack too; an unknown lattice term is apart.
@@ -143,7 +143,9 @@ class Derivation:
 
     def _check_calculus(self) -> None:
         score = self.design.score
-        if any(sp.expand(sum(terms)) != 0 for terms in divergent_terms(score, self.method).values()):
+        if any(
+            sp.expand(sum(terms)) != 0 for terms in divergent_terms(score, self.method).values()
+        ):
             raise QbiasError("the delta-squared terms did not cancel, so no result is given")
         if not routes_agree(score):
             raise QbiasError("the delta and smooth routes disagree, so no result is given")
@@ -154,7 +156,7 @@ class Derivation:
     def _expansion(self, tau: sp.Rational | None) -> Expansion:
         population = self.population(tau)
         numeric = population.target.has_numbers and not self.design.parameters
-        return expand(population, None if numeric else SYMBOLIC_SECONDS)
+        return expand(population, _NUMERIC_SECONDS if numeric else SYMBOLIC_SECONDS)
 
     def at(self, tau: Any = None, n: int | None = None) -> Coefficients:
         """The coefficients at one tau and n. What is left out stays symbolic."""

@@ -50,6 +50,10 @@ class Design:
         return [self.error, *self.regressors.laws.values()]
 
     @property
+    def has_unstated_law(self) -> bool:
+        return any(isinstance(law.shape, AnyShape) for law in self.laws)
+
+    @property
     def has_instruments(self) -> bool:
         return self.instruments != self.columns
 
@@ -71,7 +75,7 @@ class Design:
         return sorted(found - {U, *self.regressors.variables}, key=str)
 
     def require_numbers(self, job: str) -> None:
-        if any(isinstance(law.shape, AnyShape) for law in self.laws):
+        if self.has_unstated_law:
             raise InputError(f"{job} needs a stated law for the error (--error) and each regressor")
         if self.parameters:
             names = ", ".join(map(str, self.parameters))

@@ -43,7 +43,9 @@ def check_design(design: Design) -> None:
     _check_scale(design)
 
 
-def _check_rank(design: Design, columns: Sequence[sp.Expr], names: Sequence[str], kind: str) -> None:
+def _check_rank(
+    design: Design, columns: Sequence[sp.Expr], names: Sequence[str], kind: str
+) -> None:
     if design.regressors.rows:
         matrix = fixed_matrix(design)
         matrix = matrix / np.maximum(np.abs(matrix).max(axis=0), 1e-300)
@@ -78,7 +80,9 @@ def _check_instruments(design: Design) -> None:
     if design.has_instruments:
         _check_rank(design, design.instruments, names, "instruments")
     if design.shares_error and (design.scale != 1 or len(tied_to_error) > 1):
-        raise InputError("a regressor that holds u cannot be combined with a scale or a copula with u")
+        raise InputError(
+            "a regressor that holds u cannot be combined with a scale or a copula with u"
+        )
 
 
 def _probes(law: Law) -> tuple[Floats, Floats]:
@@ -88,7 +92,9 @@ def _probes(law: Law) -> tuple[Floats, Floats]:
     central = law.shape.at_logit(np.linspace(-12, 12, 2001))
     low, high = map(float, law.shape.support)
     outer = [law.shape.at_logit(np.linspace(-30, 30, 61))]
-    outer += [sign * np.geomspace(1, 1e15, 31) for sign, end in ((-1, low), (1, high)) if np.isinf(end)]
+    outer += [
+        sign * np.geomspace(1, 1e15, 31) for sign, end in ((-1, low), (1, high)) if np.isinf(end)
+    ]
     points = np.concatenate([central, *outer])
     return law.place(points[(low < points) & (points < high)]), law.place(central)
 
@@ -121,11 +127,16 @@ def _search(function: Callable[..., Floats], laws: list[Law]) -> tuple[Floats, n
     from scipy.optimize import minimize
 
     # A lattice of points with irrational steps, then the corners.
-    spread = (np.arange(_PROBES) * np.sqrt([[int(sp.prime(j + 1))] for j in range(len(laws))], dtype=float)) % 1
+    spread: np.ndarray = (
+        np.arange(_PROBES)
+        * np.sqrt([[int(sp.prime(j + 1))] for j in range(len(laws))], dtype=float)
+    ) % 1
     every, central = zip(*map(_probes, laws), strict=True)
 
-    def pick(axes: Sequence[Floats], shares: Floats) -> Floats:
-        return np.array([np.sort(a)[(s * a.size).astype(int)] for a, s in zip(axes, shares, strict=True)])
+    def pick(axes: Sequence[Floats], shares: np.ndarray) -> Floats:
+        return np.array(
+            [np.sort(a)[(s * a.size).astype(int)] for a, s in zip(axes, shares, strict=True)]
+        )
 
     inner = pick(central, spread)
     outer = np.hstack([pick(every, spread), pick(every, 0.999999 * (spread[:, :5000] > 0.5))])

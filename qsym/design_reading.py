@@ -55,7 +55,9 @@ def read_design(
     ('intercept', 'x1')
     """
     check_tie_rule(ties)
-    numbers = {_parameter_name(k): read_number(v, f"the value of {k}") for k, v in (values or {}).items()}
+    numbers = {
+        _parameter_name(k): read_number(v, f"the value of {k}") for k, v in (values or {}).items()
+    }
     psi = read_score(estimator, score, numbers)
     law = read_law("any" if error is None else error, numbers, "the error")
     if law.shape.discrete:

@@ -1,8 +1,8 @@
 """Equations and steps, and their text and LaTeX."""
 
 import re
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import sympy as sp
 from sympy.printing.latex import LatexPrinter, greek_letters_set
@@ -10,7 +10,7 @@ from sympy.printing.str import StrPrinter
 
 from qsym.symbols import TAU
 
-_LINE_BUDGET = 150  # characters of LaTeX that fill about one line
+_LINE_WIDTH = 78  # characters of a two-dimensional print that fill a line of LaTeX
 
 
 @dataclass(frozen=True)
@@ -74,7 +74,12 @@ def _latex_name(name: str) -> str:
 
     base, digits, primes, upper, lower = parts.groups()
     below = ",".join(word(part) for part in (digits, lower) if part)
-    text = word(base) + primes + (f"^{{{upper}}}" if upper else "") + (f"_{{{below}}}" if below else "")
+    text = (
+        word(base)
+        + primes
+        + (f"^{{{upper}}}" if upper else "")
+        + (f"_{{{below}}}" if below else "")
+    )
     return f"{{{text}}}" if primes or upper else text
 
 
@@ -97,7 +102,7 @@ def terms(expression: sp.Expr) -> list[sp.Expr]:
     return expression.as_ordered_terms() if expression.is_Add else [expression]
 
 
-def aligned(equations: Any, environment: str = "aligned") -> str:
+def aligned(equations: Iterable[Equation], environment: str = "aligned") -> str:
     """Equations in one environment, with long sums broken between their terms."""
     lines = []
     for equation in equations:
@@ -105,35 +110,55 @@ def aligned(equations: Any, environment: str = "aligned") -> str:
         if equation.right is None:
             lines.append(f"{latex(equation.left)} &:{words}")
             continue
-        rows = [""]
-        for term in map(latex, terms(equation.right)):
-            signed = term if term.startswith("-") or rows == [""] else f"+ {term}"
-            if rows[-1] and len(rows[-1]) + len(signed) > _LINE_BUDGET:
+        rows, used = [""], _width(equation.left)
+        for i, term in enumerate(terms(equation.right)):
+            written, width = latex(term), _width(term) + 3
+            if i and used + width > _LINE_WIDTH:
                 rows.append("")
-            rows[-1] += f" {signed}"
+                used = _width(equation.left)
+            rows[-1] += f" {written}" if written.startswith("-") or not i else f" + {written}"
+            used += width
+        if words and used + len(equation.words) > _LINE_WIDTH:
+            rows.append("")
         lines.append(f"{latex(equation.left)} &=" + r" \\ &\quad ".join(rows) + words)
     return f"\\begin{{{environment}}}\n" + " \\\\\n".join(lines) + f"\n\\end{{{environment}}}"
+
+
+def _width(expression: sp.Expr) -> int:
+    drawn = sp.pretty(rounded(expression), use_unicode=True, wrap_line=False)
+    return max(len(re.sub(r"[⋅^_]", "", line)) for line in drawn.splitlines())
 
 
 def _plain(words: str) -> str:
     return re.sub(r"[\\{}$&#^_%~]", " ", words)
 
 
-def tidy(expression: sp.Expr, leading: Any) -> sp.Expr:
-    """A sum over the distinct products of the `leading` atoms, each with a factored weight."""
+def tidy(
+    expression: sp.Expr, leading: Iterable[sp.Expr], apart: Sequence[sp.Symbol] = ()
+) -> sp.Expr:
+    """A sum over the distinct products of the `leading` atoms, each with a factored weight.
+
+    Terms that hold a symbol of `apart` are gathered apart from those that do not.
+    """
     stand_ins = {atom: sp.Dummy(positive=True) for atom in leading if expression.has(atom)}
-    # Sums under a division or a function are held whole, so that expanding leaves them alone.
-    held = {
-        node: sp.Dummy()
-        for node in expression.atoms(sp.Function) | {p for p in expression.atoms(sp.Pow) if not p.exp.is_Integer}
-        if node not in stand_ins
+    # Functions and roots are held whole, so that expanding and factoring leave them alone.
+    roots = {
+        power for power in expression.atoms(sp.Pow) if not (power.exp.is_Integer or power.is_number)
     }
-    groups: dict[sp.Expr, list[sp.Expr]] = {}
-    for term in sp.Add.make_args(sp.expand(expression.xreplace(held | stand_ins))):
+    held = {node: sp.Dummy() for node in expression.atoms(sp.Function) | roots} | stand_ins
+    back = {dummy: atom for atom, dummy in held.items()}
+    groups: dict[tuple[sp.Expr, bool], list[sp.Expr]] = {}
+    for term in sp.Add.make_args(sp.expand(expression.xreplace(held))):
         weight, product = term.as_independent(*stand_ins.values(), as_Add=False)
-        groups.setdefault(product, []).append(weight)
-    total = sp.Add(*(sp.Mul(product, *_factors(sp.Add(*weights))) for product, weights in groups.items()))
-    return total.xreplace({dummy: atom for atom, dummy in (held | stand_ins).items()})
+        groups.setdefault((product, weight.has(*apart)), []).append(weight)
+    products = (
+        sp.Mul(*(factor.xreplace(back) for factor in (product, *_factors(sp.Add(*weights)))))
+        for (product, _), weights in groups.items()
+    )
+    # A number times a sum is multiplied out unless it is taken out again.
+    return sp.Add(
+        *(sp.factor_terms(p) if p.is_Add and not p.has(sp.Float) else p for p in products)
+    )
 
 
 def _factors(weight: sp.Expr) -> list[sp.Expr]:

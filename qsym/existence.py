@@ -64,7 +64,9 @@ def _from_error(design: Design, score: Score, n: int, rank: int | None) -> TailI
     # A bounded score follows the outliers once they outweigh the other rows near one coefficient.
     low, high = vectorised(score.psi.expression(), U)(np.array([-1e12, 1e12]))
     shares = np.nan_to_num([high / (high - low), low / (low - high)], nan=0.5)
-    index = min(t * max(ceil(n * s / design.k - 1e-9), 1) for t, s in zip(tails, shares, strict=True))
+    index = min(
+        t * max(ceil(n * s / design.k - 1e-9), 1) for t, s in zip(tails, shares, strict=True)
+    )
     random_rows = bool(design.regressors.laws)
     return TailIndex(index, cause, min(tails) if random_rows else inf)
 

@@ -1,5 +1,6 @@
 """The results as formulas in tau, n and the parameters, with named sub-expressions."""
 
+import re
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -13,7 +14,6 @@ from qsym.derivation import SYMBOLIC_SECONDS, Expansion, expand
 from qsym.design import Design
 from qsym.display import Equation, aligned, text, tidy
 from qsym.lattice import DENOMINATOR
-from qsym.laws.discrete import AnyShape
 from qsym.population import Population
 from qsym.symbols import TAU, E, density_symbol, named
 from qsym.target import Target
@@ -25,6 +25,10 @@ Results = dict[tuple[str, str], sp.Expr]
 
 _QUICK_SECONDS = 0.7  # where the numbers are the answer, formulas may not hold them up
 _TIME_NOTE = "Simplifying reached its time limit, so the formulas are left in a longer form."
+_INTEGRAL_NOTE = (
+    "No closed form of the score's moments was found within the time limit; "
+    "their numbers come from quadrature."
+)
 
 
 @dataclass(frozen=True)
@@ -57,11 +61,10 @@ def formulas(derivation: "Derivation") -> Formulas:
     if not design.is_separable:
         return Formulas({}, (), ("This design has no closed form; its results are numbers only.",))
     population = Population(design, Target(design, None, symbolic=True), derivation.method)
-    unstated = design.parameters or any(isinstance(law.shape, AnyShape) for law in design.laws)
-    seconds = SYMBOLIC_SECONDS if unstated else _QUICK_SECONDS
+    seconds = SYMBOLIC_SECONDS if design.parameters or design.has_unstated_law else _QUICK_SECONDS
     expansion = expand(population, SYMBOLIC_SECONDS)
     failed = {} if design.score.uses_tau else derivation.expansion(None).reasons
-    general = {
+    general: Results = {
         (term, quantity): expansion.values[quantity][j, 0 if quantity == "b" else j]
         for j, term in enumerate(design.terms)
         for quantity in ("b", "m1", "m2")
@@ -79,7 +82,9 @@ def formulas(derivation: "Derivation") -> Formulas:
     definitions = [*rewriting.definitions]
     if design.score.level is None:
         definitions.insert(0, Equation(psi_symbol(0), design.score.psi.expression(), "the score"))
-        definitions += attempt(seconds, lambda: closed_forms.integral_definitions(design, atoms)) or []
+        integrals = attempt(seconds, lambda: closed_forms.integral_definitions(design, atoms))
+        definitions += integrals or []
+        notes += [_INTEGRAL_NOTE] * (integrals is None)
     elif not rewriting.replacements and not definitions:
         definitions.append(Equation(density_symbol(0), None, "the error's density at the target"))
     definitions += _lattice_definitions(expansion, sp.Tuple(*results.values()))
@@ -100,7 +105,8 @@ def _written(value: sp.Expr, rewriting: Rewriting) -> sp.Expr:
     value = value.xreplace(rewriting.replacements)
     symbols = [equation.left for equation in rewriting.definitions if equation.left.is_Symbol]
     leading = [*error_atoms(value), *symbols, *value.atoms(E, sp.log)]
-    return tidy(value, leading)
+    lattice = [s for s in value.free_symbols if re.fullmatch(r"[aIod]\d*_tau", s.name)]
+    return tidy(value, leading, apart=lattice)
 
 
 def _lattice_definitions(expansion: Expansion, used: sp.Basic) -> list[Equation]:

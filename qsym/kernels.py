@@ -31,7 +31,9 @@ def regular_terms(score: Score, functional: Functional) -> list[tuple[sp.Expr, P
         elif score.level is not None and not product.has(U):
             # The target is where P(u < 0) equals the level.
             below, above = pieces.parts
-            terms.append((sp.factor(sign * (score.level * below + (1 - score.level) * above)), None))
+            terms.append(
+                (sp.factor(sign * (score.level * below + (1 - score.level) * above)), None)
+            )
         else:
             terms.append((sign * E(product), pieces))
     return terms

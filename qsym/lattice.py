@@ -108,7 +108,9 @@ def _group_term(population: Population, quantity: str) -> LatticeTerm:
     """Each group's order statistic, less what the delta calculus gives an intercept alone."""
     design, level = population.design, population.target.score.level
     found, fixed = groups(design), has_fixed_sizes(design)
-    positions = [Position(str(g + 1) * (design.k > 1), group.share) for g, group in enumerate(found)]
+    positions = [
+        Position(str(g + 1) * (design.k > 1), group.share) for g, group in enumerate(found)
+    ]
     term, power = (bias_term, 1) if quantity == "b" else (mse_term, 2)
     if fixed:
         own = [rank_term(design, term, power, at) for at in positions]
@@ -117,7 +119,9 @@ def _group_term(population: Population, quantity: str) -> LatticeTerm:
     else:
         own = [_mean_over_sizes(design, term, power)] * design.k
         definitions = Position().definitions(level)
-    atoms = {TAU: level} | {density_symbol(j): population.kernel((j + 1,)) for j in range(power + 1)}
+    atoms = {TAU: level} | {
+        density_symbol(j): population.kernel((j + 1,)) for j in range(power + 1)
+    }
     rows = sp.Matrix([group.x for group in found])
     to_coefficients = rows.inv() * sp.diag(*(group.scale / group.share for group in found))
     smooth = _intercept_alone(population, quantity)
@@ -153,9 +157,7 @@ def _intercept_alone(population: Population, quantity: str) -> sp.Expr:
 
 
 def _sum(expression: sp.Expr, first: sp.Expr, last: sp.Expr) -> sp.Expr:
-    return sp.Add(
-        *(c * _power_sum(m, first, last) for (m,), c in sp.Poly(expression, _J).terms())
-    )
+    return sp.Add(*(c * _power_sum(m, first, last) for (m,), c in sp.Poly(expression, _J).terms()))
 
 
 @cache
@@ -194,7 +196,11 @@ def _require_no_term(population: Population, quantity: str) -> None:
         if design.k > 1 and count == 1 and has_constant:
             return
         random_rows = level is not None and not design.regressors.rows
-        if random_rows and design.ties == "midpoint" and (design.k > 1 or _is_centred(design, level)):
+        if (
+            random_rows
+            and design.ties == "midpoint"
+            and (design.k > 1 or _is_centred(design, level))
+        ):
             return
     raise ConditionError(
         "the sum of the scores lives on a lattice here, and the term that this adds is not known"

@@ -57,10 +57,14 @@ def discrete_directions(design: Design) -> tuple[int, bool]:
         return sum(1 < count <= _FEW_VALUES for count in distinct) + constant, bool(constant)
     laws = design.regressors.laws
     monomials, table = monomial_table(design.instruments, design.regressors)
-    continuous = [i for i, m in enumerate(monomials) if any(not atoms_of(laws[v]) for v in m.free_symbols)]
+    continuous = [
+        i for i, m in enumerate(monomials) if any(not atoms_of(laws[v]) for v in m.free_symbols)
+    ]
     varying = [i for i, m in enumerate(monomials) if m != 1]
     every = list(range(design.k))
-    discrete, constant = (design.k - table.extract(rows, every).rank() for rows in (continuous, varying))
+    discrete, constant = (
+        design.k - table.extract(rows, every).rank() for rows in (continuous, varying)
+    )
     return discrete, constant > 0
 
 
@@ -71,11 +75,16 @@ def groups(design: Design) -> list[Group]:
     regressors = design.regressors
     variables = [v for v in regressors.variables if row.has(v)]
     if regressors.rows:
-        values, counts = np.unique([regressors.rows[v] for v in variables], axis=1, return_counts=True)
+        values, counts = np.unique(
+            [regressors.rows[v] for v in variables], axis=1, return_counts=True
+        )
         if counts.size > 4 * design.k:
             return []
         points = [
-            ([sp.Rational(repr(float(x))) for x in value], sp.Rational(int(count), regressors.row_count))
+            (
+                [sp.Rational(repr(float(x))) for x in value],
+                sp.Rational(int(count), regressors.row_count),
+            )
             for value, count in zip(values.T, counts, strict=True)
         ]
     else:

@@ -32,7 +32,7 @@ def _raw(i: int, j: int, terms: int) -> Any:
 @cache
 def _central(i: int, j: int, terms: int) -> list[sp.Expr]:
     """The coefficients of E (U(r) − tau)^i (U(r+1) − tau)^j."""
-    series = sum(
+    series: Any = sum(
         comb(i, a) * comb(j, b) * (-_TAU) ** (i + j - a - b) * _raw(a, b, terms)
         for a in range(i + 1)
         for b in range(j + 1)

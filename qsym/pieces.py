@@ -56,7 +56,8 @@ def split(
     if any(node.has(variable) for node in expression.atoms(sp.floor, sp.ceiling, sp.frac)):
         raise InputError(f"floor, ceiling and frac of {variable} have endlessly many pieces")
     spans = _resolve(expression, variable, low, high)
-    edges, parts = [low], []
+    edges = [low]
+    parts: list[sp.Expr] = []
     for _, end, part in spans:
         if parts and part == parts[-1] and not _singular_at(part, variable, edges[-1]):
             edges[-1] = end
@@ -94,7 +95,9 @@ def _resolve(
     nodes = (n for n in sp.postorder_traversal(expression) if isinstance(n, _SWITCHES))
     switch = next((node for node in nodes if node.has(variable)), None)
     if switch is None:
-        zeros = [r for base in _bases(expression, variable) for r in real_roots(base, variable) or []]
+        zeros = [
+            r for base in _bases(expression, variable) for r in real_roots(base, variable) or []
+        ]
         return [(a, b, expression) for a, b in _between(zeros, low, high)]
     zeros = []
     for test in _tests(switch):

@@ -112,7 +112,9 @@ class Population:
             return _design_tensors(self.design, moments)
         entry = self._shared_error_entry if self.design.is_separable else self._conditional_entry
         ordered = sorted(moments, key=slots)
-        return Tensors(self.design.k, {m: symmetric_entries(self.design.k, m, entry(m)) for m in ordered})
+        return Tensors(
+            self.design.k, {m: symmetric_entries(self.design.k, m, entry(m)) for m in ordered}
+        )
 
     def _shared_error_entry(self, moment: Moment) -> Callable[[Indices, Indices], sp.Expr]:
         """x holds u, so each power of u goes into the error's expectation."""
@@ -120,7 +122,10 @@ class Population:
         def entry(z: Indices, x: Indices) -> sp.Expr:
             terms = sp.Poly(_product(self.design, z, x), U).terms()
             return sp.Add(
-                *(_design_moment(self.design, c, 0) * self.kernel(moment[0], m) for (m,), c in terms)
+                *(
+                    _design_moment(self.design, c, 0) * self.kernel(moment[0], m)
+                    for (m,), c in terms
+                )
             )
 
         return entry
@@ -145,10 +150,15 @@ class Population:
             used = (scale > 0) & (cloud.weights > 1e-40)
             mean_score = None
             if loadings:
-                mean_score = np.sum([b * cloud.scores[v][used] for v, b in loadings.items()], axis=0)
+                mean_score = np.sum(
+                    [b * cloud.scores[v][used] for v, b in loadings.items()], axis=0
+                )
             values = np.zeros(scale.shape)
             values[used] = np.prod(
-                [self.target.conditional(self.functional(o), scale[used], mean_score) for o in moment],
+                [
+                    self.target.conditional(self.functional(o), scale[used], mean_score)
+                    for o in moment
+                ],
                 axis=0,
             )
             return values

@@ -68,9 +68,9 @@ FUNCTIONS: dict[str, Function] = {
     "abs": _unary(sp.Abs),
     "Abs": _unary(sp.Abs),
     "ceil": _unary(sp.ceiling),
-    "sech": lambda x: 1 / sp.cosh(x),
-    "min": lambda x, *rest: sp.Min(x, *rest),
-    "max": lambda x, *rest: sp.Max(x, *rest),
+    "sech": _unary(lambda x: 1 / sp.cosh(x)),
+    "min": sp.Min,
+    "max": sp.Max,
     "step": _unary(sp.Heaviside),
     "piecewise": _piecewise,
     "phi": normal_pdf,
@@ -108,7 +108,9 @@ def read(
             raise InputError(
                 "it is not a well-formed expression (check brackets, and write * for products)"
             ) from None
-        builder = _Builder(leaves, {**CONSTANTS, **(names or {})}, {**FUNCTIONS, **(functions or {})})
+        builder = _Builder(
+            leaves, {**CONSTANTS, **(names or {})}, {**FUNCTIONS, **(functions or {})}
+        )
         return builder.value(tree, 0)
     except InputError as error:
         raise InputError(f"{what} {quoted(text)}: {error}") from None

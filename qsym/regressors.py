@@ -140,7 +140,9 @@ class Regressors:
             exact = self._exact(powers, laws, weight, integrand)
             if exact is not None:
                 return exact
-        if integrand.free_symbols - set(self.variables) or not all(map(_has_numbers, laws.values())):
+        if integrand.free_symbols - set(self.variables) or not all(
+            map(_has_numbers, laws.values())
+        ):
             return self._symbolic(laws, integrand)
         return self._integrate(powers, weight, integrand)
 
@@ -150,7 +152,7 @@ class Regressors:
         if exists == sp.false:
             raise ConditionError(
                 f"the regressor's moment E|{variable}|^{order} is infinite ({law.text} has "
-                f"moments only below order {float(law.tail_index):g})"
+                f"moments only below order {float(law.tail_index or 0):g})"
             )
         if exists != sp.true:
             self.assumes[exists] = None
@@ -190,7 +192,9 @@ class Regressors:
             cloud, terms = self._weighted(variables, weight, coarse)
             with np.errstate(all="ignore"):
                 for variable, power in powers:
-                    terms = terms * (cloud.values[variable] - float(self.centres[variable])) ** power
+                    terms = (
+                        terms * (cloud.values[variable] - float(self.centres[variable])) ** power
+                    )
                 terms = np.where(cloud.rim & ~np.isfinite(terms), 0.0, terms)
                 sums.append(terms.sum())
         with np.errstate(all="ignore"):

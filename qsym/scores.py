@@ -139,7 +139,9 @@ def _at(score: Score, tau: sp.Rational) -> Score:
 
 def _typical_function(pieces: Pieces) -> Callable[..., np.ndarray]:
     expression = pieces.expression()
-    return vectorised(expression.xreplace({s: typical(s) for s in expression.free_symbols - {U}}), U)
+    return vectorised(
+        expression.xreplace({s: typical(s) for s in expression.free_symbols - {U}}), U
+    )
 
 
 def _vanishes(size: sp.Expr) -> bool:

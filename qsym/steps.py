@@ -9,7 +9,7 @@ from qsym.closed_forms import error_atoms
 from qsym.delta import Orders, expectation
 from qsym.display import Equation, Step, tidy
 from qsym.errors import ConditionError
-from qsym.expansion import Network, Tree, divergent_terms, error_term, networks, slots
+from qsym.expansion import Network, Tree, divergent_terms, error_term, networks
 from qsym.kernels import kernel
 from qsym.lattice_kinds import Lattice, lattice_of
 from qsym.population import Population
@@ -47,7 +47,11 @@ def steps(derivation: "Derivation") -> list[Step]:
     score, method = derivation.design.score, derivation.method
     functionals = {orders: expectation(score, orders, method) for orders in _used_orders()}
     derivatives = [
-        Equation(_g((j,)), form, f"near u = {at}" if len(score.psi.breaks) > 1 else "")
+        Equation(
+            _g((j,)),
+            tidy(form, [delta.STEP, *delta.DELTAS]),
+            f"near u = {at}" if len(score.psi.breaks) > 1 else "",
+        )
         for at, forms in delta.local_forms(score).items()
         for j, form in enumerate(forms)
     ]
@@ -97,7 +101,9 @@ def steps(derivation: "Derivation") -> list[Step]:
             "Two sample means give a covariance, three a third cumulant, four their three "
             "pairings. Repeated indices are summed, and w is z times the inverse Jacobian.",
             tuple(
-                Equation(named(name), sp.Add(*(c * _network(n) for n, c in networks(q, fixed).items())))
+                Equation(
+                    named(name), sp.Add(*(c * _network(n) for n, c in networks(q, fixed).items()))
+                )
                 for q, name in (("b", "b^a"), ("m1", "m1^ab"), ("m2", "m2^ab"))
             ),
         ),
@@ -116,7 +122,10 @@ def _rules_text(derivation: "Derivation") -> str:
 def _checks(derivation: "Derivation") -> Step:
     score = derivation.design.score
     gathered = divergent_terms(score, derivation.method).values()
-    sums = {sp.Add(*(w * _DIVERGENT for w in weights), evaluate=False): sum(weights) for weights in gathered}
+    sums = {
+        sp.Add(*(w * _DIVERGENT for w in weights), evaluate=False): sum(weights)
+        for weights in gathered
+    }
     agree = delta.routes_agree(score, derivation.method.convention)
     return Step(
         "Checks",
@@ -146,11 +155,13 @@ def numeric_steps(derivation: "Derivation", tau: sp.Rational | None) -> list[Ste
                 values.append(Equation(E(_g(orders)), None, str(error)))
         found.append(Step(f"Values{where}", "The finite parts, at a scale of one.", tuple(values)))
     for quantity, smooth in expansion.smooth.items():
-        terms = population.terms(quantity)
-        equations = [
-            Equation(networks(quantity, bool(design.regressors.rows))[n] * _network(n), sp.factor_terms(v[-1]))
-            for n, v in sorted(terms.items(), key=lambda item: list(map(slots, item[0].moments)))
-        ]
+        weights, equations = networks(quantity, bool(design.regressors.rows)), []
+        for j, (network, part) in enumerate(population.terms(quantity).items(), 1):
+            term, value = weights[network] * _network(network), sp.factor_terms(part[-1])
+            if value.is_number:
+                equations.append(Equation(term, value))
+            else:
+                equations += [Equation(named(f"T{j}"), side) for side in (term, value)]
         total = expansion.values.get(quantity)
         if total is not None:
             lattice = sp.expand(total[-1] - smooth[-1])

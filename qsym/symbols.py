@@ -104,7 +104,9 @@ def vectorised(expression: sp.Expr, *variables: sp.Symbol) -> Callable[..., Floa
 
 def precise(expression: sp.Expr, variable: sp.Symbol) -> Callable[[Any], Any]:
     """An mpmath function of the variable, at the working precision."""
-    return sp.lambdify(variable, expression, [{"Phi_inv": _normal_quantile}, "mpmath"], dummify=True)
+    return sp.lambdify(
+        variable, expression, [{"Phi_inv": _normal_quantile}, "mpmath"], dummify=True
+    )
 
 
 def real_number(expression: sp.Expr) -> float | None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cache, cached_property
+from itertools import pairwise
 
 import numpy as np
 import sympy as sp
@@ -116,21 +117,23 @@ class Target:
         for j in range(order + 1):
             left, right = sides.left[j], sides.right[j]
             size = (abs(sides.left[0] or 0) + abs(sides.right[0] or 0)) / self.shape.spread**j
-            if None in (left, right) or (
-                abs(left - right) > sides.tolerance * (abs(left) + abs(right) + size)
-            ):
-                trouble = _TROUBLE[j] if j < len(_TROUBLE) else f"has no derivative of order {j}"
-                if j == 0 and None in (left, right):
-                    trouble = "is infinite"
+            trouble = _TROUBLE[j] if j < len(_TROUBLE) else f"has no derivative of order {j}"
+            if left is None or right is None:
+                raise ConditionError(
+                    f"the error's density {trouble if j else 'is infinite'} at {where}"
+                )
+            if abs(left - right) > sides.tolerance * (abs(left) + abs(right) + size):
                 raise ConditionError(f"the error's density {trouble} at {where}")
-        value = left if abs(left) > 1e-13 * size else sp.S.Zero
+            value = left if abs(left) > 1e-13 * size else sp.S.Zero
         return value / self.unit ** (order + 1)
 
     def _require_positive(self, sides: Sides) -> None:
         level = float(self.score.level or 0)
         step = min(level, 1 - level) / 2
         around = 2 * step / np.ptp(self.shape.ppf(np.array([level - step, level + step])))
-        empty = [side[0] is not None and side[0] < 1e-7 * around for side in (sides.left, sides.right)]
+        empty = [
+            side[0] is not None and side[0] < 1e-7 * around for side in (sides.left, sides.right)
+        ]
         if all(empty):
             raise ConditionError("the error's density is zero at the target")
         if any(empty):
@@ -149,7 +152,9 @@ class Target:
             total += term
         return total
 
-    def conditional(self, functional: Functional, scale: Floats, mean_score: Floats | None) -> Floats:
+    def conditional(
+        self, functional: Functional, scale: Floats, mean_score: Floats | None
+    ) -> Floats:
         """A functional's finite part given the regressors: at each scale and copula mean."""
         stretch, centre = float(self.unit) * scale, float(self.centre)
         integrand = regular_pieces(self.score, functional.regular)
@@ -204,7 +209,7 @@ class Target:
         f = [density_symbol(j) for j in range(len(densities))]
         form = f[0] * ratio
         for _ in f[1:]:
-            chain = sum(form.diff(a) * b for a, b in zip(f, f[1:], strict=False))
+            chain = sum(form.diff(a) * b for a, b in pairwise(f))
             form = chain + form.diff(score_symbol) * f[0] / normal_pdf(score_symbol)
         scores = np.clip(ndtri(self.shape.cdf(points)), -8, 8)
         return vectorised(form, score_symbol, mean_symbol, *f)(scores, mean, *densities)

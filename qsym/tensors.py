@@ -40,7 +40,10 @@ def _common_field(entries: list[sp.Expr], k: int) -> tuple[Any, list[Any]]:
     if all(entry.is_Rational for entry in entries):
         field = sp.QQ
     elif any(map(_is_symbolic, entries)) or (k == 1 and not sp.Tuple(*entries).has(sp.Float)):
-        exact = [e.xreplace({f: sp.Rational(str(f.evalf(15))) for f in e.atoms(sp.Float)}) for e in entries]
+        exact = [
+            e.xreplace({f: sp.Rational(str(f.evalf(15))) for f in e.atoms(sp.Float)})
+            for e in entries
+        ]
         fractions, elements = sfield(exact, domain=sp.QQ)
         return fractions.to_domain(), elements
     else:

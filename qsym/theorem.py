@@ -46,9 +46,13 @@ def general_terms(score: Score, method: Method, quantity: str) -> sp.Expr:
             integrands[str(inside)] = inside
             labels.append((slots((orders,)), str(inside)))
         flipped = [(a, b if b >= 0 or quantity == "b" else -3 - b) for a, b in network.edges]
-        gathered[min(canonical(labels, list(network.edges)), canonical(labels, flipped))].append(weight)
+        gathered[min(canonical(labels, list(network.edges)), canonical(labels, flipped))].append(
+            weight
+        )
     products = {
-        network_expression(Network((), edges), [integrands[name] for _, name in labels]): sum(weights)
+        network_expression(Network((), edges), [integrands[name] for _, name in labels]): sum(
+            weights
+        )
         for (labels, edges), weights in gathered.items()
     }
     return sp.Add(*(tidy(weight, []) * product for product, weight in products.items()))

@@ -1,7 +1,11 @@
 import json
+import os
+import shutil
+import subprocess
 from pathlib import Path
 
 import pytest
+from derive_time import LAWS
 from hypothesis import HealthCheck, settings
 
 settings.register_profile(
@@ -20,20 +24,30 @@ def reference():
     return json.loads(path.read_text(encoding="utf-8"))
 
 
-FAMILY_EXAMPLES = [
-    *("normal(1, 2)", "uniform(-1, 3)", "exponential(2)", "t(7)", "cauchy(0, 0.25)"),
-    *("logistic(0, 2)", "laplace(0, 1)", "gumbel(1, 2)", "lognormal(0.5, 0.5)", "gamma(2.5, 2)"),
-    *("chi2(3)", "beta(2, 3.5)", "weibull(1.5, 2)", "triangular(0, 1, 2.5)", "pareto(8, 2)"),
-    *("frechet(8)", "rayleigh(2)", "halfnormal(1)", "invgamma(9, 2)", "loglogistic(8)"),
-    *("skewnormal(3)", "gennormal(3)", "fisher(5, 20)", "hypsecant(0, 1)", "gompertz(0.5)"),
-]
+@pytest.fixture
+def family_examples():
+    return LAWS
+
+
+@pytest.fixture(params=[law for law in LAWS if "(" in law])
+def family_example(request):
+    return request.param
 
 
 @pytest.fixture
-def family_examples():
-    return FAMILY_EXAMPLES
+def pdflatex():
+    """Compiles a file and returns its log. LaTeX may be missing on a user's machine, not in CI."""
+    if not (shutil.which("pdflatex") and shutil.which("pdftotext")):
+        if os.environ.get("CI"):
+            pytest.fail("pdflatex and pdftotext are required in CI")
+        pytest.skip("needs pdflatex and pdftotext")
 
+    def compile_file(path):
+        command = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", path.name]
+        for _ in range(2):
+            run = subprocess.run(command, cwd=path.parent, capture_output=True)
+            log = run.stdout.decode(errors="replace")
+            assert run.returncode == 0, log[-2000:]
+        return log
 
-@pytest.fixture(params=FAMILY_EXAMPLES)
-def family_example(request):
-    return request.param
+    return compile_file

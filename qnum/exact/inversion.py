@@ -22,7 +22,9 @@ _BLOCK = 512
 
 
 @kernel
-def _characteristic(values: Floats, weights: Floats, step: float, first: int, size: int) -> np.ndarray:
+def _characteristic(
+    values: Floats, weights: Floats, step: float, first: int, size: int
+) -> np.ndarray:
     """E exp(iθs) − 1 at θ = (j + 1/2) step, by rotating each atom one step at a time."""
     out = np.zeros(size, np.complex128)
     for start in range(0, values.size, _BLOCK):
@@ -64,7 +66,9 @@ class Inversion:
         self.stretch = float(target.unit) * vectorised(design.scale, *variables)(*nodes) * ones
         if variables and target.score.is_step:
             # Until the spread of x has blurred it, the sum keeps echoes of a lattice.
-            slope = np.abs(vectorised(design.columns[0].diff(), *variables)(*nodes)) * float(law.scale)
+            slope = np.abs(vectorised(design.columns[0].diff(), *variables)(*nodes)) * float(
+                law.scale
+            )
             with np.errstate(divide="ignore"):
                 logs = np.log(slope / law.shape.pdf(standard[weights > 0]))
             width = np.exp(self.weights @ np.where(np.isfinite(logs), logs, 0.0)) / 8
@@ -75,14 +79,19 @@ class Inversion:
         """The law of one row's score at t."""
         shape, score = self.target.shape, self.target.score
         with np.errstate(divide="ignore", invalid="ignore"):
-            cuts = np.nan_to_num(self.centre + (self.breaks + t * self.x[:, None]) / self.stretch[:, None])
+            cuts = np.nan_to_num(
+                self.centre + (self.breaks + t * self.x[:, None]) / self.stretch[:, None]
+            )
         if score.is_step:
             scores = np.array(score.psi.parts, dtype=float)
             chances = np.diff(shape.cdf(cuts), prepend=0.0, append=1.0)
         else:
             nodes, chances = shape.quadrature.rule(cuts, self.order, reach=46)
             scores = self.psi(self.stretch[:, None] * (nodes - self.centre) - t * self.x[:, None])
-        values, weights = (self.x[:, None] * scores).ravel(), (self.weights[:, None] * chances).ravel()
+        values, weights = (
+            (self.x[:, None] * scores).ravel(),
+            (self.weights[:, None] * chances).ravel(),
+        )
         live = weights > _NEGLIGIBLE
         return values[live], weights[live] / weights[live].sum()
 

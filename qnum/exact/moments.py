@@ -53,13 +53,16 @@ def compute(derivation: Derivation, tau: sp.Rational | None, n: int, rank: int |
             size = np.sqrt(np.diag(mse)) if tails.index > 2 else np.abs(bias) + 1e-300
             bias_error = 2 * np.abs(bias - previous[0]) + bias_slack + _ROUNDING * size
             mse_error = 2 * np.abs(mse - previous[1]) + mse_slack + _ROUNDING * np.outer(size, size)
-            worst = max((bias_error / size).max(), (tails.index > 2 and (np.diag(mse_error) / size**2).max()))
+            worst = max(
+                (bias_error / size).max(),
+                (tails.index > 2 and (np.diag(mse_error) / size**2).max()),
+            )
         if worst < _GOOD or (worst < _USABLE and order > _ORDERS[1]):
             break
         previous = bias, mse, bias_slack, mse_slack
     if not worst < _USABLE:
         raise ConditionError("the integrals for the exact moments did not converge")
-    notes = ()
+    notes: tuple[str, ...] = ()
     if lattice_of(design) is Lattice.GROUPS and not has_fixed_sizes(design):
         notes = ("The exact moments are conditional on no group of rows being empty.",)
     return Moments(n, "exact", bias, bias_error, mse, mse_error, notes=notes).where_finite(tails)
@@ -90,7 +93,9 @@ def _method(derivation: Derivation, tau: sp.Rational | None, n: int, rank: int |
     expansion = derivation.expansion(tau)
     variance = as_floats(expansion.values.get("m1"))
     if variance is None or min(tails.index, tails.rare) <= 2.5:
-        raise ConditionError(expansion.reasons.get("m1", "the estimator's tails are too heavy to integrate"))
+        raise ConditionError(
+            expansion.reasons.get("m1", "the estimator's tails are too heavy to integrate")
+        )
 
     def invert(order: int) -> tuple[Floats, Floats, float, float]:
         unit = float(np.sqrt(variance[0, 0] / n))

@@ -6,8 +6,6 @@ a a′ that joins different rows, whatever matrix stands for G⁻¹. Neither use
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from qnum.simulation.sampling import Sample
 from qnum.simulation.sums import transformed, weighted_products, weighted_sums
 from qsym.derivation import Derivation, as_floats

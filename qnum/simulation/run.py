@@ -103,9 +103,11 @@ class Run:
             if model.stein and estimates.vertices and self.n >= _STEIN_ROWS_PER_TERM * (k + 1):
                 controls += model.stein(sample, estimates.vertices)
             coef, (a, b) = estimates.coef, np.triu_indices(k)
-            solved = np.isfinite(coef).all(axis=1)
+            solved = np.isfinite(coef.sum(axis=1))
             second = [c[:, a, b] for c in controls.mse] if model.has_fourth_moments else []
-            return Tally.of(coef, controls.bias, solved), Tally.of(outer(coef, coef)[:, a, b], second, solved)
+            return Tally.of(coef, controls.bias, solved), Tally.of(
+                outer(coef, coef)[:, a, b], second, solved
+            )
 
     def moments(self, reps: int, workers: int, progress: Progress | None = None) -> Moments:
         """The moments over the first `reps` replications, which may not be fewer than before."""
@@ -127,8 +129,8 @@ class Run:
         notes = []
         if failed:
             notes.append(
-                f"At n = {self.n}, {failed:,} of {reps:,} replications had no estimate (a collinear "
-                "sample, or no root); the figures are over the others."
+                f"At n = {self.n}, {failed:,} of {reps:,} replications had no estimate (a "
+                "collinear sample, or no root); the figures are over the others."
             )
         if first.solved < 2 or not np.isfinite(second.products[:, :3, :3]).all():
             notes += ["The estimates are too large to average."] * (first.solved >= 2)

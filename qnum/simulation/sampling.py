@@ -91,10 +91,14 @@ class Sampler:
 
     def draw(self, rng: np.random.Generator, reps: int, n: int) -> Sample:
         size, design = (reps, n), self.design
-        scores = np.einsum("ab,bri->ari", self._root, rng.standard_normal((len(self._linked), *size)))
+        scores = np.einsum(
+            "ab,bri->ari", self._root, rng.standard_normal((len(self._linked), *size))
+        )
         linked = dict(zip(self._linked, scores, strict=True))
         values = {
-            v: law.place(_from_scores(law.shape, linked[v]) if v in linked else _draw(law.shape, rng, size))
+            v: law.place(
+                _from_scores(law.shape, linked[v]) if v in linked else _draw(law.shape, rng, size)
+            )
             for v, law in self._laws.items()
         }
         values |= {v: np.resize(column, n) for v, column in design.regressors.rows.items()}

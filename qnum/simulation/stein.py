@@ -93,7 +93,9 @@ class LogSlopes:
         x = self.centre + self.step * t
         with np.errstate(all="ignore"):
             if kind == BASIS:
-                high, low = (self.shape.pdf(x + h * self.step) * self.window(t + h) for h in (1e-5, -1e-5))
+                high, low = (
+                    self.shape.pdf(x + h * self.step) * self.window(t + h) for h in (1e-5, -1e-5)
+                )
                 slope = (high - low) / (1e-5 * (high + low))
             else:
                 mass = self.shape.cdf(x) if kind == BELOW else -self.shape.sf(x)
@@ -107,9 +109,10 @@ class SteinControls:
     def __init__(self, target: Target, pilot: Sample) -> None:
         self._slopes = LogSlopes(target)
         self._level = float(target.score.level or 0)
+        self._side_weights = np.array([self._level - 1, self._level, 0.0])
         self._unit = self._slopes.step * float(target.unit)
         rows = (pilot.X / pilot.scale[..., None]).reshape(-1, pilot.X.shape[-1])
-        self._root = np.linalg.qr(rows / np.sqrt(len(rows)), mode="r")
+        self._root = np.asarray(np.linalg.qr(rows / np.sqrt(len(rows)), mode="r"))
         self._inverse_root = np.linalg.inv(self._root)
         white = np.einsum("ia,ab->ib", rows, self._inverse_root)
         self._skew = np.einsum("ia,ib,ic->abc", white, white, white) / len(white)
@@ -138,23 +141,27 @@ class SteinControls:
         for kind in np.unique(kinds.ravel()[rough]):
             cells = rough[kinds.ravel()[rough] == kind]
             scores.ravel()[cells] = slopes.exact(kind, fitted.ravel()[cells])
-        window = slopes.window(np.take_along_axis(fitted, basis, axis=1)).prod(axis=1) * ~fits.failed
+        window = (
+            slopes.window(np.take_along_axis(fitted, basis, axis=1)).prod(axis=1) * ~fits.failed
+        )
 
         products = weighted_products(rows, np.ones_like(errors))
         information = -slopes.at_target[BELOW] * slopes.at_target[ABOVE]
         A = inverses(products) / information
-        mode = np.einsum("rab,rb->ra", A, weighted_sums(rows, slopes.at_target[kinds]))
+        mode = _times(A, weighted_sums(rows, slopes.at_target[kinds]))
+        # How far this sample's sides put the curvature of l from its mean.
+        tilt = A @ weighted_products(rows, self._side_weights[kinds])
         A *= window[:, None, None]
-        constant = np.einsum("rab,rb->ra", A, weighted_sums(rows, scores))
-        linear = outer(constant, fit) + A
+        constant = _times(A, weighted_sums(rows, scores))
+        linear = constant[:, :, None] * fit[:, None, :] + A
         bend = np.einsum("abc,rc->rab", self._skew, fit)
-        cross = np.einsum("rac,rbc->rab", A, bend)
-        quadratic = outer(constant, np.einsum("rab,rb->ra", bend, fit)) + cross + cross.transpose(0, 2, 1)
+        quadratic = constant[:, :, None] * _times(bend, fit)[:, None, :] + 2 * A @ bend
 
         signs = self._level - (errors < 0)
-        efficient = weighted_sums(rows, signs)
-        first = [constant, np.einsum("abc,rbc->ra", self._skew, linear), efficient]
-        second = [linear, outer(constant, mode), quadratic, weighted_products(rows, signs)]
+        first = [constant, np.einsum("abc,rbc->ra", self._skew, linear), weighted_sums(rows, signs)]
+        first.append(_times(tilt, constant))
+        second = [linear, outer(constant, mode), quadratic, tilt @ linear]
+        second.append(weighted_products(rows, signs))
         if self._mean_products is not None:
             second.append(products - n * self._mean_products)
         back = self._inverse_root * self._unit
@@ -164,9 +171,13 @@ class SteinControls:
         )
 
 
+def _times(matrices: Floats, vectors: Floats) -> Floats:
+    return np.einsum("rab,rb->ra", matrices, vectors)
+
+
 @kernel
 def _turned(matrices: Floats, turn: Floats) -> Floats:
-    """turn × matrix × turn′ for each replication."""
+    """The symmetric part of turn × matrix × turn′, for each replication."""
     reps, k, _ = matrices.shape
     out, half = np.zeros((reps, k, k)), np.empty(k)
     for r in range(reps):
@@ -174,7 +185,7 @@ def _turned(matrices: Floats, turn: Floats) -> Floats:
             for d in range(k):
                 half[d] = 0.0
                 for c in range(k):
-                    half[d] += turn[a, c] * matrices[r, c, d]
+                    half[d] += turn[a, c] * 0.5 * (matrices[r, c, d] + matrices[r, d, c])
             for b in range(k):
                 for d in range(k):
                     out[r, a, b] += half[d] * turn[b, d]

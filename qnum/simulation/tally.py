@@ -73,9 +73,11 @@ class Tally:
         residual = np.zeros(means.size)
         residual[[_SOLVED, _VALUE]] = -plain, 1.0
         correlation = covariance[np.ix_(used, used)] / np.outer(spread[used], spread[used])
-        target = covariance[np.ix_(used, [_SOLVED, _VALUE])] @ residual[[_SOLVED, _VALUE]]
+        target = covariance[used, _VALUE] - plain * covariance[used, _SOLVED]
         if used.size:
-            residual[used] = -np.linalg.lstsq(correlation, target / spread[used], 1e-9)[0] / spread[used]
+            residual[used] = (
+                -np.linalg.lstsq(correlation, target / spread[used], 1e-9)[0] / spread[used]
+            )
         kept = np.flatnonzero(residual)
         weights = residual[kept]
         variance = max(float(weights @ covariance[np.ix_(kept, kept)] @ weights), 0.0)

@@ -4,8 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from qsym.errors import InputError
-
-Floats = NDArray[np.float64]
+from qsym.symbols import Floats
 
 _RANK_TOLERANCE = 1e-12
 

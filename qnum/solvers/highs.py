@@ -4,12 +4,10 @@ from dataclasses import dataclass
 
 import highspy
 import numpy as np
-from numpy.typing import NDArray
 from scipy import linalg, sparse
 
 from qsym.errors import ConditionError
-
-Floats = NDArray[np.float64]
+from qsym.symbols import Floats
 
 _TOLERANCE = 1e-10  # the least that HiGHS accepts
 _AT_BOUND = 1e-9

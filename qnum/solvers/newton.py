@@ -9,11 +9,10 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from numpy.typing import NDArray
 
 from qnum.compiled import kernel
+from qsym.symbols import Floats
 
-Floats = NDArray[np.float64]
 Psi = Callable[[float, float, float], float]  # of the residual, tau and the ramps' width
 
 _ITERATIONS = 300
@@ -95,7 +94,14 @@ def _step_length(psi: Psi, tau: float, ramp: float, work: Floats, start: float) 
 
 @kernel
 def _converge(
-    psi: Psi, slope: Psi, tau: float, ramp: float, Q: Floats, work: Floats, hessian: Floats, fit: Floats
+    psi: Psi,
+    slope: Psi,
+    tau: float,
+    ramp: float,
+    Q: Floats,
+    work: Floats,
+    hessian: Floats,
+    fit: Floats,
 ) -> bool:
     k, n = Q.shape
     residuals, scores, weights, moves = work[0], work[1], work[2], work[3]

@@ -8,9 +8,8 @@ from numpy.typing import ArrayLike, NDArray
 from qnum.compiled import ordered_map, slices, worker_count
 from qnum.solvers import arrays, simplex
 from qsym.errors import ConditionError, InputError, suggestion
+from qsym.symbols import Floats
 from qsym.ties import check_tie_rule
-
-Floats = NDArray[np.float64]
 
 _SOLVERS = ("simplex", "highs")
 
@@ -140,7 +139,13 @@ def _fit(
 
 
 def _fall_back(
-    y: Floats, X: Floats, tau: float, ties: str, ends: Floats, basis: NDArray[np.int64], dual: Floats
+    y: Floats,
+    X: Floats,
+    tau: float,
+    ties: str,
+    ends: Floats,
+    basis: NDArray[np.int64],
+    dual: Floats,
 ) -> int:
     """Fill one sample's outputs from HiGHS, and return its status."""
     from qnum.solvers import highs

@@ -60,7 +60,7 @@ def fit_expectile_batch(
     """
     y, X = arrays.batch(y, X)
     coef = _newton(y, X, _expectile(), arrays.level(tau), worker_count(workers))
-    return ExpectileBatch(coef, np.isnan(coef).any(axis=1))
+    return ExpectileBatch(coef, np.isnan(coef.sum(axis=1)))
 
 
 @cache
@@ -102,7 +102,7 @@ def compiled_score(score: Score) -> tuple[Any, Any]:
     continuous: Pieces = score.psi.with_parts(parts)
     psi, slope = continuous.expression(), continuous.diff().expression()
     for at, size in score.jumps.items():
-        below, inside = U < at - _RAMP / 2, U < at + _RAMP / 2
+        below, inside = at - _RAMP / 2 > U, at + _RAMP / 2 > U
         psi += size * sp.Piecewise((0, below), ((U - at) / _RAMP + 0.5, inside), (1, True))
         slope += size * sp.Piecewise((0, below), (1 / _RAMP, inside), (0, True))
     as_c = numba.cfunc("float64(float64, float64, float64)", error_model="numpy")

@@ -18,8 +18,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qnum.compiled import kernel
+from qsym.symbols import Floats
 
-Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
 
 UNIQUE, TIED, SINGULAR, UNSOLVED = 0, 1, 2, 3
@@ -108,7 +108,9 @@ def _pull(table: Floats, side: Floats, edge: int) -> tuple[float, float]:
 
 
 @kernel
-def _weighted_select(steps: Floats, weights: Floats, count: int, need: float) -> tuple[float, float]:
+def _weighted_select(
+    steps: Floats, weights: Floats, count: int, need: float
+) -> tuple[float, float]:
     """The least step at which the weights reach `need`, and the need left just before it."""
     while True:
         a, b, c = steps[0], steps[count // 2], steps[count - 1]

@@ -7,6 +7,7 @@ import numpy as np
 from qsym.symbols import Floats
 
 _CURVED = 3.5  # standard errors
+_SLOWEST = 0.1
 
 
 @dataclass(frozen=True)
@@ -32,8 +33,9 @@ def extrapolate(n: Floats, values: Floats, se: Floats, bounds: Floats, rate: flo
     """Fit limit + c/n. `se` are standard errors, and `bounds` are errors that are not random.
 
     The allowance is what a term in 1/n² would do to the limit if, at the first rung, it were as
-    large as the fitted term in 1/n, or as large as the data show it to be. Where missing moments
-    slow the convergence to n^(−rate), the gap to a fit in that power is added.
+    large as the fitted term in 1/n, or as large as the data show it to be. Where the design
+    or the values themselves show a slower convergence, n^(−rate), the gap to a fit in that power
+    is added.
 
     >>> n = np.array([50.0, 100.0, 200.0])
     >>> limit = extrapolate(n, 2 + 5 / n + 100 / n**2, 0 * n, 0 * n)
@@ -46,7 +48,15 @@ def extrapolate(n: Floats, values: Floats, se: Floats, bounds: Floats, rate: flo
     estimate, slope = to_limit @ values, abs(to_slope @ values)
     curve = abs(to_curve @ values) - _CURVED * np.linalg.norm(to_curve * se)
     allowance = abs(to_limit @ x**2) * max(slope, 2 * curve) + np.abs(to_limit) @ bounds
+    steps, noise = np.abs(np.diff(values)), _CURVED * np.hypot(se[:-1], se[1:]) + 2 * bounds.max()
+    if steps[1] > noise[1]:
+        rate = min(
+            rate,
+            np.log((steps[0] + noise[0] + 1e-300) / (steps[1] - noise[1])) / np.log(n[1] / n[0]),
+        )
     if rate < 1:
-        allowance += abs(_fit(x**rate, se)[0] @ values - estimate)
+        allowance += abs(_fit(x ** max(rate, _SLOWEST), se)[0] @ values - estimate)
     bends = curve > 0 or slope > _CURVED * np.linalg.norm(to_slope * se)
-    return Limit(float(estimate), float(np.linalg.norm(to_limit * se)), float(allowance), bool(bends))
+    return Limit(
+        float(estimate), float(np.linalg.norm(to_limit * se)), float(allowance), bool(bends)
+    )

@@ -1,5 +1,6 @@
 """The sample sizes at which the truth is found, and the limits that they give."""
 
+from dataclasses import replace
 from math import ceil
 
 import numpy as np
@@ -7,14 +8,18 @@ import sympy as sp
 
 from qnum.moments import Moments
 from qnum.verdicts.extrapolation import Limit, extrapolate
+from qnum.verdicts.questions import COEFFICIENT, Question
+from qnum.verdicts.truth import Truth
+from qsym.clouds import marginal_rule
 from qsym.design import Design
 from qsym.lattice_kinds import Lattice, discrete_directions, groups, has_fixed_sizes, lattice_of
-from qsym.symbols import Floats, real_number
+from qsym.symbols import real_number
 
 _SMALLEST_RUNG = 40
 _ROWS_IN_TAIL = 6  # for each coefficient, at the first rung
 _EXACT_HEAD_START = 8
 _SHORT_PERIOD = 50
+_EXTREME_SHARE = 0.01
 
 
 def period(design: Design, tau: sp.Rational | None, keep_fraction: bool) -> int:
@@ -40,7 +45,8 @@ class Ladder:
             self.step = int(sp.ilcm(step, level.q if level.q <= _SHORT_PERIOD else 1))
         self.level = level
         share = float(level if level is not None else tau or 0.5)
-        first = max(_SMALLEST_RUNG, _ROWS_IN_TAIL * design.k / min(share, 1 - share), self._mixing_size())
+        self.tail = min(share, 1 - share)
+        first = max(_SMALLEST_RUNG, _ROWS_IN_TAIL * design.k / self.tail, self._mixing_size())
         self.sizes = [self._aligned(first * (_EXACT_HEAD_START if exact else 1))]
         self._grow()
         self._grow()
@@ -54,14 +60,17 @@ class Ladder:
             return 0.0
         shares = [float(group.share) for group in groups(self.design)]
         least = min(shares) if kind is Lattice.GROUPS else 0.5
-        tail = float(min(self.level, 1 - self.level))
-        return max(self.level.q**2 / (4 * least * (1 - least)), _ROWS_IN_TAIL / (tail * least)) if least < 1 else 0.0
+        if least == 1:
+            return 0.0
+        return max(self.level.q**2 / (4 * least * (1 - least)), _ROWS_IN_TAIL / (self.tail * least))
 
     def _aligned(self, size: float) -> int:
         return self.like + self.step * ceil((size - self.like) / self.step - 1e-9)
 
     def _grow(self) -> None:
-        self.sizes.append(self._aligned(max(2 * self.sizes[-1] - self.step / 2, 1.5 * self.sizes[-1])))
+        self.sizes.append(
+            self._aligned(max(2 * self.sizes[-1] - self.step / 2, 1.5 * self.sizes[-1]))
+        )
 
     def climb(self) -> None:
         self._grow()
@@ -69,29 +78,56 @@ class Ladder:
 
     def rank(self, n: int) -> int | None:
         """A given rank keeps its distance from n tau."""
-        return self.design.rank and int(self.design.rank + (n - self.like) * self.level)
+        return self.design.rank and int(self.design.rank + (n - self.like) * (self.level or 0))
 
 
-def convergence_rate(design: Design, quantity: str) -> float:
-    """The power of 1/n at which a scaled moment nears its limit; below 1 if moments are scarce."""
+def convergence(
+    design: Design, quantity: str, sizes: list[int], tail: float
+) -> tuple[float, float]:
+    """The power of 1/n at which a scaled moment nears its limit, and the share left unsettled.
+
+    The power is below 1 where the moment that b or m2 needs sits on rows too extreme to be in
+    their limiting regime: an error with few moments, or a regressor whose fitted values still
+    swing by more than the error's local spread (that is, x² above n × the tail probability).
+    """
     order = 3 if quantity == "bias" else 4
-    rates = [((real_number(law.tail_index) or np.inf) - order) / 2 for law in design.regressors.laws.values()]
+    rates, unsettled = [1.0], 0.0
     if design.score.degree:
         rates.append((real_number(design.error.tail_index) or np.inf) - order + 1)
-    return float(np.clip(min(rates, default=1.0), 0.1, 1.0))
+    for variable, law in design.regressors.laws.items():
+        power = int(max(sp.degree(column, variable) for column in (*design.columns, sp.S.One)))
+        nodes, weights, _ = marginal_rule(law, np.empty(0), coarse=True)
+        x = (nodes - (weights @ nodes if discrete_directions(design)[1] else 0))[weights > 1e-40]
+        weights = weights[weights > 1e-40]
+        leverage = x ** (2 * power) / (weights @ x ** (2 * power))
+        mass = weights * leverage ** (order / 2)
+        first, last = (mass[leverage > n * tail].sum() / mass.sum() for n in (sizes[0], sizes[-1]))
+        if last > _EXTREME_SHARE:
+            rates.append(np.log(first / last) / np.log(sizes[-1] / sizes[0]))
+            unsettled = max(unsettled, last * (1 - rates[-1]))
+    return float(min(rates)), float(unsettled)
 
 
 def limit_of(
-    rungs: list[Moments], quantity: str, index: tuple[int, int], m1: Floats, rate: float
+    truth: Truth, ladder: Ladder, rungs: list[Moments], question: Question
 ) -> Limit | None:
     """b from n × bias, or m2 from n² × (MSE − m1/n). None if a rung has no usable figure."""
+    quantity, (i, j) = question.quantity, question.index
     n = np.array([rung.n for rung in rungs], dtype=float)
-    at: int | tuple[int, int] = index[0] if quantity == "bias" else index
+    at = i if quantity == "bias" else (i, j)
     figures = [(getattr(rung, quantity), getattr(rung, f"{quantity}_se")) for rung in rungs]
     if any(error is None for _, error in figures):
         return None
     values, errors = np.array([(value[at], error[at]) for value, error in figures]).T
     if quantity == "mse":
-        values, errors = n * values - m1[index], n * errors
+        m1 = float(truth.derivation.expansion(truth.tau).values["m1"][at])
+        values, errors = n * values - m1, n * errors
     se, bounds = (0 * n, n * errors) if rungs[0].method == "exact" else (n * errors, 0 * n)
-    return extrapolate(n, n * values, se, bounds, rate)
+    rate, unsettled = convergence(ladder.design, quantity, ladder.sizes, ladder.tail)
+    limit = extrapolate(n, n * values, se, bounds, rate)
+    if unsettled > 0:
+        # The ladder can look flat by chance, so allow for that share of the terms' gross size.
+        terms = truth.derivation.population(truth.tau).terms(COEFFICIENT[quantity]).values()
+        extra = unsettled * sum(abs(float(term[at])) for term in terms)
+        limit = replace(limit, allowance=limit.allowance + extra, bends=limit.bends or extra > 0)
+    return limit

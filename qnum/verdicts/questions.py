@@ -17,6 +17,7 @@ DERIVED = "derived"
 COEFFICIENT = {"bias": "b", "mse": "m2"}
 
 _FIRST_ORDER_SHARE = 0.1  # of the tolerance: m1 is known exactly, so it is held to more
+_MARGIN = 2  # further allowances before a claim is called wrong
 _ZERO = 1e-9
 
 
@@ -69,7 +70,8 @@ class Question:
         error, width = abs(self.claimed - limit.estimate), limit.half_width(z)
         if error + width <= self.tolerance:
             return CONFIRMED
-        return REFUTED if error - width > self.tolerance else INCONCLUSIVE
+        clearly_outside = error - width - _MARGIN * limit.allowance > self.tolerance
+        return REFUTED if clearly_outside else INCONCLUSIVE
 
     def reps_needed(self, limit: Limit, z: float, reps: int) -> int | None:
         """If the estimate stays where it is; one on the very edge is taken a little off it."""
@@ -96,7 +98,11 @@ def pose(
         own = as_floats(getattr(derived, name))
         if own is None:
             cause = derived.reasons[name]
-            return {"reason": f"no formula: {cause}"} if name in expansion.smooth else _does_not_apply(cause)
+            return (
+                {"reason": f"no formula: {cause}"}
+                if name in expansion.smooth
+                else _does_not_apply(cause)
+            )
         claimed = [own[index[0], 0 if quantity == "bias" else index[1]]]
     else:
         try:
@@ -109,7 +115,11 @@ def pose(
         return _does_not_apply(derived.reasons[name])
     if claimed[-1] == inf:
         order = "1/n" if quantity == "bias" else "1/n^2, other than m1/n"
-        return {"verdict": REFUTED, "coefficient": name, "reason": f"it has a term larger than {order}"}
+        return {
+            "verdict": REFUTED,
+            "coefficient": name,
+            "reason": f"it has a term larger than {order}",
+        }
     unit = _unit(variance, quantity, index)
     is_zero = abs(claimed[-1]) < _ZERO * unit
     value = 0.0 if is_zero else float(claimed[-1])

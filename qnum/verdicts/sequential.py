@@ -7,10 +7,9 @@ from scipy.special import ndtri
 from qnum.moments import Moments
 from qnum.simulation.run import MAX_CELLS
 from qnum.verdicts.extrapolation import Limit
-from qnum.verdicts.ladder import Ladder, convergence_rate, limit_of
+from qnum.verdicts.ladder import Ladder, limit_of
 from qnum.verdicts.questions import COEFFICIENT, CONFIRMED, INCONCLUSIVE, REFUTED, Question
 from qnum.verdicts.truth import Truth
-from qsym.derivation import as_floats
 from qsym.errors import ConditionError
 
 ERROR_RATE = 0.01
@@ -45,9 +44,9 @@ def decide(
 ) -> list[Answer]:
     """The fields of each question's verdict. With `exact`, may raise ConditionError."""
     design = truth.derivation.design
-    m1 = as_floats(truth.derivation.expansion(truth.tau).values["m1"])
-    assert m1 is not None
-    answers: list[Answer] = [{"reason": "the budget is too small for the ladder"} for _ in questions]
+    answers: list[Answer] = [
+        {"reason": "the budget is too small for the ladder"} for _ in questions
+    ]
     reps = effort.reps or min(_FIRST_REPS, int(effort.budget / sum(ladder.sizes)))
     abandoned, climbs = 0, 0
     for _ in range(MOST_LOOKS):
@@ -55,7 +54,9 @@ def decide(
             break
         try:
             rungs = [
-                truth.exact(n, ladder.rank(n)) if exact else truth.simulated(n, ladder.rank(n), reps)
+                truth.exact(n, ladder.rank(n))
+                if exact
+                else truth.simulated(n, ladder.rank(n), reps)
                 for n in ladder.sizes
             ]
         except ConditionError:
@@ -64,17 +65,21 @@ def decide(
             break
         too_low = False
         for i, question in enumerate(questions):
-            rate = convergence_rate(design, question.quantity)
-            limit = limit_of(rungs, question.quantity, question.index, m1, rate)
+            limit = limit_of(truth, ladder, rungs, question)
             answer = _answer(question, limit, rungs, effort.z, None if exact else reps)
-            if answer["verdict"] != INCONCLUSIVE or answers[i].get("verdict") not in (CONFIRMED, REFUTED):
+            if answer["verdict"] != INCONCLUSIVE or answers[i].get("verdict") not in (
+                CONFIRMED,
+                REFUTED,
+            ):
                 answers[i] = answer
             if answers[i]["verdict"] == INCONCLUSIVE:
                 too_low |= exact or _too_low(question, limit, rungs)
         if all(answer["verdict"] != INCONCLUSIVE for answer in answers):
             break
         left = effort.budget - abandoned
-        affordable = exact or effort.reps or reps * (sum(ladder.sizes) + 2 * ladder.sizes[-1]) <= left
+        affordable = (
+            exact or effort.reps or reps * (sum(ladder.sizes) + 2 * ladder.sizes[-1]) <= left
+        )
         if too_low and climbs < _MOST_CLIMBS and affordable:
             abandoned, climbs = abandoned + reps * ladder.sizes[0], climbs + 1
             ladder.climb()

@@ -11,7 +11,12 @@ from qsym.derivation import Derivation
 
 class Truth:
     def __init__(
-        self, derivation: Derivation, tau: sp.Rational | None, seed: int, workers: int, progress: Progress | None
+        self,
+        derivation: Derivation,
+        tau: sp.Rational | None,
+        seed: int,
+        workers: int,
+        progress: Progress | None,
     ) -> None:
         self.derivation, self.tau = derivation, tau
         self._seed, self._workers, self._progress = seed, workers, progress
@@ -27,6 +32,9 @@ class Truth:
 
     def simulated(self, n: int, rank: int | None, reps: int) -> Moments:
         """With at least `reps` replications: any that were already run are kept."""
-        run, done = self._runs.get((n, rank)) or (Run(model_of(self.derivation, self.tau), n, self._seed, rank), 0)
+        run, done = self._runs.get((n, rank)) or (
+            Run(model_of(self.derivation, self.tau), n, self._seed, rank),
+            0,
+        )
         self._runs[n, rank] = run, max(reps, done)
         return run.moments(max(reps, done), self._workers, self._progress)

@@ -101,7 +101,9 @@ def verify(
             result.verdicts.append(replace(verdict, **fields))  # type: ignore[arg-type]
         for size in cell.sizes:
             wanted = min(max(used, DEFAULT_REPS), max(int(_TABLE_SHARE * budget / size), 100))  # type: ignore[call-overload]
-            result.truths[cell.tau, size] = _moments(truths[cell.tau], size, reps or wanted, methods)
+            result.truths[cell.tau, size] = _moments(
+                truths[cell.tau], size, reps or wanted, methods
+            )
     return result
 
 
@@ -139,21 +141,29 @@ def _cells(
     subjects = [(claim, claim.claim.quantity, (claim.index,) * 2) for claim in claims]
     if not claims:
         subjects = [(None, q, (j, j)) for j in range(design.k) for q in QUANTITIES]
-        subjects += [(None, "mse", pair) for pair in combinations(range(design.k), 2)] * off_diagonal
+        subjects += [
+            (None, "mse", pair) for pair in combinations(range(design.k), 2)
+        ] * off_diagonal
     for cell in classes.values():
         for claim, quantity, index in subjects:
             term = "*".join(design.terms[j] for j in sorted(set(index)))
             name = claim.claim.label if claim else DERIVED
             verdict = Verdict(name, quantity, tau and float(tau), term, tuple(cell.sizes))
-            cell.asked.append((verdict, pose(derivation, tau, cell.sizes[0], claim, quantity, index, tolerance)))
+            cell.asked.append(
+                (verdict, pose(derivation, tau, cell.sizes[0], claim, quantity, index, tolerance))
+            )
     return list(classes.values())
 
 
-def _answers(cell: _Cell, truth: Truth, effort: Effort, methods: list[str], notes: list[str]) -> list[Answer]:
+def _answers(
+    cell: _Cell, truth: Truth, effort: Effort, methods: list[str], notes: list[str]
+) -> list[Answer]:
     if not cell.questions:
         return []
     for method in methods:
-        ladder = Ladder(truth.derivation.design, cell.tau, cell.sizes[0], cell.step, method == "exact")
+        ladder = Ladder(
+            truth.derivation.design, cell.tau, cell.sizes[0], cell.step, method == "exact"
+        )
         try:
             return decide(cell.questions, truth, ladder, effort, method == "exact")
         except ConditionError as error:

@@ -113,7 +113,8 @@ def cauchy(loc: Expr = ZERO, scale: Expr = ONE) -> Family:
 def logistic(loc: Expr = ZERO, scale: Expr = ONE) -> Family:
     return Family(
         exp(u) / (1 + exp(u)) ** 2, ("logistic",), {"scale": scale}, loc=loc, scale=scale,
-        quantile=log(p / (1 - p)), moment=_even(lambda m: (2**m - 2) * pi**m * abs(sp.bernoulli(m))),
+        quantile=log(p / (1 - p)),
+        moment=_even(lambda m: (2**m - 2) * pi**m * abs(sp.bernoulli(m))),
     )  # fmt: skip
 
 
@@ -185,7 +186,7 @@ def triangular(low: Expr, mode: Expr, high: Expr) -> Family:
     rising, falling = (2 * u / c, sqrt(c * p)), (2 * (1 - u) / (1 - c), 1 - sqrt((1 - c) * (1 - p)))
 
     def cases(i: int, variable: Expr) -> Expr:
-        if c in (0, 1) or not c.is_extended_real and c.is_number:
+        if c in (0, 1) or (not c.is_extended_real and c.is_number):
             return (rising if c == 1 else falling)[i]
         return sp.Piecewise((rising[i], variable < c), (falling[i], True))
 

@@ -43,7 +43,7 @@ def _from_sympy(variable: Any, values: Mapping[str, sp.Expr]) -> Law:
         expression = sp.nsimplify(expression, rational=True)
         symbols = expression.free_symbols - {U}
         return expression.subs(
-            {s: values[s.name] if s.name in values else named(s.name) for s in symbols}  # noqa: SIM401
+            {s: values[s.name] if s.name in values else named(s.name) for s in symbols}
         )
 
     space, distribution = variable.pspace, variable.pspace.distribution

@@ -17,7 +17,11 @@ R = sp.Rational
 
 # Weight, mean and standard deviation of each normal part (Marron and Wand 1992).
 MARRON_WAND = {
-    "skewed_unimodal": [(R(1, 5), 0, 1), (R(1, 5), R(1, 2), R(2, 3)), (R(3, 5), R(13, 12), R(5, 9))],
+    "skewed_unimodal": [
+        (R(1, 5), 0, 1),
+        (R(1, 5), R(1, 2), R(2, 3)),
+        (R(3, 5), R(13, 12), R(5, 9)),
+    ],
     "strongly_skewed": [(R(1, 8), 3 * (R(2, 3) ** j - 1), R(2, 3) ** j) for j in range(8)],
     "skewed_bimodal": [(R(3, 4), 0, 1), (R(1, 4), R(3, 2), R(1, 3))],
 }

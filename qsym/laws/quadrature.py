@@ -58,7 +58,9 @@ class Quadrature:
         low, high = edges[:-1], edges[1:]
         while low.size and edges.size < _MAX_PANELS:
             middle = (low + high) / 2
-            nodes, weights = self._on(np.stack([low, low, middle]), np.stack([high, middle, high]), 8)
+            nodes, weights = self._on(
+                np.stack([low, low, middle]), np.stack([high, middle, high]), 8
+            )
             whole, left, right = (nodes * weights).sum(axis=-1)
             size = self.shape.spread + 10 * np.abs(nodes[0] * weights[0]).sum(axis=-1)
             rough = (np.abs(whole - left - right) > _RESOLVED * size) & (high - low > 1e-11)
@@ -97,7 +99,9 @@ class Quadrature:
         kept = weights * whole[..., None]
         rows = (*cuts.shape[:-1], -1)
         return (
-            np.concatenate([np.broadcast_to(nodes, kept.shape), extra_nodes], axis=-2).reshape(rows),
+            np.concatenate([np.broadcast_to(nodes, kept.shape), extra_nodes], axis=-2).reshape(
+                rows
+            ),
             np.concatenate([kept, extra_weights], axis=-2).reshape(rows),
         )
 

@@ -22,7 +22,13 @@ from qsym.symbols import P, U
 LAW_NAMES = (*FAMILIES, *DISCRETE, *MARRON_WAND, "mixture", "any")
 
 _TYPED = re.compile(r"\s*(pdf|cdf|quantile)\s*:(.*?)(?:\bon\s*[(\[](.*)[)\]]\s*)?", re.S | re.I)
-_OTHER_NAMES = {"gaussian": "normal", "student": "t", "student_t": "t", "n": "normal", "u": "uniform"}
+_OTHER_NAMES = {
+    "gaussian": "normal",
+    "student": "t",
+    "student_t": "t",
+    "n": "normal",
+    "u": "uniform",
+}
 _INTERVAL = sp.Function("interval", nargs=2)
 
 Values = Mapping[str, sp.Expr]
@@ -51,10 +57,10 @@ def read_random(source: Any, values: Values, what: str) -> tuple[sp.Expr, dict[s
         law = source if isinstance(source, Law) else foreign_law(source, values)
         return variable, {variable: law}
     if match := _TYPED.fullmatch(source):
-        return variable, {variable: _typed(source, *match.groups(), values, what)}
+        return variable, {variable: _typed(source, match[1], match[2], match[3], values, what)}
     name = plain_letters(source).strip()
     head = re.fullmatch(r"([A-Za-z]\w*)\s*(\(.*\)|:.*)?", name, re.S)
-    if head and head[1] not in LAW_NAMES and not re.fullmatch(r"[xz]\d+|u", name):
+    if head and head[1] not in (*LAW_NAMES, *FUNCTIONS) and not re.fullmatch(r"[xz]\d+|u", name):
         other = _OTHER_NAMES.get(head[1].lower(), head[1])
         choices = ("pdf", "cdf", "quantile") if (head[2] or "").startswith(":") else LAW_NAMES
         raise InputError(f"{what}: unknown law {quoted(head[1])}{suggestion(other, choices)}")
@@ -83,10 +89,14 @@ def as_law(text: str, expression: sp.Expr, laws: dict[sp.Symbol, Law]) -> Law | 
 
 def _gamma(law: Callable[..., sp.Expr], *arguments: sp.Expr, **options: sp.Expr) -> sp.Expr:
     """Inside an expression, gamma with one argument is the function."""
-    return (FUNCTIONS["gamma"] if len(arguments) == 1 and not options else law)(*arguments, **options)
+    return (FUNCTIONS["gamma"] if len(arguments) == 1 and not options else law)(
+        *arguments, **options
+    )
 
 
-def _draw(laws: dict[sp.Symbol, Law], name: str, /, *arguments: sp.Expr, **options: sp.Expr) -> sp.Expr:
+def _draw(
+    laws: dict[sp.Symbol, Law], name: str, /, *arguments: sp.Expr, **options: sp.Expr
+) -> sp.Expr:
     shown = [laws[a].text if a in laws else str(a) for a in (*arguments, *options.values())]
     text = f"{name}({', '.join(shown)})"
     if name == "mixture":

@@ -123,7 +123,12 @@ class Shape(ABC):
         derivatives = [self.density]
         for _ in range(order):
             derivatives.append(derivatives[-1].diff())
-        return Sides(*([one_sided(d, point, sign) for d in derivatives] for sign in (-1, 1)))
+        return sides_of(derivatives, point)
+
+
+def sides_of(functions: list[Pieces], point: sp.Expr) -> Sides:
+    left, right = ([one_sided(f, point, sign) for f in functions] for sign in (-1, 1))
+    return Sides(left, right)
 
 
 def one_sided(function: Pieces, point: sp.Expr, sign: int) -> sp.Expr | None:

@@ -16,7 +16,9 @@ _LOST_MASS = 1e-6
 _ORDER = 16
 
 
-def invert(function: Callable[[Floats], Floats], level: Floats, low: Floats, high: Floats) -> Floats:
+def invert(
+    function: Callable[[Floats], Floats], level: Floats, low: Floats, high: Floats
+) -> Floats:
     """Where a monotone function reaches each positive level, between low and high."""
     from scipy.optimize.elementwise import find_root
 

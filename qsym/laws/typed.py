@@ -9,7 +9,7 @@ import sympy as sp
 
 from qsym.bounded import attempt
 from qsym.errors import InputError
-from qsym.laws.shape import SAME_POINT, Law, Shape, Sides, one_sided
+from qsym.laws.shape import SAME_POINT, Law, Shape, Sides, one_sided, sides_of
 from qsym.laws.table import DensityTable
 from qsym.laws.tails import index, steady_slope, tails_from_quantiles
 from qsym.pieces import Pieces, split, typical
@@ -106,7 +106,9 @@ class DensityShape(Shape):
 def from_density(text: str, density: sp.Expr, low: sp.Expr, high: sp.Expr) -> Law:
     shape = DensityShape(split(density, U, low, high))
     total = f"{float(shape.total):.10g}" if shape.total.is_Float else str(shape.total)
-    notes = [] if shape.total == 1 else [f"The density '{text}' was normalised: divided by {total}."]
+    notes = (
+        [] if shape.total == 1 else [f"The density '{text}' was normalised: divided by {total}."]
+    )
     assumes = tuple(sp.Gt(s, 0) for s in sorted(shape.parameters, key=str))
     return Law(text, shape, assumes=assumes, notes=tuple(notes))
 
@@ -197,8 +199,7 @@ class QuantileShape(Shape):
             return Sides([sp.S.Zero] * (order + 1), [sp.S.Zero] * (order + 1))
         breaks = (b for b in self.function.breaks if abs(level - b) < SAME_POINT)
         p = next(breaks, sp.nsimplify(level, rational=True, tolerance=1e-14 * level))
-        derivatives = self.density_derivatives(order)
-        return Sides(*([one_sided(d, p, sign) for d in derivatives] for sign in (-1, 1)))
+        return sides_of(self.density_derivatives(order), p)
 
     def _quantiles(self, tail: Floats, level: Callable[[Floats], Floats]) -> Floats:
         """In a far tail 1 - p has lost its digits, so the formula is evaluated in mpmath."""

@@ -64,7 +64,6 @@ def test_closed_forms_agree_with_scipy_and_quadrature(family_example):
         (stats.t(5), stats.t(5), 5),
         (symbolic.Gamma("G", 3, 2), stats.gamma(3, scale=2), sp.oo),
     ],
-    ids=str,
 )
 def test_other_ways_to_give_a_law_agree_with_a_peer(text, peer, index):
     law = read_law(text)
@@ -114,7 +113,6 @@ def test_a_typed_density_says_what_it_was_divided_by():
         (stats.geom(0.4), stats.geom(0.4)),
         (symbolic.Die("D", 6), stats.randint(1, 7)),
     ],
-    ids=str,
 )
 def test_discrete_moments(text, peer):
     assert float(read_law(text).moment_formula(4)) == pytest.approx(peer.moment(4))

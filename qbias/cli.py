@@ -1,0 +1,124 @@
+"""The `qbias` command. Heavy libraries are imported only once a command runs."""
+
+import os
+import sys
+from contextlib import nullcontext
+from inspect import Parameter, Signature
+from pathlib import Path
+from typing import Annotated, Any, NoReturn
+
+import typer
+
+from qbias import flags
+
+BAD_INPUT, INTERNAL_ERROR, INTERRUPTED = 2, 70, 130
+
+app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
+
+
+@app.callback(invoke_without_command=True)
+def _start(
+    context: typer.Context,
+    version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False,
+) -> None:
+    """Derive, check and typeset the small-sample bias and MSE of quantile-type estimators.
+
+    Exit status: 0 done (for verify, all confirmed); 1 a claim refuted; 2 bad input; 3 none
+    refuted but some inconclusive.
+    """
+    if version:
+        from importlib.metadata import version as installed
+
+        typer.echo(f"qbias {installed('qbias')}")
+        raise typer.Exit
+    if context.invoked_subcommand is None:
+        typer.echo(context.get_help())
+
+
+def _run(name: str, json: bool | None, out: Path | None, **options: Any) -> NoReturn:
+    from qbias import commands
+    from qbias.files import check_folder
+    from qbias.output.terminal import progress_bar
+
+    if out is not None:
+        check_folder(out)
+    given = {key: value for key, value in options.items() if value is not None and value != []}
+    with progress_bar() if "workers" in options else nullcontext() as progress:
+        report = getattr(commands, name)(**given, **({"progress": progress} if progress else {}))
+    # Files first, so that a closed pipe cannot lose them; the output follows even if they fail.
+    try:
+        written = report.save(out) if out is not None else []
+    finally:
+        typer.echo(report.to_json()) if json else report.show()
+    if written:
+        typer.echo(f"\nWrote {', '.join(path.name for path in written)} into {out}", err=True)
+    raise typer.Exit(report.exit_status)
+
+
+def _command(name: str, summary: str, *groups: list[Parameter]) -> None:
+    def run(**options: Any) -> None:
+        _run(name, **options)
+
+    parameters = [flag for group in (*groups, flags.OUTPUT) for flag in group]
+    run.__signature__ = Signature(parameters)  # type: ignore[attr-defined]
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    app.command(name, help=summary)(run)
+
+
+_STUDY = [flags.STUDY, *flags.DESIGN]
+_command(
+    "derive", "Derive the second-order bias and MSE.", _STUDY, flags.CALCULUS, flags.DERIVATION
+)
+_command("simulate", "Simulate the exact estimator's bias and MSE.", _STUDY, flags.SIMULATION)
+_command(
+    "verify",
+    "Judge a claim, or the derivation, against the truth.",
+    *(_STUDY, flags.CALCULUS, flags.VERIFICATION, flags.SIMULATION),
+)
+
+
+@app.command()
+def studies(name: Annotated[str | None, typer.Argument(help="The study to print.")] = None) -> None:
+    """List the built-in studies, or print one to copy."""
+    from qbias.study import built_in_studies, load_study
+    from qsym.errors import InputError, quoted, suggestion
+
+    known = built_in_studies()
+    if name is None:
+        for each, path in known.items():
+            typer.echo(f"{each:{max(map(len, known))}}  {load_study(path, {}).title}")
+    elif name in known:
+        typer.echo(known[name].read_text(encoding="utf-8"), nl=False)
+    else:
+        raise InputError(f"there is no built-in study {quoted(name)}{suggestion(name, known)}")
+
+
+def run(arguments: list[str] | None = None) -> int:
+    """Run one command and return its exit status. Any failure is one line on standard error."""
+    try:
+        return typer.main.get_command(app).main(arguments, "qbias", standalone_mode=False) or 0
+    except (KeyboardInterrupt, typer.Abort):
+        return INTERRUPTED
+    except Exception as error:
+        from qsym.errors import QbiasError
+
+        if hasattr(error, "format_message"):  # a usage error, whichever parser Typer has inside
+            message, status = error.format_message(), BAD_INPUT
+        elif isinstance(error, QbiasError):
+            message, status = str(error), BAD_INPUT
+        elif os.environ.get("QBIAS_TRACEBACK"):
+            raise
+        else:
+            # Python's own status would be 1, which scripts would read as "refuted".
+            message = (
+                f"internal error ({type(error).__name__}: {error}); QBIAS_TRACEBACK=1 shows where"
+            )
+            status = INTERNAL_ERROR
+        typer.echo(f"error: {' '.join(message.split())}", err=True)
+        return status
+
+
+def main() -> NoReturn:
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="replace")
+    sys.exit(run())

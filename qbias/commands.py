@@ -1,0 +1,235 @@
+"""derive, simulate and verify: from a study to a report. The command line calls these too."""
+
+from collections.abc import Callable
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import qsym
+from qbias import records
+from qbias.records import Record
+from qbias.report import Report, new_data
+from qbias.study import Study, load_study
+from qsym import ConditionError, Derivation, InputError
+from qsym.claims import ReadClaim
+from qsym.display import Equation, Step
+from qsym.steps import numeric_steps
+from qsym.symbols import named
+from qsym.theorem import LEGEND, theorem
+
+Progress = Callable[[str, int, int], None]
+
+
+def _derivation(study: Study) -> Derivation:
+    return qsym.derive(study.design(), convention=study.convention, route=study.route)
+
+
+def derive(study: str | Path | None = None, *, steps: bool = False, **options: Any) -> Report:
+    """bias = b/n and MSE = m1/n + m2/n²: formulas, and numbers for each tau and n given.
+
+    `study` is a TOML file or a built-in name, and `options` are study keys on top of it.
+
+    >>> report = derive(error="uniform(0, 1)", x="uniform(0, 1)", tau=0.25, n=80)
+    >>> [(row["term"], row["b"], row["m2"]) for row in report.rows]
+    [('intercept', 0.5, -0.7), ('x1', 0.0, -2.55)]
+    """
+    settings = load_study(study, options)
+    taus, derivation = settings.taus(), _derivation(settings)
+    design = derivation.design
+    data = new_data("derive", settings, derivation)
+    sections = _general_sections(settings, derivation)
+    values = []
+    for tau, n in product(taus, [*settings.sizes(design)] or (None,)):
+        found = derivation.at(tau, n)
+        rows = records.derived_rows(design, found)
+        if settings.order is not None:
+            series = records.series_fields(derivation, tau, n, settings.order)
+            rows[0] |= series | {"notes": rows[0]["notes"] + series["notes"]}
+            values += _series_section(derivation, tau, n, settings.order)
+        data["rows"] += rows
+        data["matrices"].append(records.derived_matrices(found))
+        values += _symbolic_sections(design.terms, found, rows)
+    formulas = derivation.formulas
+    data |= records.formula_records(formulas, design.terms)
+    data["theorem"] = [records.step_record(section) for section in sections]
+    data["notes"] += formulas.notes
+    sections += [
+        Step(f"Formulas for {t}", "", tuple(e))
+        for t in design.terms
+        if (e := formulas.equations(t))
+    ]
+    if formulas.results:
+        legend = "bias = b/n and MSE = m1/n + m2/n^2. Less b/n, the estimator has m2 - b^2 for m2."
+        sections.append(Step("Definitions", legend, formulas.definitions))
+    worked = []
+    if steps:
+        worked = [
+            *derivation.steps,
+            *(step for tau in taus for step in numeric_steps(derivation, tau)),
+        ]
+        data["steps"] = list(map(records.step_record, worked))
+    return Report(data, derivation, (*worked, *sections, *values))
+
+
+def _general_sections(study: Study, derivation: Derivation) -> list[Step]:
+    """With no error law given: the theorem for any k, and for one regressor in its moments."""
+    if study.error is not None:
+        return []
+    sections = [
+        Step(
+            "Any number of regressors",
+            LEGEND,
+            tuple(theorem(derivation.design.score, derivation.method)),
+        )
+    ]
+    if derivation.design.terms == ("intercept",) and study.rank is None:
+        scalar = _derivation(study.model_copy(update={"intercept": False})).formulas
+        words = "Independent of the error, continuous, and with no intercept."
+        sections.append(Step("One regressor", words, tuple(scalar.equations("x1"))))
+    return sections
+
+
+def _cell_title(tau: Any, n: int | None) -> str:
+    return "".join([f", tau = {float(tau):g}" if tau else "", f", n = {n}" if n else ""])
+
+
+def _symbolic_sections(
+    terms: tuple[str, ...], found: qsym.Coefficients, rows: list[Record]
+) -> list[Step]:
+    """At a given tau, the values that still hold a symbol."""
+    return [
+        Step(
+            f"Values for {term}{_cell_title(found.tau, found.n)}",
+            "",
+            tuple(
+                Equation(named(q), getattr(found, q)[j, 0 if q == "b" else j])
+                for q in row["expressions"]
+            ),
+        )
+        for j, (term, row) in enumerate(zip(terms, rows, strict=True))
+        if row["expressions"] and found.tau is not None
+    ]
+
+
+def _series_section(derivation: Derivation, tau: Any, n: int | None, order: int) -> list[Step]:
+    bias, mse = derivation.series(tau, n, order)
+    equations = [
+        Equation(named(f"{name}{j}"), term.expand())
+        for name, terms in (("b", bias), ("m", mse))
+        for j, term in enumerate(terms, 1)
+    ]
+    words = "bias = b1/n + b2/n^2 + ... and MSE = m1/n + m2/n^2 + ..."
+    return [Step(f"Series{_cell_title(tau, n)}", words, tuple(equations))]
+
+
+def simulate(
+    study: str | Path | None = None,
+    *,
+    workers: int | None = None,
+    progress: Progress | None = None,
+    **options: Any,
+) -> Report:
+    """The exact estimator's bias E(β̂ − β) and MSE E(β̂ − β)², by simulation with controls.
+
+    >>> row = simulate(error="normal(0, 1)", tau=0.5, n=11, reps=20_000).rows[0]
+    >>> abs(row["mse"] - 0.137162) < 4 * row["mse_se"]
+    True
+    """
+    import qnum
+    from qnum.problem import checked_tau
+    from qnum.simulation.run import DEFAULT_REPS
+
+    settings = load_study(study, options)
+    taus, design = settings.taus(), settings.design()
+    sizes = settings.sizes(design)
+    checked_tau(design, taus[0], "simulate")
+    if not sizes:
+        raise InputError("simulate needs n, as in --n 100")
+    data: Record = new_data("simulate", settings, qsym.derive(design)) | {"seed": settings.seed}
+    reps = DEFAULT_REPS if settings.reps is None else settings.reps
+    for tau, n in product(taus, sizes):
+        moments = qnum.simulate(
+            design, tau, n, reps=reps, seed=settings.seed, workers=workers, progress=progress
+        )
+        cell = {"tau": records.tau_value(tau), "n": n}
+        data["matrices"].append(cell | records.moment_matrices(moments))
+        for j, term in enumerate(design.terms):
+            data["rows"].append(
+                cell
+                | {"term": term}
+                | records.moment_fields(moments, j)
+                | {"notes": list(moments.notes)}
+            )
+    return Report(data)
+
+
+def verify(
+    study: str | Path | None = None,
+    *,
+    workers: int | None = None,
+    progress: Progress | None = None,
+    **options: Any,
+) -> Report:
+    """Judge the study's claims, or else the derivation, against lim n × bias and the MSE's m2.
+
+    >>> report = verify(error="exponential(1)", tau=0.5, n=101, claim_bias="-1/(2*n)")
+    >>> report.verdicts[0]["verdict"], report.exit_status
+    ('refuted', 1)
+    """
+    import qnum
+
+    settings = load_study(study, options)
+    taus, derivation, claims = settings.taus(), _derivation(settings), settings.all_claims()
+    design = derivation.design
+    sizes = settings.sizes(design)
+    names = ("method", "tolerance", "budget", "reps", "seed", "off_diagonal")
+    given = {name: value for name in names if (value := getattr(settings, name)) is not None}
+    result = qnum.verify(
+        derivation, taus, sizes, claims, workers=workers, progress=progress, **given
+    )
+    read = [ReadClaim(claim, derivation) for claim in claims]
+    data: Record = new_data("verify", settings, derivation) | {
+        "seed": settings.seed,
+        "comparisons": [],
+    }
+    data["verdicts"] = list(map(records.verdict_record, result.verdicts))
+    data["notes"] += result.notes
+    for tau, n in product(taus, sizes):
+        found, truth = derivation.at(tau, n), result.truths[tau, n]
+        data["matrices"].append(
+            records.derived_matrices(found) | records.moment_matrices(truth, "true_")
+        )
+        for j, row in enumerate(records.derived_rows(design, found)):
+            row |= records.moment_fields(truth, j, "true_") | {"method": truth.method}
+            row["notes"] += [note for note in truth.notes if note not in row["notes"]]
+            data["rows"].append(row)
+            stated = [
+                (c.claim.label, c.claim.quantity, _claimed(c, tau, n)) for c in read if c.index == j
+            ]
+            own = [] if claims else [("derived", q, row[q]) for q in ("bias", "mse")]
+            data["comparisons"] += [_comparison(row, truth, j, *each) for each in stated or own]
+    return Report(data, derivation, claims=tuple(read))
+
+
+def _claimed(claim: ReadClaim, tau: Any, n: int) -> float | None:
+    try:
+        return claim.value(tau, n)
+    except ConditionError:
+        return None
+
+
+def _comparison(
+    row: Record, truth: Any, j: int, claim: str, quantity: str, value: float | None
+) -> Record:
+    """A claim beside the truth, and the same moment of the estimator less its bias formula."""
+    correction = value if quantity == "bias" else row["bias"]
+    corrected = {} if correction is None else truth.less(correction, j)
+    return {key: row[key] for key in ("tau", "n", "term")} | {
+        "claim": claim,
+        "quantity": quantity,
+        "formula": value,
+        "truth": row[f"true_{quantity}"],
+        "truth_se": row[f"true_{quantity}_se"],
+        "corrected": corrected.get(quantity),
+        "corrected_se": corrected.get(f"{quantity}_se"),
+    }

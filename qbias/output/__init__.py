@@ -1,0 +1,1 @@
+"""Tables and figures of a report: their content first, then one module for each medium."""

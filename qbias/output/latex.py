@@ -1,0 +1,66 @@
+"""A report as LaTeX: booktabs tables, and formulas."""
+
+import re
+from collections.abc import Sequence
+from functools import cache
+
+import jinja2
+
+from qbias.output import tables as content
+from qbias.output.escaping import escape
+from qbias.output.numbers import MISSING
+from qbias.records import Record
+from qsym.display import Step, aligned
+
+
+@cache
+def _environment() -> jinja2.Environment:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("qbias.output"),
+        block_start_string="<%",
+        block_end_string="%>",
+        variable_start_string="<<",
+        variable_end_string=">>",
+        comment_start_string="<#",
+        comment_end_string="#>",
+        trim_blocks=True,
+        lstrip_blocks=True,
+        keep_trailing_newline=True,
+        undefined=jinja2.StrictUndefined,
+    )
+    environment.filters.update(tex=escape, aligned=aligned, header=_header, cells=_cells)
+    return environment
+
+
+def _header(column: content.Column) -> str:
+    return (
+        f"${column.latex}$"
+        if column.latex
+        else escape(column.header[0].upper() + column.header[1:])
+    )
+
+
+def _cells(row: Sequence[str], columns: Sequence[content.Column]) -> str:
+    return " & ".join(
+        _number(c) if column.numeric else escape(c) for c, column in zip(row, columns, strict=True)
+    )
+
+
+def _number(cell: str) -> str:
+    if cell == MISSING:
+        return "--"
+    return "$" + re.sub(r"e\+?(-?)0*(\d+)", r"{\\times}10^{\1\2}", cell) + "$"
+
+
+def _design(data: Record) -> str:
+    return "; ".join(f"{label}: {value}" for label, value in data["design"].items()) + "."
+
+
+def tables(data: Record) -> str:
+    template = _environment().get_template("tables.tex")
+    return template.render(data=data, design=_design(data), tables=content.tables(data))
+
+
+def formulas(data: Record, sections: Sequence[Step]) -> str:
+    template = _environment().get_template("formulas.tex")
+    return template.render(data=data, design=_design(data), sections=sections)

@@ -1,0 +1,127 @@
+"""The figure of n × bias against tau."""
+
+import io
+from collections.abc import Sequence
+from itertools import cycle
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from qbias.records import Record
+from qsym import ConditionError, Derivation
+from qsym.bounded import within
+from qsym.claims import ReadClaim
+from qsym.derivation import as_floats
+from qsym.lattice_kinds import Lattice, lattice_of
+
+_CURVE_SECONDS = 8.0
+_CURVE_POINTS = 25
+
+Curves = dict[tuple[str, str], list[float]]
+
+
+def bias_figure(
+    data: Record, derivation: Derivation | None, claims: Sequence[ReadClaim]
+) -> dict[str, bytes]:
+    """bias.pdf and bias.png, or nothing if no bias is known at any tau."""
+    rows = [row for row in data["rows"] if row["tau"] is not None]
+    grid = _grid([row["tau"] for row in rows])
+    curves = (
+        derivation and within(_CURVE_SECONDS, lambda: _curves(derivation, claims, grid))
+    ) or {}
+    if not curves and all(
+        row.get(key) is None for row in rows for key in ("b", "bias", "true_bias")
+    ):
+        return {}
+    from matplotlib.figure import Figure
+
+    terms = list(dict.fromkeys(row["term"] for row in data["rows"]))
+    across = min(len(terms), 3)
+    down = -(-len(terms) // across)
+    figure = Figure(figsize=(max(3.4 * across, 5.0), 3.3 * down), layout="constrained")
+    for i, term in enumerate(terms, 1):
+        axes = figure.add_subplot(down, across, i)
+        own = {label: values for (name, label), values in curves.items() if name == term}
+        _panel(axes, data["command"], [row for row in rows if row["term"] == term], grid, own)
+        axes.set(title=term, xlabel=r"$\tau$", ylabel=r"$n \times$ bias")
+    files = {}
+    for kind, stamp in (("pdf", "CreationDate"), ("png", "Software")):
+        buffer = io.BytesIO()
+        figure.savefig(buffer, format=kind, dpi=150, metadata={stamp: None})
+        files[f"bias.{kind}"] = buffer.getvalue()
+    return files
+
+
+def _grid(taus: list[float]) -> list[sp.Rational]:
+    low, high = (
+        (min(taus), max(taus)) if len(set(taus)) > 1 else (min([*taus, 0.1]), max([*taus, 0.9]))
+    )
+    return [sp.Rational(f"{tau:.6g}") for tau in np.linspace(low, high, _CURVE_POINTS)]
+
+
+def _curves(derivation: Derivation, claims: Sequence[ReadClaim], grid: list[sp.Rational]) -> Curves:
+    """b between the given tau, where it is a smooth function of tau alone."""
+    design = derivation.design
+    if (
+        not design.score.uses_tau
+        or design.parameters
+        or lattice_of(design) not in (Lattice.NONE, Lattice.LINE)
+    ):
+        return {}
+    values = [as_floats(derivation.at(tau).b) for tau in grid]
+    curves = {
+        (term, "derived"): [np.nan if b is None else b[j, 0] for b in values]
+        for j, term in enumerate(design.terms)
+    }
+    for i, claim in enumerate(
+        c for c in claims if c.claim.quantity == "bias" and not c.depends_on_lattice
+    ):
+        label = claim.claim.name or f"claim {i + 1}"
+        curves[design.terms[claim.index], label] = [_claimed(claim, tau) for tau in grid]
+    return {key: curve for key, curve in curves.items() if np.isfinite(curve).any()}
+
+
+def _claimed(claim: ReadClaim, tau: sp.Rational) -> float:
+    try:
+        return claim.coefficients(tau, 1)[0]
+    except ConditionError:
+        return np.nan
+
+
+def _panel(
+    axes: Any,
+    command: str,
+    rows: list[Record],
+    grid: list[sp.Rational],
+    curves: dict[str, list[float]],
+) -> None:
+    axes.axhline(0, color="0.85", linewidth=0.8)
+    for (label, values), style in zip(curves.items(), cycle(["-", "--", ":", "-."])):
+        shown = label[:30].replace("$", r"\$").lstrip("_")
+        axes.plot(
+            list(map(float, grid)),
+            values,
+            style,
+            color="0.5" if style == "-" else "black",
+            label=shown,
+        )
+    derived = [(row["tau"], row["b"]) for row in rows if row.get("b") is not None]
+    if derived and "derived" not in curves:
+        axes.plot(*zip(*derived, strict=True), "_", markersize=14, color="0.4", label="derived")
+    key = {"verify": "true_bias", "simulate": "bias"}.get(command, "")
+    known = [row for row in rows if key and row[key] is not None]
+    for n, marker in zip(dict.fromkeys(row["n"] for row in known), cycle("os^Dv")):
+        points = [
+            (r["tau"], n * r[key], 2 * n * (r[f"{key}_se"] or 0)) for r in known if r["n"] == n
+        ]
+        axes.errorbar(
+            *zip(*points, strict=True),
+            fmt=marker,
+            markerfacecolor="none",
+            capsize=2,
+            label=f"true, n = {n}",
+        )
+    if axes.get_legend_handles_labels()[0]:
+        axes.legend(frameon=False, fontsize="small")
+    axes.spines[["top", "right"]].set_visible(False)

@@ -1,0 +1,216 @@
+"""The content of each table, built from a report's JSON alone."""
+
+from dataclasses import dataclass
+
+from qbias.output.numbers import column, decimals, error_text, fixed, short
+from qbias.records import Record
+
+_NAMES = {"bias": "Bias", "mse": "MSE"}
+_LONGEST_LABEL = 24
+
+
+@dataclass(frozen=True)
+class Column:
+    """`latex` is the header as mathematics, where it is a symbol."""
+
+    header: str
+    cells: list[str]
+    numeric: bool = True
+    latex: str | None = None
+
+
+@dataclass(frozen=True)
+class Table:
+    caption: str
+    columns: list[Column]
+    notes: tuple[str, ...] = ()
+
+    @property
+    def rows(self) -> list[tuple[str, ...]]:
+        return list(zip(*(column.cells for column in self.columns), strict=True))
+
+
+def tables(data: Record) -> list[Table]:
+    return {"derive": _derived, "simulate": _simulated, "verify": _verified}[data["command"]](data)
+
+
+def _keys(rows: list[Record]) -> list[Column]:
+    """The columns that say which cell a row is."""
+    found = []
+    if any(row["tau"] is not None for row in rows):
+        found.append(Column("tau", [short(row["tau"]) for row in rows], latex=r"\tau"))
+    if any(row["n"] for row in rows):
+        sizes = [row["n"] if isinstance(row["n"], list) else [row["n"]] for row in rows]
+        found.append(
+            Column(
+                "n",
+                [",".join(map(str, n)) if len(n) < 3 else f"{n[0]},..." for n in sizes],
+                latex="n",
+            )
+        )
+    return [*found, Column("term", [row["term"] for row in rows], numeric=False)]
+
+
+def _derived(data: Record) -> list[Table]:
+    rows = data["rows"]
+    headers = {"b": "b", "m1": "m_1", "m2": "m_2", "bias": None, "mse": None}
+    numbers = [
+        Column(_NAMES.get(key, key), column([row[key] for row in rows]), latex=symbol)
+        for key, symbol in headers.items()
+        if any(row[key] is not None for row in rows)
+    ]
+    if not numbers or all(row["tau"] is None and row["expressions"] for row in rows):
+        return []
+    found = [Table("Second-order bias and MSE", _keys(rows) + numbers)]
+    if any(row.get("bias_to_order") is not None for row in rows):
+        sums = [
+            Column(name, column([row[f"{key}_to_order"] for row in rows]))
+            for key, name in _NAMES.items()
+        ]
+        found.append(Table("Bias and MSE from the whole series", _keys(rows) + sums))
+    unknown = [
+        row
+        for row in rows
+        if row["m2"] is None and row["m2_smooth"] is not None and "m2" not in row["expressions"]
+    ]
+    if unknown:
+        smooth = Column("m2 less lattice", column([row["m2_smooth"] for row in unknown]))
+        found.append(Table("The part of m2 that is known", [*_keys(unknown), smooth]))
+    return found
+
+
+def _with_errors(
+    header: str,
+    values: list[float | None],
+    errors: list[float | None],
+    places: int,
+    label: str = "s.e.",
+) -> list[Column]:
+    return [
+        Column(header, [fixed(value, places) for value in values]),
+        Column(label, [error_text(error, places) for error in errors]),
+    ]
+
+
+def _simulated(data: Record) -> list[Table]:
+    rows, columns = data["rows"], _keys(data["rows"])
+    for key, name in _NAMES.items():
+        values, errors = [row[key] for row in rows], [row[f"{key}_se"] for row in rows]
+        columns += _with_errors(name, values, errors, decimals(values, errors))
+    columns.append(Column("failed", [str(row["failed"]) for row in rows]))
+    return [Table("Simulated bias and MSE", columns, (_source(data),))]
+
+
+def _source(data: Record) -> str:
+    rows = data["rows"]
+    simulated = [row for row in rows if row["reps"] is not None]
+    parts = []
+    if len(simulated) < len(rows):
+        parts.append("Exact values are by numerical integration, with a bound on the error.")
+    if simulated:
+        least, most = (pick(row["reps"] for row in simulated) for pick in (min, max))
+        count = f"{least:,}" if least == most else f"{least:,} to {most:,}"
+        failed = sum(row["failed"] for row in simulated if row["term"] == rows[0]["term"])
+        parts.append(
+            f"Simulated values use {count} replications ({failed:,} failed) "
+            f"and seed {data['seed']}."
+        )
+    return " ".join(parts)
+
+
+def _labels(data: Record) -> dict[str, str]:
+    """A short name for each claim: a long formula is called by its number."""
+    claims = dict.fromkeys(verdict["claim"] for verdict in data["verdicts"])
+    return {c: c if len(c) <= _LONGEST_LABEL else f"claim {i}" for i, c in enumerate(claims, 1)}
+
+
+def _verified(data: Record) -> list[Table]:
+    labels = _labels(data)
+    subjects = dict.fromkeys((each["claim"], each["quantity"]) for each in data["comparisons"])
+    found = [_comparison(data, claim, quantity, labels[claim]) for claim, quantity in subjects]
+    return [*found, _verdicts(data, labels)]
+
+
+def _comparison(data: Record, claim: str, quantity: str, label: str) -> Table:
+    rows = [r for r in data["comparisons"] if (r["claim"], r["quantity"]) == (claim, quantity)]
+    verdicts = {
+        (v["tau"], n, v["term"]): v["verdict"]
+        for v in data["verdicts"]
+        for n in v["n"]
+        if (v["claim"], v["quantity"]) == (claim, quantity)
+    }
+    formula, truth, errors, corrected = (
+        [r[key] for r in rows] for key in ("formula", "truth", "truth_se", "corrected")
+    )
+    places = decimals(truth if any(truth) else formula, errors)
+    exact = all(row["method"] == "exact" for row in data["rows"])
+    columns = [
+        *_keys(rows),
+        Column("formula", [fixed(value, places) for value in formula]),
+        *_with_errors("truth", truth, errors, places, "error bound" if exact else "s.e."),
+        Column("corrected", [fixed(value, places) for value in corrected]),
+        Column("verdict", [verdicts[r["tau"], r["n"], r["term"]] for r in rows], numeric=False),
+    ]
+    whose = "this formula" if quantity == "bias" else "the derived bias"
+    name = "bias" if quantity == "bias" else "MSE"
+    note = f"Corrected: the true {name} of the estimator less {whose}. {_source(data)}"
+    return Table(
+        f"{_NAMES[quantity]}: {'derived formula' if claim == 'derived' else label}",
+        columns,
+        (note,),
+    )
+
+
+def _verdicts(data: Record, labels: dict[str, str]) -> Table:
+    verdicts = data["verdicts"]
+    places = [
+        min(
+            decimals([v["claimed"], v["estimate"], v["tolerance"]], [v["half_width"]]),
+            decimals([v["tolerance"]]) - 2,
+        )
+        for v in verdicts
+    ]
+
+    def numbers(key: str) -> list[str]:
+        write = error_text if key == "half_width" else fixed
+        return [write(v[key], p) for v, p in zip(verdicts, places, strict=True)]
+
+    claims = [Column("claim", [labels[v["claim"]] for v in verdicts], numeric=False)]
+    keys = _keys(verdicts)
+    if len({tuple(v["n"]) for v in verdicts}) == 1:
+        keys = [key for key in keys if key.header != "n"]
+    columns = [
+        *(claims if len(labels) > 1 else []),
+        *keys,
+        Column("of", [v["coefficient"] or _NAMES[v["quantity"]] for v in verdicts], numeric=False),
+        Column("claimed", numbers("claimed")),
+        Column("limit", numbers("estimate")),
+        Column("+/-", numbers("half_width"), latex=r"\pm"),
+        Column("tolerance", numbers("tolerance")),
+        Column("verdict", [v["verdict"] for v in verdicts], numeric=False),
+    ]
+    notes = [
+        "A verdict is about the limit as n grows: b = lim n bias, m2 = lim n^2 (MSE - m1/n). "
+        "The intervals hold together with 99% confidence."
+    ]
+    notes += [
+        f"{label.capitalize()} is {claim}" for claim, label in labels.items() if label != claim
+    ]
+    notes += [
+        _explanation(v, labels)
+        for v in verdicts
+        if v["verdict"] == "inconclusive" or not v["ladder"]
+    ]
+    return Table("Verdicts", columns, tuple(dict.fromkeys(notes)))
+
+
+def _explanation(verdict: Record, labels: dict[str, str]) -> str:
+    where = "" if verdict["tau"] is None else f" at tau = {short(verdict['tau'])}"
+    claim = f" ({labels[verdict['claim']]})" if len(labels) > 1 else ""
+    subject = f"{_NAMES[verdict['quantity']]} of {verdict['term']}{where}{claim}"
+    text = f"{subject}: {verdict['reason'].rstrip('.')}."
+    if verdict["reps_needed"]:
+        rows = 1.2 * verdict["reps_needed"] * sum(verdict["ladder"])
+        text += f" About {verdict['reps_needed']:,} replications would decide"
+        text += f" (--budget {rows:.1e}, without --reps)."
+    return text

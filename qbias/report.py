@@ -1,0 +1,117 @@
+"""The result of a command, in every form that it can take."""
+
+import io
+import json
+from importlib.metadata import PackageNotFoundError, version
+from pathlib import Path
+from typing import Any
+
+from qbias.files import write_all
+from qbias.records import Record
+from qbias.study import Study
+from qsym import Derivation
+from qsym.claims import ReadClaim
+from qsym.display import Step
+
+FORMAT = 1
+
+
+def qbias_version() -> str:
+    try:
+        return version("qbias")
+    except PackageNotFoundError:
+        return "unknown"
+
+
+def new_data(command: str, study: Study, derivation: Derivation) -> Record:
+    design = derivation.design
+    summary, notes = dict(design.summary), list(design.notes)
+    if derivation.method.convention == "wang" and command != "simulate":
+        summary["Convention"] = "wang"
+        notes.append("Wang's convention reproduces his formulas; its m2 is not the true one.")
+    return {
+        "format": FORMAT,
+        "command": command,
+        "version": qbias_version(),
+        "title": study.title,
+        "design": summary,
+        "rows": [],
+        "matrices": [],
+        "notes": notes,
+    }
+
+
+class Report:
+    """What `derive`, `simulate` or `verify` found. Printing it gives the terminal's tables.
+
+    Attributes:
+        data: The object that `--json` prints.
+    """
+
+    def __init__(
+        self,
+        data: Record,
+        derivation: Derivation | None = None,
+        sections: tuple[Step, ...] = (),
+        claims: tuple[ReadClaim, ...] = (),
+    ) -> None:
+        in_rows = [note for row in data["rows"] for note in row["notes"]]
+        self.data = data | {"notes": list(dict.fromkeys([*in_rows, *data["notes"]]))}
+        self._derivation, self._sections, self._claims = derivation, sections, claims
+
+    @property
+    def rows(self) -> list[Record]:
+        return self.data["rows"]
+
+    @property
+    def verdicts(self) -> list[Record]:
+        return self.data.get("verdicts", [])
+
+    @property
+    def notes(self) -> list[str]:
+        return self.data["notes"]
+
+    @property
+    def exit_status(self) -> int:
+        """1 if a claim is refuted, else 3 if one is inconclusive, else 0."""
+        found = {verdict["verdict"] for verdict in self.verdicts}
+        return 1 if "refuted" in found else 3 if "inconclusive" in found else 0
+
+    def to_json(self) -> str:
+        return json.dumps(self.data, indent=2, allow_nan=False)
+
+    def to_latex(self) -> str:
+        """The tables, as a file that compiles alone and can also be `\\input` into a paper."""
+        from qbias.output import latex
+
+        return latex.tables(self.data)
+
+    def save(self, folder: str | Path) -> list[Path]:
+        """Write result.json and table.tex, and where they apply formulas.tex and the plot."""
+        from qbias.output import latex, plot
+
+        texts = {"result.json": self.to_json() + "\n", "table.tex": self.to_latex()}
+        if self._sections:
+            texts["formulas.tex"] = latex.formulas(self.data, self._sections)
+        pictures = plot.bias_figure(self.data, self._derivation, self._claims)
+        return write_all(
+            Path(folder), {name: text.encode() for name, text in texts.items()} | pictures
+        )
+
+    def show(self, console: Any = None) -> None:
+        """Print to the terminal, or to a Rich console."""
+        from qbias.output import terminal
+
+        terminal.show(self.data, self._sections, console)
+
+    def __repr__(self) -> str:
+        from rich.console import Console
+
+        buffer = io.StringIO()
+        self.show(Console(file=buffer, width=100, force_jupyter=False))
+        return buffer.getvalue()
+
+    def _repr_markdown_(self) -> str:
+        from qbias.output import markdown
+
+        return markdown.document(self.data, self._sections)

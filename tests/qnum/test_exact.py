@@ -1,0 +1,122 @@
+import numpy as np
+import pytest
+from scipy import special, stats
+
+from qnum import exact_moments, simulate, verify
+from qsym import ConditionError, derive, read_design
+
+
+def assert_within_bound(found, bias, mse):
+    assert abs(found.bias[0] - bias) <= found.bias_se[0] < 1e-6
+    assert abs(found.mse[0, 0] - mse) <= found.mse_se[0, 0] < 1e-6
+
+
+@pytest.mark.parametrize(("ties", "ranks"), [("lower", [5]), ("upper", [6]), ("midpoint", [5, 6])])
+def test_exponential_order_statistics_are_sums_of_spacings(ties, ranks):
+    weights = np.mean([np.arange(20) < rank for rank in ranks], axis=0) / (20 - np.arange(20))
+    bias = weights.sum() + np.log(0.75)
+    found = exact_moments(read_design("exponential(1)", ties=ties), 0.25, 20)
+    assert_within_bound(found, bias, bias**2 + weights @ weights)
+
+
+def test_a_binary_regressor_mixes_uniform_order_statistics():
+    sizes = np.arange(1, 31)
+    chances = stats.binom.pmf(sizes, 30, 0.2) / stats.binom.sf(0, 30, 0.2)
+    beta = stats.beta(np.ceil(sizes / 4), sizes + 1 - np.ceil(sizes / 4))
+    found = exact_moments(
+        read_design("uniform", "bernoulli(0.2)", intercept=False, ties="lower"), 0.25, 30
+    )
+    assert_within_bound(
+        found, chances @ (beta.mean() - 0.25), chances @ (beta.var() + (beta.mean() - 0.25) ** 2)
+    )
+
+
+def test_inversion_gives_least_squares_its_known_moments():
+    assert_within_bound(
+        exact_moments(read_design("gumbel", score="u"), None, 30), 0, np.pi**2 / 6 / 30
+    )
+    found = exact_moments(read_design("normal", "normal", intercept=False, score="u"), None, 60)
+    assert_within_bound(found, 0, 1 / 58)
+
+
+def test_inversion_with_a_scale_equal_to_a_regressor_of_tiny_spread_nears_the_order_statistic():
+    design = read_design("exponential(1)", "uniform(1, 1.02)", scale="x1", intercept=False)
+    assert exact_moments(design, 0.5, 11).bias[0] == pytest.approx(
+        special.digamma(12) - special.digamma(6) - np.log(2), rel=1e-6
+    )
+
+
+@pytest.mark.parametrize(
+    ("design", "tau"),
+    [
+        ({"error": "pdf: exp(-u**4)", "x": "normal(1, 1)", "intercept": False}, 0.2),
+        ({"error": "chi2(3)", "x": "bernoulli(0.4)", "scale": "1 + x1"}, 0.25),
+        (
+            {
+                "error": "logistic",
+                "x": "uniform(0, 2)",
+                "intercept": False,
+                "estimator": "expectile",
+            },
+            0.2,
+        ),
+        ({"error": "skewed_unimodal", "estimator": "huber(1)"}, None),
+        ({"error": "uniform", "matrix": [0] * 12 + [1] * 28}, 0.25),
+    ],
+    ids=str,
+)
+def test_simulation_agrees_within_four_standard_errors(design, tau):
+    design = read_design(**design)
+    exact, simulated = exact_moments(design, tau, 40), simulate(design, tau, 40, reps=100_000)
+    assert np.all(np.abs(simulated.bias - exact.bias) < 4 * simulated.bias_se)
+    assert np.all(np.abs(simulated.mse - exact.mse) < 4 * simulated.mse_se)
+
+
+@pytest.mark.parametrize("estimator", ["qr", "expectile"])
+def test_the_derivation_is_the_limit_of_exact_moments(family_example, estimator):
+    design = read_design(family_example, estimator=estimator)
+    for verdict in verify(design, [0.1, 0.5, 0.75], [50], method="exact", tolerance=0.02).verdicts:
+        if family_example.startswith("cauchy") and estimator == "expectile":
+            assert "E|u|^1 is infinite" in verdict.reason
+        elif (family_example[:7], estimator, verdict.tau) == ("laplace", "qr", 0.5):
+            assert "kink" in verdict.reason
+        else:
+            assert (verdict.verdict, verdict.method) == ("confirmed", "exact"), verdict
+
+
+@pytest.mark.parametrize("ties", ["lower", "upper", "midpoint"])
+@pytest.mark.parametrize(
+    "design",
+    [
+        {"x": "bernoulli(0.3)"},
+        {"x": "mixture(0.6, -1, 0.4, 2)", "scale": "2 + x1"},
+        {"x": "bernoulli(0.4)", "intercept": False},
+        {"matrix": [0, 0, 1, 1, 1]},
+    ],
+    ids=str,
+)
+def test_lattice_terms_of_groups_are_the_limit_of_exact_moments(design, ties):
+    design = read_design("gumbel", ties=ties, **design)
+    result = verify(design, [0.25], [20, 25, 30], method="exact", tolerance=0.02, off_diagonal=True)
+    assert {verdict.verdict for verdict in result.verdicts} == {"confirmed"}
+
+
+@pytest.mark.parametrize("how", [{"ties": "midpoint"}, {"ties": "lower"}, {"rank": 53}])
+def test_each_order_of_the_series_comes_nearer_to_the_exact_moments(how):
+    design = read_design("gamma(3, 1)", **how)
+    exact, (bias, mse) = exact_moments(design, 0.25, 200), derive(design).series(0.25, 200, 4)
+    for terms, truth in ((bias, exact.bias[0]), (mse, exact.mse[0, 0])):
+        sums = np.cumsum([float(term) / 200**j for j, term in enumerate(terms, 1)])
+        assert abs(sums[-1] / truth - 1) < 1e-6 < 1e-4 < abs(sums[0] / truth - 1)
+
+
+def test_other_designs_have_no_exact_moments():
+    with pytest.raises(ConditionError, match="exact moments cover"):
+        exact_moments(read_design("normal", "uniform"), 0.5, 50)
+
+
+def test_a_moment_that_does_not_exist_has_no_value():
+    found = exact_moments(read_design("cauchy"), 0.1, 15)
+    assert found.bias is not None
+    assert found.mse is None
+    assert "no finite variance" in found.notes[0]
