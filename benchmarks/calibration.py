@@ -14,22 +14,20 @@ from qsym import Claim, derive, read_design
 FACTORS = (1.0, 1.2, 0.8)
 
 
-def tally(seeds, tau=0.25, **options):
-    """Counts of (quantity, factor, verdict), with every claim judged in a run of its own."""
+def tally(seeds, tau=0.25, budget=1.5e8):
+    """Counts of (quantity, factor, verdict)."""
     design = read_design("normal(0, 0.5)", "exponential(1)", intercept=False)
     true = derive(design).at(tau)
     b, m1, m2 = (float(value[0]) for value in (true.b, true.m1, true.m2))
-    counts = Counter()
-    for seed in seeds:
-        for factor in FACTORS:
-            formulas = {"bias": f"{factor * b}/n", "mse": f"{m1}/n + {factor * m2}/n^2"}
-            for quantity, formula in formulas.items():
-                claims = [Claim(quantity, formula)]
-                result = verify(
-                    design, [tau], [40], claims, method="simulation", seed=seed, **options
-                )
-                counts[quantity, factor, result.verdicts[0].verdict] += 1
-    return counts
+    claims = [Claim("bias", f"{factor * b}/n", str(factor)) for factor in FACTORS]
+    claims += [Claim("mse", f"{m1}/n + {factor * m2}/n^2", str(factor)) for factor in FACTORS]
+    return Counter(
+        (verdict.quantity, float(verdict.claim), verdict.verdict)
+        for seed in seeds
+        for verdict in verify(
+            design, [tau], [40], claims, method="simulation", budget=budget, seed=seed
+        ).verdicts
+    )
 
 
 def main(seeds=200):

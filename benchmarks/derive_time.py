@@ -34,9 +34,7 @@ def main():
     floor = min(seconds("-c", "import sympy, scipy.stats") for _ in range(3))
     numbers = ["--tau", "0.25", "--n", "100"]
     one, five = ["--x", "exponential(1)"], [f"--x={law}" for law in FIVE]
-    print(
-        f"imports: {floor:.2f} s; qbias --help: {seconds('-m', 'qbias', '--help'):.2f} s"
-    )
+    print(f"imports: {floor:.2f} s; qbias --help: {seconds('-m', 'qbias', '--help'):.2f} s")
     for estimator in ("qr", "expectile"):
         for name, laws, flags in (
             ("numeric, k = 2", LAWS, one + numbers),
@@ -45,9 +43,7 @@ def main():
             ("symbolic, k = 2", SYMBOLIC, one),
         ):
             worst, law = slowest(laws, "--estimator", estimator, *flags)
-            print(
-                f"{estimator:10}{name:24}{worst:5.2f} s ({worst / floor:.1f} x imports): {law}"
-            )
+            print(f"{estimator:10}{name:24}{worst:5.2f} s ({worst / floor:.1f} x imports): {law}")
 
 
 if __name__ == "__main__":

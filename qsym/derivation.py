@@ -10,8 +10,10 @@ import sympy as sp
 
 from qsym import order_statistics
 from qsym.bounded import within
+from qsym.closed_forms import error_atoms
 from qsym.delta import Method, routes_agree
 from qsym.design import Design
+from qsym.display import Step, tidy
 from qsym.errors import ConditionError, InputError, QbiasError
 from qsym.existence import tail_index
 from qsym.expansion import QUANTITIES, divergent_terms
@@ -22,7 +24,6 @@ from qsym.symbols import TAU, Floats, N, density_symbol, real_number
 from qsym.target import Target
 
 if TYPE_CHECKING:
-    from qsym.display import Step
     from qsym.formulas import Formulas
 
 SYMBOLIC_SECONDS = 3.0
@@ -228,7 +229,7 @@ class Derivation:
         return formulas(self)
 
     @cached_property
-    def steps(self) -> list["Step"]:
+    def steps(self) -> list[Step]:
         """The derivation, step by step."""
         from qsym.steps import steps
 
@@ -244,7 +245,7 @@ def _without_noise(matrix: sp.Matrix, m1: sp.Matrix, is_bias: bool) -> sp.Matrix
     def clean(i: int, j: int) -> sp.Expr:
         entry = matrix[i, j]
         if entry.free_symbols:
-            return sp.expand(entry)
+            return tidy(entry, error_atoms(entry))
         unit = real_number(sp.sqrt(m1[i, i] * (1 if is_bias else m1[j, j]))) or 0.0
         value = entry if entry.is_Rational else entry.evalf(20)
         return sp.S.Zero if value.is_Float and abs(value) < _NOISE * unit else value

@@ -85,6 +85,12 @@ def _check_instruments(design: Design) -> None:
         )
 
 
+def _has_known_support(law: Law) -> bool:
+    if atoms := atoms_of(law):
+        return all(value.is_number for value in atoms)
+    return not (law.parameters or isinstance(law.shape, AnyShape))
+
+
 def _probes(law: Law) -> tuple[Floats, Floats]:
     """Points all over the support, and those among them that are not extreme."""
     if atoms := atoms_of(law):
@@ -103,7 +109,7 @@ def _check_scale(design: Design) -> None:
     scale, regressors = design.scale, design.regressors
     variables = sorted(scale.free_symbols, key=str)
     laws = [regressors.laws.get(v) for v in variables]
-    unstated = any(law and (law.parameters or isinstance(law.shape, AnyShape)) for law in laws)
+    unstated = any(law and not _has_known_support(law) for law in laws)
     if scale.is_positive or unstated or not set(variables) <= set(regressors.variables):
         return
     function = vectorised(scale, *variables)

@@ -147,10 +147,14 @@ def tidy(
     }
     held = {node: sp.Dummy() for node in expression.atoms(sp.Function) | roots} | stand_ins
     back = {dummy: atom for atom, dummy in held.items()}
+    expression = expression.xreplace(held)
+    # So are divisions by a sum, but only while expanding.
+    divisions = {p: sp.Dummy() for p in expression.atoms(sp.Pow) if p.base.is_Add and p.exp < 0}
+    undivided = {dummy: power for power, dummy in divisions.items()}
     groups: dict[tuple[sp.Expr, bool], list[sp.Expr]] = {}
-    for term in sp.Add.make_args(sp.expand(expression.xreplace(held))):
+    for term in sp.Add.make_args(sp.expand(expression.xreplace(divisions))):
         weight, product = term.as_independent(*stand_ins.values(), as_Add=False)
-        groups.setdefault((product, weight.has(*apart)), []).append(weight)
+        groups.setdefault((product, weight.has(*apart)), []).append(weight.xreplace(undivided))
     products = (
         sp.Mul(*(factor.xreplace(back) for factor in (product, *_factors(sp.Add(*weights)))))
         for (product, _), weights in groups.items()

@@ -58,7 +58,7 @@ FUNCTIONS: dict[str, Function] = {
         name: _unary(getattr(sp, name))
         for name in (
             *("sqrt", "sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh"),
-            *("asinh", "atanh", "erf", "erfc", "erfinv", "sign", "floor", "ceiling", "frac"),
+            *("cot", "asinh", "atanh", "erf", "erfc", "erfinv", "sign", "floor", "ceiling", "frac"),
         )
     },
     "exp": _exp,

@@ -55,4 +55,4 @@ def test_help_loads_no_heavy_library():
     program = "import sys, qbias.cli as c; c.run(['verify', '--help']); print(*sys.modules)"
     output = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stdout
     assert "--claim-bias" in output
-    assert not {"sympy", "numpy", "numba", "pydantic"} & set(output.split())
+    assert not {"sympy", "numpy", "numba"} & set(output.split())

@@ -100,15 +100,18 @@ class Inversion:
         n = self.n
         values, weights = self._atoms(t)
         values = values * np.sign(t)
+        if values.max() <= 0:
+            return 0.0, 0.0
+        tilt, weights, factor = self._tilted(values, weights)
+        if factor < 1e-16:
+            return 0.0, 0.0
         mean = weights @ values
         spread = np.sqrt(n * (weights @ (values - mean) ** 2))
-        if values.max() <= 0 or self._chernoff(values, weights, n * mean, spread) < 1e-16:
-            return 0.0, 0.0
         # One term that large decides the sign alone, so clipping it matters only if two meet.
         bulk = n * abs(mean) + 12 * spread
         clipped = n * weights[np.abs(values) > 2 * bulk].sum()
         values, step = values.clip(-2 * bulk, 2 * bulk), 2 * np.pi / (3.2 * bulk)
-        total, first = 0.5, 0
+        total, first = (0.0 if tilt else 0.5), 0
         size = int(max(9 / spread, self.least_frequency) / step) + 8
         while True:
             self.work += size * values.size
@@ -117,20 +120,33 @@ class Inversion:
             change = _characteristic(values, weights, step, first, size)
             with np.errstate(divide="ignore"):
                 log_size = 0.5 * np.log1p(np.maximum(2 * change.real + np.abs(change) ** 2, -1))
-            sizes = np.exp(n * log_size) / (np.pi * (first + 0.5 + np.arange(size)))
-            total += sizes @ np.sin(n * np.angle(1 + change))
+            divisor = np.pi * (tilt / step + 1j * (first + 0.5 + np.arange(size)))
+            terms = factor * np.exp(n * log_size) * np.exp(1j * n * np.angle(1 + change)) / divisor
+            total += terms.real.sum()
             first += size
-            left_out = sizes[-8:].max() * first
-            if left_out < 1e-14 or (first > 4000 and left_out < 1e-9):
+            left_out = np.abs(terms[-8:]).max() * first
+            if left_out < 1e-14 or (first > 1000 and left_out < 1e-9):
                 return total, left_out + clipped**2 + 1e-15
             size = first // 2
 
-    def _chernoff(self, values: Floats, weights: Floats, mean: float, spread: float) -> float:
-        if mean > -6 * spread:
-            return 1.0
-        with np.errstate(over="ignore"):
-            tilts = np.array([0.1, 0.3, 1.0]) * min(-mean / spread, 30.0) / spread
-            return float(((np.exp(tilts[:, None] * values) @ weights) ** self.n).min())
+    def _tilted(self, values: Floats, weights: Floats) -> tuple[float, Floats, float]:
+        """Far in a tail: the tilt λ that centres the sum, the tilted weights, and E exp(λ S).
+
+        That last is Chernoff's bound. Tilting is no help where a few huge values take it over.
+        """
+        mean = weights @ values
+        spread = np.sqrt(self.n * (weights @ (values - mean) ** 2))
+        if self.n * mean > -3 * spread:
+            return 0.0, weights, 1.0
+        low, high = 0.0, 100 / values.max()
+        for _ in range(14):
+            tilt = (low + high) / 2
+            tilted = weights * np.exp(tilt * values)
+            low, high = (tilt, high) if tilted @ values < 0 else (low, tilt)
+        factor, tilted = float(min(tilted.sum(), 1.0) ** self.n), tilted / tilted.sum()
+        spread = np.sqrt(self.n * (tilted @ values**2))
+        helps = factor < 1e-16 or (values.max() < 3 * spread and tilt * spread > 1.5)
+        return (tilt, tilted, factor) if helps else (0.0, weights, 1.0)
 
     def moments(self, unit: float, tail_index: float) -> tuple[Floats, Floats]:
         """(bias, MSE) and the error that the inversion and the tails' ends leave in them."""

@@ -101,7 +101,7 @@ def test_inconclusive_says_what_would_decide(cli):
     ("design", "cause"),
     [
         ('--error "laplace(0, 1)"', "kink"),
-        ('--error "cauchy(0, 1)" --estimator expectile', "E|u|^1 is infinite"),
+        ('--error "cauchy(0, 1)" --estimator expectile', "the error's moment"),
         ('--error normal --x "t(2)"', "E|x1|^2 is infinite"),
     ],
 )

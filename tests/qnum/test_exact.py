@@ -40,7 +40,7 @@ def test_inversion_gives_least_squares_its_known_moments():
 
 
 def test_inversion_with_a_scale_equal_to_a_regressor_of_tiny_spread_nears_the_order_statistic():
-    design = read_design("exponential(1)", "uniform(1, 1.02)", scale="x1", intercept=False)
+    design = read_design("exponential(1)", "uniform(1, 1.15)", scale="x1", intercept=False)
     assert exact_moments(design, 0.5, 11).bias[0] == pytest.approx(
         special.digamma(12) - special.digamma(6) - np.log(2), rel=1e-6
     )
@@ -77,7 +77,7 @@ def test_the_derivation_is_the_limit_of_exact_moments(family_example, estimator)
     design = read_design(family_example, estimator=estimator)
     for verdict in verify(design, [0.1, 0.5, 0.75], [50], method="exact", tolerance=0.02).verdicts:
         if family_example.startswith("cauchy") and estimator == "expectile":
-            assert "E|u|^1 is infinite" in verdict.reason
+            assert "the error's moment" in verdict.reason
         elif (family_example[:7], estimator, verdict.tau) == ("laplace", "qr", 0.5):
             assert "kink" in verdict.reason
         else:
