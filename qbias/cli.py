@@ -65,11 +65,22 @@ def _command(name: str, summary: str, *groups: list[Parameter]) -> None:
     app.command(name, help=summary)(run)
 
 
-_STUDY = [flags.STUDY, *flags.DESIGN]
+_STUDY = [flags.STUDY, *flags.DESIGN, *flags.INSTRUMENTAL]
 _command(
-    "derive", "Derive the second-order bias and MSE.", _STUDY, flags.CALCULUS, flags.DERIVATION
+    "derive",
+    "Derive the second-order bias and MSE.",
+    _STUDY,
+    flags.CALCULUS,
+    flags.DERIVATION,
+    flags.COMPONENTS,
 )
-_command("simulate", "Simulate the exact estimator's bias and MSE.", _STUDY, flags.SIMULATION)
+_command(
+    "simulate",
+    "Simulate the exact estimator's bias and MSE.",
+    _STUDY,
+    flags.SIMULATION,
+    flags.COMPONENTS,
+)
 _command(
     "verify",
     "Judge a claim, or the derivation, against the truth.",

@@ -7,6 +7,7 @@ from typing import Any
 
 import qsym
 from qbias import records
+from qbias.components import add_components
 from qbias.records import Record
 from qbias.report import Report, new_data
 from qbias.study import Study, load_study
@@ -46,6 +47,8 @@ def derive(study: str | Path | None = None, *, steps: bool = False, **options: A
             series = records.series_fields(derivation, tau, n, settings.order)
             rows[0] |= series | {"notes": rows[0]["notes"] + series["notes"]}
             values += _series_section(derivation, tau, n, settings.order)
+        if settings.components or (design.iv and tau is not None):
+            add_components(rows, derivation, tau, required=settings.components)
         data["rows"] += rows
         data["matrices"].append(records.derived_matrices(found))
         values += _symbolic_sections(design.terms, found, rows)
@@ -136,7 +139,7 @@ def simulate(
     True
     """
     import qnum
-    from qnum.problem import checked_tau
+    from qnum.problem import checked_tau, derivation_of
     from qnum.simulation.run import DEFAULT_REPS
 
     settings = load_study(study, options)
@@ -145,21 +148,23 @@ def simulate(
     checked_tau(design, taus[0], "simulate")
     if not sizes:
         raise InputError("simulate needs n, as in --n 100")
-    data: Record = new_data("simulate", settings, qsym.derive(design)) | {"seed": settings.seed}
+    derivation = derivation_of(design)
+    data: Record = new_data("simulate", settings, derivation) | {"seed": settings.seed}
     reps = DEFAULT_REPS if settings.reps is None else settings.reps
     for tau, n in product(taus, sizes):
         moments = qnum.simulate(
-            design, tau, n, reps=reps, seed=settings.seed, workers=workers, progress=progress
-        )
+            design, tau, n, reps=reps, seed=settings.seed, workers=workers, progress=progress,
+            components=settings.components,
+        )  # fmt: skip
         cell = {"tau": records.tau_value(tau), "n": n}
+        rows = [
+            cell | {"term": term, **records.moment_fields(moments, j), "notes": list(moments.notes)}
+            for j, term in enumerate(design.terms)
+        ]
+        if moments.extras:
+            add_components(rows, derivation, tau, moments=moments)
+        data["rows"] += rows
         data["matrices"].append(cell | records.moment_matrices(moments))
-        for j, term in enumerate(design.terms):
-            data["rows"].append(
-                cell
-                | {"term": term}
-                | records.moment_fields(moments, j)
-                | {"notes": list(moments.notes)}
-            )
     return Report(data)
 
 
@@ -185,7 +190,14 @@ def verify(
     names = ("method", "tolerance", "budget", "reps", "seed", "off_diagonal")
     given = {name: value for name in names if (value := getattr(settings, name)) is not None}
     result = qnum.verify(
-        derivation, taus, sizes, claims, workers=workers, progress=progress, **given
+        derivation,
+        taus,
+        sizes,
+        claims,
+        rates=settings.claim_rate,
+        workers=workers,
+        progress=progress,
+        **given,
     )
     read = [ReadClaim(claim, derivation) for claim in claims]
     data: Record = new_data("verify", settings, derivation) | {
@@ -206,7 +218,8 @@ def verify(
             stated = [
                 (c.claim.label, c.claim.quantity, _claimed(c, tau, n)) for c in read if c.index == j
             ]
-            own = [] if claims else [("derived", q, row[q]) for q in ("bias", "mse")]
+            judged = {v.quantity for v in result.verdicts if v.claim == "derived"}
+            own = [("derived", q, row[q]) for q in ("bias", "mse") if q in judged]
             data["comparisons"] += [_comparison(row, truth, j, *each) for each in stated or own]
     return Report(data, derivation, claims=tuple(read))
 

@@ -36,7 +36,11 @@ STUDY = Parameter(
     ],
 )
 DESIGN = [
-    _flag("estimator", "NAME", "qr (default), expectile, huber(c), smoothed(bandwidth) or ivqr."),
+    _flag(
+        "estimator",
+        "NAME",
+        "qr (default), expectile, huber(c), smoothed(bandwidth), ivqr, iqr or newton.",
+    ),
     _flag("score", "EXPR", "Your own score in the residual u, such as 'max(-1, min(1, u))'."),
     _flag("error", "LAW", "The error's law, such as 'normal(0, 1)' or 'pdf: exp(-u**4)'."),
     _flag(
@@ -45,7 +49,7 @@ DESIGN = [
         "A regressor: a law, or a polynomial such as 'x1 + normal(0, 1)'. Repeatable.",
         list[str],
     ),
-    _flag("z", "LAW", "An instrument, one for each regressor. Repeatable.", list[str]),
+    _flag("z", "LAW", "An instrument; at least one for each regressor. Repeatable.", list[str]),
     _switch("intercept", "The intercept is there by default.", "--intercept/--no-intercept"),
     _flag("scale", "EXPR", "Multiplies the error, such as '0.5 + x1'."),
     _flag(
@@ -61,6 +65,16 @@ DESIGN = [
     _flag("ties", "RULE", "Where the optimum is not unique: lower, upper or midpoint (default)."),
     _flag("rank", "R", "With an intercept alone: take the order statistic of this rank."),
 ]
+INSTRUMENTAL = [
+    _flag("norm", "P", "ivqr: the norm of the moments, 1 (default), 2 or inf."),
+    _flag("corner", "RULE", "ivqr: centre (default), lower, upper, left or right."),
+    _flag(
+        "step", "NAME", "ivqr: symmetric (default) adds FGW's step with the true Jacobian; or none."
+    ),
+    _flag("box", "RADIUS", "ivqr: keep each coefficient within this of its true value."),
+    _flag("iterations", "K", "newton: the number of steps (default 1)."),
+]
+COMPONENTS = [_switch("components", "Split a quantile estimator's bias into FGW's components.")]
 CALCULUS = [
     _flag("convention", "NAME", "exact (default), or wang to reproduce Wang (2018)."),
     _flag("route", "NAME", "delta (default), or smooth for the route without delta functions."),
@@ -77,6 +91,13 @@ SIMULATION = [
 VERIFICATION = [
     _flag("claim_bias", "EXPR", "The claimed bias of the last coefficient."),
     _flag("claim_mse", "EXPR", "The claimed MSE of the last coefficient."),
+    _flag(
+        "claim_rate",
+        "TERM=POWER",
+        "A rate, such as bahadur=-3/4, or a bound with <=. Terms: moments, bahadur, "
+        "expansion, norms. Repeatable.",
+        list[str],
+    ),
     _flag(
         "method",
         "NAME",

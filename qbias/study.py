@@ -97,6 +97,12 @@ class Study(BaseModel):
     set: Pairs = {}
     ties: str = "midpoint"
     rank: Whole | None = None
+    norm: Text | None = None
+    corner: str | None = None
+    step: str | None = None
+    box: float | None = None
+    iterations: Whole | None = None
+    components: bool = False
     tau: Numbers = []
     n: Numbers = []
     convention: str = "exact"
@@ -105,6 +111,7 @@ class Study(BaseModel):
     claim_bias: Text | None = None
     claim_mse: Text | None = None
     claims: list[NamedClaim] = []
+    claim_rate: Annotated[list[str], BeforeValidator(_as_list)] = []
     method: str = "auto"
     tolerance: float | None = None
     budget: float | None = None
@@ -130,6 +137,7 @@ class Study(BaseModel):
                 values=self.set,
                 ties=self.ties,
                 rank=self.rank,
+                **self.model_dump(include={"norm", "corner", "step", "box", "iterations"}),
             ),
         )
         if design is None:
@@ -202,15 +210,9 @@ def load_study(source: str | Path | None, options: Mapping[str, Any]) -> Study:
         key: getattr(stored, key) | changes[key] for key in ("set", "correlation") if key in given
     }
     # A flag replaces the file's way of saying the same thing.
-    for flags, cleared in (
-        (
-            ("claim_bias", "claim_mse", "claims"),
-            {"claims": [], "claim_bias": None, "claim_mse": None},
-        ),
-        (("score", "estimator"), {"score": None, "estimator": None}),
-    ):
-        if any(flag in given for flag in flags):
-            changes = cleared | changes
+    for keys in (("claim_bias", "claim_mse", "claims", "claim_rate"), ("score", "estimator")):
+        if any(key in given for key in keys):
+            changes = {key: Study.model_fields[key].default for key in keys} | changes
     return stored.model_copy(update=changes)
 
 

@@ -1,6 +1,10 @@
 """Numerical side of qbias: exact estimators, exact moments, simulation and verdicts."""
 
 from qnum.exact.moments import exact_moments
+from qnum.iv.batch import IVBatch, fit_ivqr_batch
+from qnum.iv.exact import IVFit, fit_ivqr
+from qnum.iv.inverse import fit_inverse_quantile
+from qnum.iv.stepped import IVEstimate, fit_2sls, fit_ivqr_newton, fit_ivqr_symmetric
 from qnum.moments import Moments
 from qnum.simulation.run import simulate
 from qnum.solvers.quantile import QuantileBatch, QuantileFit, fit_quantile, fit_quantile_batch
@@ -11,14 +15,23 @@ from qnum.verdicts.verification import Verification, verify
 __all__ = [
     "ExpectileBatch",
     "ExpectileFit",
+    "IVBatch",
+    "IVEstimate",
+    "IVFit",
     "Moments",
     "QuantileBatch",
     "QuantileFit",
     "Verdict",
     "Verification",
     "exact_moments",
+    "fit_2sls",
     "fit_expectile",
     "fit_expectile_batch",
+    "fit_inverse_quantile",
+    "fit_ivqr",
+    "fit_ivqr_batch",
+    "fit_ivqr_newton",
+    "fit_ivqr_symmetric",
     "fit_quantile",
     "fit_quantile_batch",
     "simulate",

@@ -1,6 +1,6 @@
 """An estimator's true bias and MSE at one tau and n, however they were found."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -20,6 +20,7 @@ class Moments:
         reps, failed: Replications run, and those among them with no estimate. The moments are
             conditional on there being an estimate.
         steady: False if a single replication carries much of a figure's variance.
+        extras: The mean and standard error of any further statistics that were asked for.
     """
 
     n: int
@@ -32,6 +33,7 @@ class Moments:
     failed: int = 0
     steady: bool = True
     notes: tuple[str, ...] = ()
+    extras: dict[str, tuple[Floats, Floats]] = field(default_factory=dict)
 
     def where_finite(self, tails: TailIndex) -> "Moments":
         """Without the figures that the estimator's tails do not allow."""

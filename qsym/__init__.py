@@ -4,7 +4,7 @@ from qsym.claims import Claim
 from qsym.derivation import Coefficients, Derivation, derive
 from qsym.design import Design
 from qsym.design_reading import read_design
-from qsym.errors import ConditionError, InputError, QbiasError
+from qsym.errors import ConditionError, InputError, QbiasError, QbiasWarning
 
 __all__ = [
     "Claim",
@@ -14,6 +14,7 @@ __all__ = [
     "Design",
     "InputError",
     "QbiasError",
+    "QbiasWarning",
     "derive",
     "read_design",
 ]

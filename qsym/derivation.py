@@ -63,10 +63,15 @@ def expand(population: Population, seconds: float) -> Expansion:
     def compute(quantity: str) -> bool:
         if quantity == "m1":
             population.require_identified()
-        if quantity == "m2" and design.has_instruments and design.score.jumps:
+        if quantity == "b" and design.iv and design.iv.method == "newton":
             raise ConditionError(
-                "the MSE expansion is for a root of the sample moments, and with instruments a "
-                "step score has none: the estimator only minimises their norm"
+                "Newton steps do not reach a root of the sample moments, so the expansion does not "
+                "apply beyond the first order"
+            )
+        if quantity == "m2" and (design.iv or (design.has_instruments and design.score.jumps)):
+            raise ConditionError(
+                "the MSE expansion does not apply to a norm minimiser: it is for a root of the "
+                "sample moments, and these have none"
             )
         smooth = found.smooth[quantity] = population.total(quantity)
         lattice = lattice_term(population, quantity)

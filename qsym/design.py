@@ -6,6 +6,7 @@ from functools import cached_property
 import sympy as sp
 
 from qsym.errors import InputError
+from qsym.iv import IVOptions
 from qsym.laws.discrete import AnyShape
 from qsym.laws.shape import Law
 from qsym.regressors import Regressors
@@ -25,6 +26,7 @@ class Design:
         terms: The coefficients' names.
         columns, instruments: x and z as polynomials in the variables of `regressors` and in u.
         rank: For an intercept alone, the order statistic to take in place of the tie rule's.
+        iv: How an instrumental-variable quantile estimator is computed.
         summary: The model in words, as (label, text) pairs.
     """
 
@@ -37,6 +39,7 @@ class Design:
     scale: sp.Expr
     ties: str
     rank: int | None
+    iv: IVOptions | None
     values: dict[str, sp.Expr] = field(repr=False)
     summary: tuple[tuple[str, str], ...] = field(repr=False)
     notes: tuple[str, ...] = field(repr=False)

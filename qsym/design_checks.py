@@ -63,19 +63,21 @@ def _check_rank(
 def _check_instruments(design: Design) -> None:
     tied_to_error = {v for pair in design.regressors.correlations if U in pair for v in pair} | {U}
     first = int(design.terms[0] == "intercept")
-    if len(design.instruments) != design.k:
-        count, needed = len(design.instruments) - first, design.k - first
+    count, needed = len(design.instruments) - first, design.k - first
+    if count < needed:
         raise InputError(
-            f"too {'few' if count < needed else 'many'} instruments: {count} for {needed} "
-            "regressors; give one --z for each, naming an exogenous regressor as its own (--z x2)"
+            f"too few instruments: {count} for {needed} regressors; give a --z for each, "
+            "naming an exogenous regressor as its own (--z x2)"
         )
-    names = [*design.terms[:first], *(f"z{j + 1}" for j in range(design.k - first))]
-    for term, name, instrument in zip(design.terms, names, design.instruments, strict=True):
+    names = [*design.terms[:first], *(f"z{j + 1}" for j in range(count))]
+    for name, instrument in zip(
+        names if design.has_instruments else design.terms, design.instruments, strict=True
+    ):
         if instrument.free_symbols & tied_to_error:
             raise InputError(
                 f"the instrument {name} depends on the error"
                 if design.has_instruments
-                else f"{term} depends on the error, so the estimator needs instruments (--z)"
+                else f"{name} depends on the error, so the estimator needs instruments (--z)"
             )
     if design.has_instruments:
         _check_rank(design, design.instruments, names, "instruments")

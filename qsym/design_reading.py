@@ -11,6 +11,7 @@ import sympy as sp
 from qsym.design import Design
 from qsym.design_checks import check_design
 from qsym.errors import InputError, quoted
+from qsym.iv import read_iv_options
 from qsym.laws.mixture import affine
 from qsym.laws.reading import as_law, law_text, read_law, read_random
 from qsym.laws.shape import Law
@@ -40,6 +41,11 @@ def read_design(
     values: Mapping[str, Any] | None = None,
     ties: str = "midpoint",
     rank: int | None = None,
+    norm: float | str | None = None,
+    corner: str | None = None,
+    step: str | None = None,
+    box: float | None = None,
+    iterations: int | None = None,
 ) -> Design:
     """The model y = x′β + scale × (error − target), with an estimator.
 
@@ -50,6 +56,9 @@ def read_design(
         correlation: Gaussian copula correlations, such as {"x1,z1": 0.75, "x1,u": 0.25}.
         matrix: Fixed regressors, one row for each observation, in place of `x`.
         values: Numbers for free parameters.
+        norm, corner, step, box: For "ivqr": the norm (1, 2 or "inf"), the corner rule, "symmetric"
+            or "none", and a half-width around the true coefficients.
+        iterations: For "newton": the number of steps.
 
     >>> read_design("normal(0, 1)", ["uniform(0, 1)"], scale="0.5 + x1").terms
     ('intercept', 'x1')
@@ -65,8 +74,14 @@ def read_design(
     sources = {"x": _listed(x), "z": _listed(z)}
     if matrix is not None and (sources["x"] or sources["z"]):
         raise InputError("give a design matrix or laws for x and z, not both")
-    if (psi.name == "ivqr") != bool(sources["z"]) and psi.name in ("qr", "ivqr"):
-        raise InputError("instruments (--z) and --estimator ivqr go together")
+    if sources["z"] and psi.name == "qr":
+        raise InputError("instruments (--z) need --estimator ivqr, iqr or newton")
+    method = "ivqr" if sources["z"] and score and psi.level is not None else psi.name
+    iv = read_iv_options(
+        method, norm=norm, corner=corner, step=step, box=box, iterations=iterations
+    )
+    if iv and (rank is not None or ties != "midpoint"):
+        raise InputError("an IV estimator has a corner rule (--corner), not a rank or a tie rule")
     rows = _fixed_rows(matrix)
     reader = _Columns(sources, numbers)
     definitions = reader.resolved() | {v: v for v in rows}
@@ -87,6 +102,7 @@ def read_design(
     summary += [(f"Correlation of {pair}", str(r)) for pair, r in (correlation or {}).items()]
     summary += [(name, str(value)) for name, value in (values or {}).items()]
     summary += [("Rank", str(rank))] * (rank is not None) + [("Ties", ties)] * (ties != "midpoint")
+    summary += iv.summary if iv else []
     if not sigma.has(*regressors.variables):
         law, sigma = affine(law.text, law, sp.S.Zero, sigma), sp.S.One
     if rank is not None and (columns != (1,) or psi.level is None or rank < 1):
@@ -101,6 +117,7 @@ def read_design(
         scale=sigma,
         ties=ties,
         rank=rank,
+        iv=iv,
         values=numbers,
         summary=tuple(summary),
         notes=(*law.notes, *reader.notes),

@@ -16,6 +16,10 @@ class ConditionError(QbiasError):
     """The input is valid, but the quantity asked for does not exist or cannot be had."""
 
 
+class QbiasWarning(UserWarning):
+    """A result was computed, but there is a reason to distrust it."""
+
+
 def suggestion(word: str, choices: Iterable[str]) -> str:
     """The end of a message about an unknown name: the nearest choice, or all of them."""
     known = sorted(choices)

@@ -25,6 +25,7 @@ class TailIndex:
     index: float = inf
     cause: str = ""
     rare: float = inf
+    rare_cause: str = "one row has enough leverage to pass on the error's heavy tail"
 
     def missing(self, order: int, n: int) -> str | None:
         if self.index > order:
@@ -38,15 +39,20 @@ class TailIndex:
             return None
         return (
             f"Strictly, the estimator has no finite {'mean' if self.rare <= 1 else 'variance'}: "
-            "in very rare samples one row has enough leverage to pass on the error's heavy tail. "
-            "The figures describe the other samples."
+            f"in very rare samples {self.rare_cause}. The figures describe the other samples."
         )
 
 
 def tail_index(design: Design, tau: sp.Rational | None, n: int, rank: int | None) -> TailIndex:
     """The least of the indices that the error's tails and nearly collinear samples allow."""
+    if design.iv and design.iv.box:
+        return TailIndex()
     candidates = [_from_error(design, design.score.at(tau), n, rank), _from_regressors(design, n)]
     least = min(candidates, key=lambda candidate: candidate.index)
+    if design.regressors.laws and (design.iv or design.has_instruments):
+        return TailIndex(
+            least.index, least.cause, 1, "the moments are nearest to zero arbitrarily far away"
+        )
     return TailIndex(least.index, least.cause, candidates[0].rare)
 
 

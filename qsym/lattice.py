@@ -9,6 +9,7 @@ import sympy as sp
 from qsym.design import Design
 from qsym.errors import ConditionError
 from qsym.expansion import networks
+from qsym.iv import IVOptions
 from qsym.lattice_kinds import Lattice, discrete_directions, groups, has_fixed_sizes, lattice_of
 from qsym.order_statistics import OFFSET, bias_term, mse_term
 from qsym.population import Population
@@ -71,6 +72,9 @@ def lattice_term(population: Population, quantity: str) -> LatticeTerm | None:
     """What to add to b or m2; None if nothing. Raises where the term is not known."""
     design = population.design
     kind = lattice_of(design)
+    if quantity == "b" and design.iv and design.iv.method == "ivqr":
+        _require_symmetry(design, design.iv)
+        return None
     if quantity == "m1" or kind is Lattice.NONE or population.method.convention == "wang":
         return None
     if kind is Lattice.UNKNOWN:
@@ -205,6 +209,20 @@ def _require_no_term(population: Population, quantity: str) -> None:
     raise ConditionError(
         "the sum of the scores lives on a lattice here, and the term that this adds is not known"
     )
+
+
+def _require_symmetry(design: Design, options: IVOptions) -> None:
+    """The expansion gives the bias of a norm minimiser that leans to neither side."""
+    if options.corner != "centre":
+        raise ConditionError(
+            "a single corner adds a bias of order 1/n that has no formula; the default rule "
+            "does not"
+        )
+    if options.step == "none" and discrete_directions(design)[0]:
+        raise ConditionError(
+            "without the symmetric step, the mean of the sample moments adds a bias of order 1/n "
+            "that has no formula; simulate --components measures it"
+        )
 
 
 def _is_centred(design: Design, level: sp.Expr) -> bool:

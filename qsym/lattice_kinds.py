@@ -39,7 +39,7 @@ def lattice_of(design: Design) -> Lattice:
     count, has_constant = discrete_directions(design)
     if count == 0 or (count == 1 and has_constant and design.k > 2):
         return Lattice.NONE
-    if design.score.level is None or design.has_instruments:
+    if design.score.level is None or design.has_instruments or design.iv:
         return Lattice.UNKNOWN
     if len(groups(design)) == design.k:
         return Lattice.GROUPS
@@ -61,9 +61,9 @@ def discrete_directions(design: Design) -> tuple[int, bool]:
         i for i, m in enumerate(monomials) if any(not atoms_of(laws[v]) for v in m.free_symbols)
     ]
     varying = [i for i, m in enumerate(monomials) if m != 1]
-    every = list(range(design.k))
+    every = list(range(table.cols))
     discrete, constant = (
-        design.k - table.extract(rows, every).rank() for rows in (continuous, varying)
+        table.cols - table.extract(rows, every).rank() for rows in (continuous, varying)
     )
     return discrete, constant > 0
 

@@ -19,6 +19,8 @@ from qsym.tensors import JACOBIAN, Indices, Tensors, singular_jacobian, symmetri
 
 VARIANCE: Moment = ((0, 0),)
 
+Entry = Callable[[Indices, Indices], sp.Expr]
+
 _WEAKEST_JACOBIAN = 1e-9
 
 
@@ -61,15 +63,16 @@ class Population:
         self.design, self.target, self.method = design, target, method
         self._factors_out = design.is_separable and not design.shares_error
         self.kernel = cache(self._kernel)
-        self._weight = cache(self._new_weight)
+        self._symmetric_entries = cache(
+            lambda m: symmetric_entries(design.k, m, self._moment_entries(m))
+        )
         self._tensors = cache(self._new_tensors)
 
     def functional(self, orders: Orders) -> Functional:
         return expectation(self.target.score, orders, self.method)
 
-    def _kernel(self, orders: Orders, power: int = 0) -> sp.Expr:
-        functional = self.functional(orders).times_power(power)
-        return self.target.value(functional, _scale_power(self.design, (orders,)) + power)
+    def _kernel(self, orders: Orders) -> sp.Expr:
+        return self.target.value(self.functional(orders), _scale_power(self.design, (orders,)))
 
     def factor(self, moment: Moment) -> sp.Expr:
         return sp.prod(self.kernel(orders) for orders in moment) if self._factors_out else sp.S.One
@@ -110,37 +113,41 @@ class Population:
     def _new_tensors(self, moments: frozenset[Moment]) -> Tensors:
         if self._factors_out:
             return _design_tensors(self.design, moments)
-        entry = self._shared_error_entry if self.design.is_separable else self._conditional_entry
         ordered = sorted(moments, key=slots)
         return Tensors(
-            self.design.k, {m: symmetric_entries(self.design.k, m, entry(m)) for m in ordered}
+            self.design.k, {moment: self._symmetric_entries(moment) for moment in ordered}
         )
 
-    def _shared_error_entry(self, moment: Moment) -> Callable[[Indices, Indices], sp.Expr]:
-        """x holds u, so each power of u goes into the error's expectation."""
+    def entries(self, functional: Functional, degree: int) -> Entry:
+        """E[z..z x..x K] for any functional K that is homogeneous of this degree in the scale."""
+        design = self.design
+        if not design.is_separable:
+            return self._conditional_entry((functional,))
+        value = cache(lambda m: self.target.value(functional.times_power(m), degree + m))
 
         def entry(z: Indices, x: Indices) -> sp.Expr:
-            terms = sp.Poly(_product(self.design, z, x), U).terms()
-            return sp.Add(
-                *(
-                    _design_moment(self.design, c, 0) * self.kernel(moment[0], m)
-                    for (m,), c in terms
-                )
-            )
+            # Where x holds u, each power of u goes into the error's expectation.
+            terms = sp.Poly(_product(design, z, x), U).terms()
+            return sp.Add(*(_design_moment(design, c, degree) * value(m) for (m,), c in terms))
 
         return entry
 
-    def _conditional_entry(self, moment: Moment) -> Callable[[Indices, Indices], sp.Expr]:
+    def _moment_entries(self, moment: Moment) -> Entry:
+        if len(moment) > 1:
+            return self._conditional_entry(tuple(map(self.functional, moment)))
+        return self.entries(self.functional(moment[0]), _scale_power(self.design, moment))
+
+    def _conditional_entry(self, functionals: tuple[Functional, ...]) -> Entry:
         """The error's expectation is taken at each value of the regressors."""
         if not self.target.has_numbers or self.design.parameters:
             raise ConditionError(
                 "this design has no closed form, so it needs tau, the error's law and a value for "
                 "every parameter"
             )
-        expect = self.design.regressors.expect_polynomial
-        return lambda z, x: expect(_product(self.design, z, x), self._weight(moment))
+        expect, weight = self.design.regressors.expect_polynomial, self._weight(functionals)
+        return lambda z, x: expect(_product(self.design, z, x), weight)
 
-    def _new_weight(self, moment: Moment) -> Weight:
+    def _weight(self, functionals: tuple[Functional, ...]) -> Weight:
         design, loadings = self.design, self.design.regressors.error_loadings
         in_scale = sorted(design.scale.free_symbols, key=str)
         scale_of = vectorised(design.scale, *in_scale)
@@ -155,10 +162,7 @@ class Population:
                 )
             values = np.zeros(scale.shape)
             values[used] = np.prod(
-                [
-                    self.target.conditional(self.functional(o), scale[used], mean_score)
-                    for o in moment
-                ],
+                [self.target.conditional(each, scale[used], mean_score) for each in functionals],
                 axis=0,
             )
             return values
@@ -167,8 +171,13 @@ class Population:
 
     def require_identified(self) -> None:
         """Numerical checks that exact arithmetic does not make: a zero mean and a Jacobian."""
+        if len(self.design.instruments) > self.design.k:
+            raise ConditionError(
+                "with more instruments than coefficients there is no expansion here; such a design "
+                "is simulated with --step none, or with --estimator iqr or newton"
+            )
         if not self.design.is_separable:
-            entry = self._conditional_entry(((0,),))
+            entry = self._moment_entries(((0,),))
             variance = self.matrix(VARIANCE)
             checked = [((i,), variance[i, i]) for i in range(self.design.k)]
             if any(abs(entry(z, ())) > 1e-6 * sp.sqrt(size) for z, size in checked):

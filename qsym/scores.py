@@ -8,6 +8,7 @@ from functools import cache, cached_property, partial
 import numpy as np
 import sympy as sp
 
+from qsym import iv
 from qsym.errors import InputError, quoted, suggestion
 from qsym.pieces import Pieces, split, typical
 from qsym.reader import read
@@ -35,7 +36,7 @@ def _smoothed(bandwidth: sp.Expr) -> sp.Expr:
 # A new estimator with a score of the residual is one entry; its parameters are positive.
 ESTIMATORS: dict[str, Callable[..., sp.Expr]] = {
     "qr": _quantile,
-    "ivqr": _quantile,
+    **dict.fromkeys(iv.METHODS, _quantile),
     "expectile": _expectile,
     "huber": _huber,
     "smoothed": _smoothed,

@@ -34,6 +34,8 @@ def bias_figure(
         row.get(key) is None for row in rows for key in ("b", "bias", "true_bias")
     ):
         return {}
+    if not data["rows"]:
+        return {}
     from matplotlib.figure import Figure
 
     terms = list(dict.fromkeys(row["term"] for row in data["rows"]))

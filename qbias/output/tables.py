@@ -6,6 +6,7 @@ from qbias.output.numbers import column, decimals, error_text, fixed, short
 from qbias.records import Record
 
 _NAMES = {"bias": "Bias", "mse": "MSE"}
+_SUBJECTS = _NAMES | {"rate": "Rate"}
 _LONGEST_LABEL = 24
 
 
@@ -31,7 +32,32 @@ class Table:
 
 
 def tables(data: Record) -> list[Table]:
-    return {"derive": _derived, "simulate": _simulated, "verify": _verified}[data["command"]](data)
+    own = {"derive": _derived, "simulate": _simulated, "verify": _verified}[data["command"]](data)
+    return own + _components([row for row in data["rows"] if row.get("components")])
+
+
+def _components(rows: list[Record]) -> list[Table]:
+    if not rows:
+        return []
+    parts = [row["components"] for row in rows]
+    errors = [part.get("remainder_se") for part in parts]
+    places = decimals([value for part in parts for value in part.values()], errors)
+    headers = {"moments": "moments", "zero_rows": "zeros", "kappa": "kappa", "hessian": "Hessian"}
+    headers |= {"fgw": "FGW", "delta": "delta", "remainder": "remainder", "remainder_se": "s.e."}
+    columns = [
+        Column(header, [fixed(part[key], places) for part in parts])
+        for key, header in headers.items()
+        if key in parts[0]
+    ]
+    note = "FGW is kappa plus Hessian, and delta is the delta calculus's b before any lattice term."
+    if errors[0] is not None:
+        note += (
+            " Moments and zeros are simulated: they are FGW 2021's components 1 and 3, and "
+            "their sum "
+            "is FGW 2024's first. The remainder is n times the bias after the infeasible "
+            "correction."
+        )
+    return [Table("n times the bias, by FGW's components", _keys(rows) + columns, (note,))]
 
 
 def _keys(rows: list[Record]) -> list[Column]:
@@ -182,7 +208,9 @@ def _verdicts(data: Record, labels: dict[str, str]) -> Table:
     columns = [
         *(claims if len(labels) > 1 else []),
         *keys,
-        Column("of", [v["coefficient"] or _NAMES[v["quantity"]] for v in verdicts], numeric=False),
+        Column(
+            "of", [v["coefficient"] or _SUBJECTS[v["quantity"]] for v in verdicts], numeric=False
+        ),
         Column("claimed", numbers("claimed")),
         Column("limit", numbers("estimate")),
         Column("+/-", numbers("half_width"), latex=r"\pm"),
@@ -191,7 +219,8 @@ def _verdicts(data: Record, labels: dict[str, str]) -> Table:
     ]
     notes = [
         "A verdict is about the limit as n grows: b = lim n bias, m2 = lim n^2 (MSE - m1/n). "
-        "The intervals hold together with 99% confidence."
+        + "For a rate it is the power of n. " * any(v["quantity"] == "rate" for v in verdicts)
+        + "The intervals hold together with 99% confidence."
     ]
     notes += [
         f"{label.capitalize()} is {claim}" for claim, label in labels.items() if label != claim
@@ -207,7 +236,7 @@ def _verdicts(data: Record, labels: dict[str, str]) -> Table:
 def _explanation(verdict: Record, labels: dict[str, str]) -> str:
     where = "" if verdict["tau"] is None else f" at tau = {short(verdict['tau'])}"
     claim = f" ({labels[verdict['claim']]})" if len(labels) > 1 else ""
-    subject = f"{_NAMES[verdict['quantity']]} of {verdict['term']}{where}{claim}"
+    subject = f"{_SUBJECTS[verdict['quantity']]} of {verdict['term']}{where}{claim}"
     text = f"{subject}: {verdict['reason'].rstrip('.')}."
     if verdict["reps_needed"]:
         rows = 1.2 * verdict["reps_needed"] * sum(verdict["ladder"])

@@ -79,7 +79,7 @@ def _method(derivation: Derivation, tau: sp.Rational | None, n: int, rank: int |
     laws = [design.regressors.laws.get(v) for v in variables]
     if not (
         design.k == 1
-        and not design.has_instruments
+        and not (design.has_instruments or design.iv)
         and len(variables) <= 1
         and design.scale.free_symbols <= variables
         and all(law is not None and not law.shape.discrete for law in laws)

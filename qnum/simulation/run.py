@@ -10,8 +10,9 @@ from qnum.compiled import ordered_map, worker_count
 from qnum.moments import Moments
 from qnum.problem import checked_tau, derivation_of, label
 from qnum.simulation.controls import Controls, LinearControls, outer
-from qnum.simulation.estimators import estimator_for
-from qnum.simulation.sampling import Sampler
+from qnum.simulation.estimators import Estimates, estimator_for
+from qnum.simulation.expansion_terms import ExpansionTerms
+from qnum.simulation.sampling import Sample, Sampler
 from qnum.simulation.stein import SteinControls
 from qnum.simulation.tally import Tally
 from qsym.derivation import Derivation
@@ -19,9 +20,14 @@ from qsym.design import Design
 from qsym.errors import ConditionError, InputError
 from qsym.existence import tail_index
 from qsym.laws.named import FrozenShape
+from qsym.symbols import Floats
 
 # Called with a label, the replications done and the replications wanted.
 Progress = Callable[[str, int, int], None]
+
+# Further statistics of each replication, by name: each is reps by some number.
+Extras = Callable[[Sample, Estimates], dict[str, Floats]]
+Tallies = dict[str, Tally]
 
 DEFAULT_REPS = 200_000
 MAX_REPS = 10**10
@@ -50,8 +56,9 @@ class Model:
     def __init__(self, derivation: Derivation, tau: sp.Rational | None) -> None:
         design, target = derivation.design, derivation.population(tau).target
         self.design, self.tau, self.score = design, tau, target.score
+        self.population = derivation.population(tau)
         expansion = derivation.expansion(tau)
-        if not design.is_separable and "m1" not in expansion.values:
+        if not (design.is_separable or design.iv) and "m1" not in expansion.values:
             raise ConditionError(expansion.reasons["m1"])
         self.sampler = Sampler(design, float(target.centre))
         self.linear = LinearControls(derivation, tau) if "m1" in expansion.values else None
@@ -65,7 +72,9 @@ class Model:
             self.score.level is not None
             and self.linear is not None
             and self.has_fourth_moments
-            and not (design.has_instruments or isinstance(design.error.shape, FrozenShape))
+            and not (
+                design.has_instruments or design.iv or isinstance(design.error.shape, FrozenShape)
+            )
         ):
             rows = design.regressors.row_count or _PILOT_ROWS
             self.stein = SteinControls(target, self.sampler.draw(_generator(0), 1, rows))
@@ -80,7 +89,9 @@ class Run:
     So a result depends on the seed and the replications alone, not on workers or extensions.
     """
 
-    def __init__(self, model: Model, n: int, seed: int, rank: int | None) -> None:
+    def __init__(
+        self, model: Model, n: int, seed: int, rank: int | None, extras: Extras | None = None
+    ) -> None:
         design = model.design
         design.check_n(n)
         if n * design.k > MAX_CELLS:
@@ -88,11 +99,12 @@ class Run:
         self.model, self.n, self.seed, self.rank = model, n, seed, rank
         self.chunk = max(1, _CHUNK_CELLS // (design.k * (n + 4 * design.k)))
         self.tails = tail_index(design, model.tau, n, rank)
-        self._estimate = estimator_for(design, model.score, rank)
+        self._estimate = estimator_for(model.population, rank)
+        self._extras = extras
         self._whole_chunks = 0
-        self._whole: tuple[Tally, Tally] | None = None
+        self._whole: Tallies = {}
 
-    def _tally(self, job: tuple[int, int]) -> tuple[Tally, Tally]:
+    def _tally(self, job: tuple[int, int]) -> Tallies:
         index, reps = job
         model, k = self.model, self.model.design.k
         with np.errstate(all="ignore"):
@@ -105,9 +117,14 @@ class Run:
             coef, (a, b) = estimates.coef, np.triu_indices(k)
             solved = np.isfinite(coef.sum(axis=1))
             second = [c[:, a, b] for c in controls.mse] if model.has_fourth_moments else []
-            return Tally.of(coef, controls.bias, solved), Tally.of(
-                outer(coef, coef)[:, a, b], second, solved
-            )
+            tallies = {
+                "bias": Tally.of(coef, controls.bias, solved),
+                "mse": Tally.of(outer(coef, coef)[:, a, b], second, solved),
+            }
+            for name, values in (self._extras(sample, estimates) if self._extras else {}).items():
+                usable = controls.bias if values.shape == coef.shape else []
+                tallies[name] = Tally.of(values, usable, solved & np.isfinite(values.sum(axis=1)))
+            return tallies
 
     def moments(self, reps: int, workers: int, progress: Progress | None = None) -> Moments:
         """The moments over the first `reps` replications, which may not be fewer than before."""
@@ -121,10 +138,10 @@ class Run:
             if progress:
                 progress(label(self.model.tau, self.n), self._whole_chunks * self.chunk, reps)
         total = _added(self._whole, self._tally((whole, rest))) if rest else self._whole
-        assert total is not None
-        return self._summary(*total).where_finite(self.tails)
+        return self._summary(total).where_finite(self.tails)
 
-    def _summary(self, first: Tally, second: Tally) -> Moments:
+    def _summary(self, tallies: Tallies) -> Moments:
+        first, second = tallies["bias"], tallies["mse"]
         reps, failed = first.reps, first.reps - first.solved
         notes = []
         if failed:
@@ -136,6 +153,7 @@ class Run:
             notes += ["The estimates are too large to average."] * (first.solved >= 2)
             return Moments(self.n, "simulation", reps=reps, failed=failed, notes=tuple(notes))
         bias, mse = first.estimate(), second.estimate()
+        more = {name: tallies[name].estimate() for name in tallies if name not in ("bias", "mse")}
         steady = max(bias.largest_share.max(), mse.largest_share.max()) < _UNSTEADY_SHARE
         if not steady:
             notes.append(
@@ -145,12 +163,13 @@ class Run:
         return Moments(
             self.n, "simulation", bias.mean, bias.se, _symmetric(mse.mean, bias.mean.size),
             _symmetric(mse.se, bias.mean.size), reps, failed, bool(steady), tuple(notes),
+            {name: (each.mean, each.se) for name, each in more.items()},
         )  # fmt: skip
 
 
-def _added(total: tuple[Tally, Tally] | None, more: tuple[Tally, Tally]) -> tuple[Tally, Tally]:
+def _added(total: Tallies, more: Tallies) -> Tallies:
     with np.errstate(all="ignore"):
-        return more if total is None else (total[0] + more[0], total[1] + more[1])
+        return {name: total[name] + tally if total else tally for name, tally in more.items()}
 
 
 def _symmetric(upper: np.ndarray, k: int) -> np.ndarray:
@@ -168,10 +187,12 @@ def simulate(
     seed: int = 0,
     workers: int | None = None,
     progress: Progress | None = None,
+    components: bool = False,
 ) -> Moments:
     """E(β̂ − β) and E(β̂ − β)(β̂ − β)′ from the exact estimator on `reps` samples of size n.
 
     The result depends on the seed, and not on the number of workers (by default, every core).
+    With `components`, `extras` holds the sample moments' parts of FGW's bias formula.
 
     >>> from qsym import read_design
     >>> moments = simulate(read_design("uniform(0, 1)"), 0.25, 9, reps=20_000)
@@ -182,7 +203,9 @@ def simulate(
     design.check_n(n)
     tau, threads = checked_tau(design, tau, "simulation"), worker_count(workers)
     try:
-        run = Run(model_of(derivation_of(design), tau), n, seed, design.rank)
+        model = model_of(derivation_of(design), tau)
+        extras = ExpansionTerms(model.population).components if components else None
+        run = Run(model, n, seed, design.rank, extras)
     except ConditionError as error:
         return Moments(n, "simulation", notes=(f"Nothing was simulated: {error}.",))
     return run.moments(reps, threads, progress)

@@ -9,7 +9,7 @@ from qsym.symbols import Floats
 _RANK_TOLERANCE = 1e-12
 
 
-def _numbers(values: ArrayLike, name: str) -> Floats:
+def numbers(values: ArrayLike, name: str) -> Floats:
     try:
         if np.iscomplexobj(values):
             raise TypeError
@@ -18,32 +18,34 @@ def _numbers(values: ArrayLike, name: str) -> Floats:
         raise InputError(f"{name} must be an array of real numbers") from None
 
 
-def batch(y: ArrayLike, X: ArrayLike) -> tuple[Floats, Floats]:
+def batch(y: ArrayLike, X: ArrayLike, name: str = "X") -> tuple[Floats, Floats]:
     """y as reps by n and X as reps by n by k."""
-    y, X = _numbers(y, "y"), _numbers(X, "X")
+    y, X = numbers(y, "y"), numbers(X, name)
     if y.ndim != 2 or X.ndim != 3 or X.shape[:2] != y.shape:
         raise InputError(
-            f"y must be reps by n and X reps by n by k; their shapes are {y.shape} and {X.shape}"
+            f"y must be reps by n and {name} reps by n by k; their shapes are {y.shape} and "
+            f"{X.shape}"
         )
-    _check_size(*X.shape[1:])
+    _check_size(name, *X.shape[1:])
     return y, X
 
 
-def single(y: ArrayLike, X: ArrayLike) -> tuple[Floats, Floats]:
+def single(y: ArrayLike, X: ArrayLike, name: str = "X") -> tuple[Floats, Floats]:
     """y of length n and X as n by k, finite and of full rank."""
-    y, X = _numbers(y, "y"), _numbers(X, "X")
+    y, X = numbers(y, "y"), numbers(X, name)
     if y.ndim != 1 or X.ndim != 2 or X.shape[0] != y.size:
         raise InputError(
-            f"y must have length n and X be n by k; their shapes are {y.shape} and {X.shape}"
+            f"y must have length n and {name} be n by k; their shapes are {y.shape} and {X.shape}"
         )
-    _check_size(*X.shape)
-    for name, values in (("y", y), ("X", X)):
+    _check_size(name, *X.shape)
+    for label, values in (("y", y), (name, X)):
         if not np.isfinite(values).all():
             row = np.argwhere(~np.isfinite(values))[0, 0]
-            raise InputError(f"{name} has a missing or infinite value in row {row}")
+            raise InputError(f"{label} has a missing or infinite value in row {row}")
     for column in np.flatnonzero(spanned_columns(X)):
         raise InputError(
-            f"X is collinear: column {column} is zero or a combination of the columns before it"
+            f"{name} is collinear: column {column} is zero or a combination of the columns "
+            "before it"
         )
     return y, X
 
@@ -73,8 +75,8 @@ def frozen(values: Floats) -> Floats:
     return view
 
 
-def _check_size(n: int, k: int) -> None:
+def _check_size(name: str, n: int, k: int) -> None:
     if k == 0:
-        raise InputError("X has no columns")
+        raise InputError(f"{name} has no columns")
     if n < k:
         raise InputError(f"n = {n} is less than the number of coefficients, k = {k}")

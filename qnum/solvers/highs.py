@@ -2,14 +2,12 @@
 
 from dataclasses import dataclass
 
-import highspy
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
 
-from qsym.errors import ConditionError
+from qnum.solvers.programs import minimise, new_model
 from qsym.symbols import Floats
 
-_TOLERANCE = 1e-10  # the least that HiGHS accepts
 _AT_BOUND = 1e-9
 
 
@@ -21,48 +19,12 @@ class Solution:
     unique: bool
 
 
-def _model(
-    matrix: Floats, columns: tuple[Floats, Floats], rows: tuple[Floats, Floats]
-) -> highspy.Highs:
-    packed = sparse.csc_array(matrix)
-    program = highspy.HighsLp()
-    program.num_row_, program.num_col_ = matrix.shape
-    program.col_cost_ = np.zeros(matrix.shape[1])
-    program.col_lower_, program.col_upper_ = columns
-    program.row_lower_, program.row_upper_ = rows
-    program.a_matrix_.start_ = packed.indptr
-    program.a_matrix_.index_ = packed.indices
-    program.a_matrix_.value_ = packed.data
-    model = highspy.Highs()
-    # The thread count is left alone: HiGHS fails if it changes within a process.
-    for option, value in {
-        "output_flag": False,
-        "solver": "simplex",
-        "presolve": "off",
-        "small_matrix_value": 1e-12,
-        "primal_feasibility_tolerance": _TOLERANCE,
-        "dual_feasibility_tolerance": _TOLERANCE,
-    }.items():
-        model.setOptionValue(option, value)
-    model.passModel(program)
-    return model
-
-
-def _minimise(model: highspy.Highs, cost: Floats) -> highspy.HighsSolution:
-    model.changeColsCost(cost.size, np.arange(cost.size, dtype=np.int32), cost)
-    model.run()
-    if model.getModelStatus() != highspy.HighsModelStatus.kOptimal:
-        state = model.modelStatusToString(model.getModelStatus())
-        raise ConditionError(f"HiGHS found no optimum of the quantile regression ({state})")
-    return model.getSolution()
-
-
 def _end(face: tuple[Floats, Floats], Q: Floats, goals: Floats) -> Floats:
     """Minimise each goal in turn over the optimal set, holding the earlier ones."""
     k = Q.shape[1]
-    model = _model(Q, (np.full(k, -np.inf), np.full(k, np.inf)), face)
+    model = new_model(Q, (np.full(k, -np.inf), np.full(k, np.inf)), face)
     for goal in goals:
-        point = np.array(_minimise(model, goal).col_value)
+        point = np.array(minimise(model, goal).col_value)
         model.addRow(-np.inf, float(goal @ point), k, np.arange(k, dtype=np.int32), goal)
     return point
 
@@ -74,13 +36,13 @@ def solve(y: Floats, X: Floats, tau: float) -> Solution:
     Q, R = linalg.qr(X, mode="economic")
     Q, R = Q * np.sqrt(n), R / np.sqrt(n)
     bounds = (np.full(n, tau - 1.0), np.full(n, tau))
-    model = _model(Q.T, bounds, (np.zeros(k), np.zeros(k)))
+    model = new_model(Q.T, bounds, (np.zeros(k), np.zeros(k)))
     fit = Q.T @ y / n
     for _ in range(2):  # the second pass is free of any outlier's pull on least squares
         residuals = y - Q @ fit
         sizes = np.abs(residuals)
         unit = max(np.quantile(sizes, 0.75), 1e-6 * sizes.max(), 1e-4 * np.abs(y).mean()) or 1.0
-        solution = _minimise(model, -residuals / unit)
+        solution = minimise(model, -residuals / unit)
         fit = fit - unit * np.array(solution.row_dual)
     dual = np.clip(solution.col_value, tau - 1.0, tau)
     above, below = dual > tau - _AT_BOUND, dual < tau - 1.0 + _AT_BOUND

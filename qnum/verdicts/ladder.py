@@ -16,6 +16,7 @@ from qsym.lattice_kinds import Lattice, discrete_directions, groups, has_fixed_s
 from qsym.symbols import real_number
 
 _SMALLEST_RUNG = 40
+_SMALLEST_IV_RUNG = 100
 _ROWS_IN_TAIL = 6  # for each coefficient, at the first rung
 _EXACT_HEAD_START = 8
 _SHORT_PERIOD = 50
@@ -46,7 +47,11 @@ class Ladder:
         self.level = level
         share = float(level if level is not None else tau or 0.5)
         self.tail = min(share, 1 - share)
-        first = max(_SMALLEST_RUNG, _ROWS_IN_TAIL * design.k / self.tail, self._mixing_size())
+        first = max(
+            _SMALLEST_IV_RUNG if design.iv else _SMALLEST_RUNG,
+            _ROWS_IN_TAIL * design.k / self.tail,
+            self._mixing_size(),
+        )
         self.sizes = [self._aligned(first * (_EXACT_HEAD_START if exact else 1))]
         self._grow()
         self._grow()
@@ -92,6 +97,8 @@ def convergence(
     """
     order = 3 if quantity == "bias" else 4
     rates, unsettled = [1.0], 0.0
+    if design.iv:
+        rates.append(0.5)  # the choice among cells is no smooth function of the sample means
     if design.score.degree:
         rates.append((real_number(design.error.tail_index) or np.inf) - order + 1)
     for variable, law in design.regressors.laws.items():

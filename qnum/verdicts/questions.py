@@ -27,11 +27,11 @@ class Verdict:
 
     Attributes:
         claim: The claim's name or formula, or "derived" for the program's own.
-        quantity: "bias" or "mse".
+        quantity: "bias", "mse" or "rate".
         term: The coefficient, or "a*b" for an entry off the MSE's diagonal.
         n: The sample sizes asked for that this covers: those with the same {n tau}, if it matters.
         verdict: "confirmed", "refuted" or "inconclusive".
-        coefficient: What decided it: "b", "m1" or "m2".
+        coefficient: What decided it: "b", "m1" or "m2", or the term whose rate was claimed.
         claimed, estimate: That coefficient by the claim, and by the truth's limit.
         half_width: The truth lies within this of `estimate`.
         tolerance: The claim stands if it is within this of the truth.

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import combinations
+from itertools import combinations, product
 
 import sympy as sp
 
@@ -12,6 +12,7 @@ from qnum.problem import checked_tau, derivation_of
 from qnum.simulation.run import DEFAULT_REPS, Progress, check_settings
 from qnum.verdicts.ladder import Ladder, period
 from qnum.verdicts.questions import DERIVED, Question, Verdict, pose
+from qnum.verdicts.rates import judge_rate, read_rate
 from qnum.verdicts.sequential import Answer, Effort, decide
 from qnum.verdicts.truth import Truth
 from qsym.claims import QUANTITIES, Claim, ReadClaim
@@ -55,6 +56,7 @@ def verify(
     n: Sequence[int],
     claims: Sequence[Claim] = (),
     *,
+    rates: Sequence[str] = (),
     method: str = "auto",
     tolerance: float = DEFAULT_TOLERANCE,
     reps: int | None = None,
@@ -71,6 +73,8 @@ def verify(
 
     Args:
         design: A design, or a derivation of it under another convention.
+        rates: Claimed powers of n, such as "bahadur=-3/4", or bounds, such as "moments<=-1". The
+            terms are "moments", "bahadur", "expansion" and "norms"; the tolerance is on the power.
         method: "exact", "simulation", or "auto": exact where it can be, unless `reps` is given.
         reps: A fixed number of replications. By default they grow until there is a decision.
         budget: The most rows (replications times n) to draw for each ladder.
@@ -83,12 +87,20 @@ def verify(
     """
     derivation = design if isinstance(design, Derivation) else derivation_of(design)
     _check(derivation.design, n, method, tolerance, budget, reps)
+    if not (n or (rates and not claims)):
+        raise InputError("verify needs n, as in --n 100")
+    claimed_rates = [read_rate(text) for text in rates]
     check_settings(reps, seed)
     taus = [checked_tau(derivation.design, value, "verify") for value in tau]
     read = [ReadClaim(claim, derivation) for claim in claims]
     cells = [cell for t in taus for cell in _cells(derivation, t, n, read, tolerance, off_diagonal)]
+    for cell in cells if rates and not claims else ():
+        cell.asked.clear()
     limits = {(i, q.quantity, q.index) for i, cell in enumerate(cells) for q in cell.questions}
-    effort, threads = Effort(reps, budget, len(limits)), worker_count(workers)
+    effort, threads = (
+        Effort(reps, budget, len(limits) + len(taus) * len(rates)),
+        worker_count(workers),
+    )
     truths = {t: Truth(derivation, t, seed, threads, progress) for t in taus}
     methods = [method] if method != "auto" else ["simulation"] if reps else ["exact", "simulation"]
     result = Verification([], {}, [])
@@ -104,6 +116,10 @@ def verify(
             result.truths[cell.tau, size] = _moments(
                 truths[cell.tau], size, reps or wanted, methods
             )
+    for t, rate in product(taus, claimed_rates):
+        result.verdicts.append(
+            judge_rate(rate, derivation, t, tolerance, effort, seed, threads, progress)
+        )
     return result
 
 
@@ -118,8 +134,6 @@ def _check(
         raise InputError(f"the tolerance is a share between 0 and 1, not {tolerance:g}")
     if not 0 < budget < 1e18:
         raise InputError(f"the budget is a positive number of rows, not {budget:g}")
-    if not n:
-        raise InputError("verify needs n, as in --n 100")
     for size in n:
         design.check_n(size)
 
@@ -141,6 +155,8 @@ def _cells(
     subjects = [(claim, claim.claim.quantity, (claim.index,) * 2) for claim in claims]
     if not claims:
         subjects = [(None, q, (j, j)) for j in range(design.k) for q in QUANTITIES]
+        if design.iv:  # a norm minimiser has no MSE formula to judge; its rows say so
+            subjects = [subject for subject in subjects if subject[1] == "bias"]
         subjects += [
             (None, "mse", pair) for pair in combinations(range(design.k), 2)
         ] * off_diagonal

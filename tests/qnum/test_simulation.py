@@ -79,7 +79,7 @@ def test_every_control_has_mean_zero_within_five_standard_errors(design):
     design = read_design(**design)
     model = model_of(derivation_of(design), QUARTER)
     sample = model.sampler.draw(np.random.default_rng(1), 60_000, 40)
-    fits = estimator_for(design, model.score, None)(sample).vertices
+    fits = estimator_for(model.population, None)(sample).vertices
     controls = model.linear(sample) + model.stein(sample, fits)
     assert len(controls.mse) == 8
     for control in (*controls.bias, *controls.mse):

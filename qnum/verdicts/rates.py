@@ -1,0 +1,120 @@
+"""Judges a claimed rate: the power of n at which a term's mean length falls."""
+
+import re
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import sympy as sp
+
+from qnum.simulation.expansion_terms import RATES, ExpansionTerms
+from qnum.simulation.run import MAX_CELLS, Progress, Run, model_of
+from qnum.verdicts.extrapolation import Limit
+from qnum.verdicts.ladder import period
+from qnum.verdicts.questions import CONFIRMED, INCONCLUSIVE, REFUTED, Question, Verdict
+from qnum.verdicts.sequential import MOST_LOOKS, Effort
+from qsym.derivation import Derivation
+from qsym.errors import ConditionError, InputError, quoted, suggestion
+from qsym.reader import read_number
+
+_FIRST_RUNG = 100
+_FIRST_REPS = 2000
+
+
+@dataclass(frozen=True)
+class RateClaim:
+    """The term is of order n^power; or, as a bound, of at most that order."""
+
+    text: str
+    term: str
+    power: float
+    is_bound: bool
+
+
+def read_rate(text: str) -> RateClaim:
+    match = re.fullmatch(r"\s*(\w+)\s*(<=|=)(.+)", text)
+    if match is None:
+        raise InputError(
+            f"write a rate as bahadur=-3/4, or a bound as bahadur<=-3/4, not {quoted(text)}"
+        )
+    if match[1] not in RATES:
+        raise InputError(f"unknown term {quoted(match[1])} in a rate{suggestion(match[1], RATES)}")
+    power = float(read_number(match[3], "a rate's power of n"))
+    return RateClaim("".join(text.split()), match[1], power, match[2] == "<=")
+
+
+def judge_rate(
+    claim: RateClaim, derivation: Derivation, tau: sp.Rational | None, tolerance: float,
+    effort: Effort,
+    seed: int, workers: int, progress: Progress | None,
+) -> Verdict:  # fmt: skip
+    """The slope of log mean length on log n between the upper two of n, 4n and 16n.
+
+    The allowance is how much the slope has changed from the lower two.
+    """
+    verdict = Verdict(claim.text, "rate", tau and float(tau), "all", (), coefficient=claim.term)
+    try:
+        terms = ExpansionTerms(derivation.population(tau))
+        terms.check_rate(claim.term)
+        model = model_of(derivation, tau)
+    except ConditionError as error:
+        return replace(verdict, reason=f"does not apply: {error}")
+    step = period(derivation.design, tau, keep_fraction=True)
+    first = step * -(-_FIRST_RUNG // step)
+
+    def lengths(*sample: object) -> dict:
+        return {"length": terms.length(claim.term, *sample)}  # type: ignore[arg-type]
+
+    new_run = partial(Run, model, seed=seed, rank=None, extras=lengths)
+    runs, spent = [new_run(first * 4**j) for j in range(3)], 0
+    reps = effort.reps or _FIRST_REPS
+    verdict = replace(verdict, reason="the budget is too small for the ladder", claimed=claim.power)
+    for _ in range(MOST_LOOKS):
+        sizes = [run.n for run in runs]
+        if not effort.reps and spent + reps * sum(sizes) > effort.budget:
+            break
+        means, errors = np.array(
+            [
+                run.moments(reps, workers, progress).extras.get("length", np.zeros((2, 1)))
+                for run in runs
+            ]
+        )[..., 0].T
+        if not (means > 1e-13).all():
+            return replace(verdict, reason="does not apply: the term is zero, or has no mean")
+        slopes, noise = (
+            np.diff(np.log(means)) / np.log(4),
+            np.hypot(*(errors / means)[1:]) / np.log(4),
+        )
+        limit = Limit(float(slopes[1]), float(noise), float(abs(slopes[1] - slopes[0])))
+        verdict = _judged(verdict, claim, limit, tolerance, effort.z, reps)
+        verdict = replace(verdict, ladder=tuple(sizes), reps=reps, method="simulation")
+        if verdict.verdict != INCONCLUSIVE or effort.reps:
+            break
+        if (
+            limit.allowance > max(tolerance / 2, 5 * limit.se)
+            and 4 * sizes[-1] * derivation.design.k <= MAX_CELLS
+        ):
+            spent += reps * sizes[0]
+            runs = [*runs[1:], new_run(4 * sizes[-1])]
+        else:
+            reps *= 2
+    return verdict
+
+
+def _judged(
+    verdict: Verdict, claim: RateClaim, limit: Limit, tolerance: float, z: float, reps: int
+) -> Verdict:
+    question = Question("rate", (0, 0), claim.power, tolerance)
+    # Falling faster than a bound does not count against it.
+    is_met = claim.is_bound and limit.estimate + limit.half_width(z) <= claim.power + tolerance
+    outcome = CONFIRMED if is_met else question.judge(limit, z)
+    reasons = {
+        CONFIRMED: "the measured power agrees with it",
+        REFUTED: f"the term falls {'faster' if limit.estimate < claim.power else 'more slowly'} than claimed",
+        INCONCLUSIVE: "the interval for the power crosses the edge of the tolerance",
+    }
+    return replace(
+        verdict, verdict=outcome, reason=reasons[outcome], estimate=limit.estimate,
+        half_width=limit.half_width(z), tolerance=tolerance,
+        reps_needed=question.reps_needed(limit, z, reps) if outcome == INCONCLUSIVE else None,
+    )  # fmt: skip

@@ -1,0 +1,65 @@
+"""The bias formula of Franguridi, Gafarov and Wüthrich, as printed, in a design's moments.
+
+FGW 2024, Theorem 2, has three parts and FGW 2021, Theorem 6, four. They differ only in how they
+split the part that comes from the sample moments, which has no formula and is simulated. The
+other two are here.
+"""
+
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+import sympy as sp
+
+from qsym.delta import Functional
+from qsym.errors import ConditionError, InputError
+from qsym.population import VARIANCE, Population
+from qsym.symbols import Floats, real_number
+
+
+def _floats(values: list[sp.Expr]) -> Floats:
+    numbers = [real_number(value) for value in values]
+    if None in numbers:
+        raise ConditionError(
+            "FGW's components need tau, stated laws and a value for each parameter"
+        )
+    return np.array(numbers, dtype=float)
+
+
+def density_moment(population: Population, order: int, z_count: int, x_count: int) -> Floats:
+    """E[f⁽ᵒʳᵈᵉʳ⁾(0 | w, z) z..z w..w]."""
+    k = population.design.k
+    entry = population.entries(Functional(sp.S.Zero, {(sp.S.Zero, order): sp.S.One}), -order - 1)
+    indices = product(range(k), repeat=z_count + x_count)
+    return _floats([entry(i[:z_count], i[z_count:]) for i in indices]).reshape(
+        (k,) * (z_count + x_count)
+    )
+
+
+@dataclass(frozen=True)
+class Components:
+    """n times the two parts of the bias that have population values.
+
+    Attributes:
+        kappa: −G⁻¹κ, with κ = (tau − 1/2) E[f z w′G⁻¹z].
+        hessian: −G⁻¹Q′vec(Ω)/2, where column j of Q is vec(G⁻¹′ ∂G_j G⁻¹).
+    """
+
+    inverse_jacobian: Floats
+    curvature: Floats
+    kappa: Floats
+    hessian: Floats
+
+
+def components(population: Population) -> Components:
+    level = population.target.score.level
+    if level is None:
+        raise InputError("FGW's components are those of a quantile estimator")
+    population.require_identified()
+    k, tau = population.design.k, _floats([level])[0]
+    inverse = _floats(list(population.inverse_jacobian())).reshape(k, k)
+    omega = _floats(list(population.matrix(VARIANCE))).reshape(k, k)
+    curvature = density_moment(population, 1, 1, 2)
+    kappa = (tau - 0.5) * np.einsum("ija,aj->i", density_moment(population, 0, 2, 1), inverse)
+    Q = np.column_stack([(inverse.T @ curvature[j] @ inverse).ravel() for j in range(k)])
+    return Components(inverse, curvature, -inverse @ kappa, -inverse @ Q.T @ omega.ravel() / 2)
