@@ -78,6 +78,12 @@ class Regressors:
         return {v: float(b) for v, b in zip(self.laws, loadings, strict=True) if abs(b) > 1e-14}
 
     @cached_property
+    def error_spread(self) -> float:
+        """The standard deviation of the error's normal score, given the variables."""
+        links = self.correlation([U, *self.error_loadings])[0, 1:]
+        return float(np.sqrt(1 - links @ list(self.error_loadings.values())))
+
+    @cached_property
     def centres(self) -> dict[sp.Symbol, sp.Expr]:
         """Moments are taken about these, so that a far origin costs no digits."""
         quartiles = {v: np.quantile(column, [0.25, 0.75]) for v, column in self.rows.items()}

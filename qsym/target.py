@@ -158,7 +158,7 @@ class Target:
         """A functional's finite part given the regressors: at each scale and copula mean."""
         stretch, centre = float(self.unit) * scale, float(self.centre)
         integrand = regular_pieces(self.score, functional.regular)
-        terms = [np.zeros(scale.shape)]
+        terms: list[Floats] = [np.zeros(scale.shape)]
         if any(part != 0 for part in integrand.parts):
             require_error_moments(self.design.error, integrand)
             terms.append(self._means(integrand, centre, stretch, mean_score))
@@ -192,9 +192,7 @@ class Target:
     @cached_property
     def _copula_form(self) -> tuple[sp.Expr, sp.Symbol, sp.Symbol]:
         """The error's conditional density over its marginal one, in its normal score."""
-        regressors = self.design.regressors
-        links = regressors.correlation([U, *regressors.error_loadings])[0, 1:]
-        sd = float(np.sqrt(1 - links @ list(regressors.error_loadings.values())))
+        sd = self.design.regressors.error_spread
         score, mean = named("score"), named("mean")
         return sp.exp(score**2 / 2 - ((score - mean) / sd) ** 2 / 2) / sd, score, mean
 

@@ -54,7 +54,8 @@ class Inversion:
         self.psi = vectorised(target.score.psi.expression(), U)
         self.breaks = np.array(target.score.psi.breaks, dtype=float)
         variables = list(design.columns[0].free_symbols)
-        nodes, self.weights, self.least_frequency = [], np.ones(1), 0.0
+        self.weights: Floats = np.ones(1)
+        nodes, self.least_frequency = [], 0.0
         if variables:
             law = design.regressors.laws[variables[0]]
             at_zero = law.standardise(np.zeros(1))

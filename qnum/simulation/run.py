@@ -12,6 +12,7 @@ from qnum.problem import checked_tau, derivation_of, label
 from qnum.simulation.controls import Controls, LinearControls, outer
 from qnum.simulation.estimators import Estimates, estimator_for
 from qnum.simulation.expansion_terms import ExpansionTerms
+from qnum.simulation.martingale import MartingaleControls
 from qnum.simulation.sampling import Sample, Sampler
 from qnum.simulation.stein import SteinControls
 from qnum.simulation.tally import Tally
@@ -67,6 +68,8 @@ class Model:
         if self.score.degree != 0:
             indices.append(design.error.tail_index or 0)
         self.has_fourth_moments = min(indices, default=sp.oo) > 4
+        is_known = self.linear is not None and not design.shares_error
+        self.martingale = MartingaleControls(self.population) if design.iv and is_known else None
         self.stein = None
         if (
             self.score.level is not None
@@ -114,6 +117,8 @@ class Run:
             controls = model.linear(sample) if model.linear else Controls([], [])
             if model.stein and estimates.vertices and self.n >= _STEIN_ROWS_PER_TERM * (k + 1):
                 controls += model.stein(sample, estimates.vertices)
+            if model.martingale:
+                controls += model.martingale(sample)
             coef, (a, b) = estimates.coef, np.triu_indices(k)
             solved = np.isfinite(coef.sum(axis=1))
             second = [c[:, a, b] for c in controls.mse] if model.has_fourth_moments else []

@@ -23,15 +23,20 @@ _SMALLEST_UNIFORM = 2.0**-54
 
 @dataclass(frozen=True)
 class Sample:
-    """y is reps by n; X and Z are reps by n by k; scale is reps by n."""
+    """y is reps by n; X and Z are reps by n by k; scale is reps by n.
+
+    `copula` holds the error's normal score and its conditional mean, if a copula links the error.
+    """
 
     y: Floats
     X: Floats
     Z: Floats
     scale: Floats
+    copula: Floats | None
 
     def first(self, reps: int) -> "Sample":
-        return Sample(self.y[:reps], self.X[:reps], self.Z[:reps], self.scale[:reps])
+        copula = None if self.copula is None else self.copula[:, :reps]
+        return Sample(self.y[:reps], self.X[:reps], self.Z[:reps], self.scale[:reps], copula)
 
 
 @cache
@@ -110,4 +115,6 @@ class Sampler:
 
         X, scale = stacked(self._columns), self._scale(*arguments)
         Z = stacked(self._instruments) if design.has_instruments else X
-        return Sample(y if design.scale == 1 else y * scale, X, Z, scale)
+        means = [loading * linked[v] for v, loading in design.regressors.error_loadings.items()]
+        copula = np.array([linked[U], np.sum(means, axis=0)]) if means else None
+        return Sample(y if design.scale == 1 else y * scale, X, Z, scale, copula)

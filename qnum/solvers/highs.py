@@ -46,7 +46,8 @@ def solve(y: Floats, X: Floats, tau: float) -> Solution:
         fit = fit - unit * np.array(solution.row_dual)
     dual = np.clip(solution.col_value, tau - 1.0, tau)
     above, below = dual > tau - _AT_BOUND, dual < tau - 1.0 + _AT_BOUND
-    lowest = highest = np.zeros(k)
+    lowest: Floats = np.zeros(k)
+    highest = lowest
     if np.count_nonzero(~(above | below)) < k:
         residuals = (y - Q @ fit) / unit
         face = (

@@ -110,7 +110,7 @@ def _judged(
     outcome = CONFIRMED if is_met else question.judge(limit, z)
     reasons = {
         CONFIRMED: "the measured power agrees with it",
-        REFUTED: f"the term falls {'faster' if limit.estimate < claim.power else 'more slowly'} than claimed",
+        REFUTED: "the term falls at another rate",
         INCONCLUSIVE: "the interval for the power crosses the edge of the tolerance",
     }
     return replace(
