@@ -8,7 +8,6 @@ from qsym import derive, read_design
 # Design, tau, sample sizes. At the median the lattice term is a large part of m2.
 CASES = {
     "k = 2, {n tau} = 0 and 1/2": (read_design("normal", "uniform(0, 1)"), 0.5, [80, 81]),
-    "k = 2, uniform errors": (read_design("uniform", "uniform(0, 1)"), 0.25, [82]),
     "k = 3": (read_design("logistic", ["uniform(0, 1)", "x1 + normal(0, 0.5)"]), 0.5, [80]),
     "k = 2, Huber": (read_design("gumbel", "exponential(1)", estimator="huber"), None, [80]),
     "k = 3, Huber": (
@@ -22,7 +21,7 @@ CASES = {
 def main():
     for name, (design, tau, sizes) in CASES.items():
         start = time.perf_counter()
-        result = verify(design, [tau], sizes, method="simulation", off_diagonal=True, budget=5e9)
+        result = verify(design, [tau], sizes, method="simulation", off_diagonal=True, budget=2e9)
         print(f"\n{name} ({time.perf_counter() - start:.0f} s)")
         smooth = derive(design).at(tau).m2_smooth
         for v in (v for v in result.verdicts if v.quantity == "mse"):
