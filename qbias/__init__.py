@@ -5,12 +5,31 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from qbias.commands import derive, simulate, verify
+    from qbias.fitting.command import fit, fit_arrays
+    from qbias.fitting.report import FitReport
     from qbias.report import Report
     from qsym.errors import InputError, QbiasError
 
-__all__ = ["InputError", "QbiasError", "Report", "derive", "simulate", "verify"]
+__all__ = [
+    "FitReport",
+    "InputError",
+    "QbiasError",
+    "Report",
+    "derive",
+    "fit",
+    "fit_arrays",
+    "simulate",
+    "verify",
+]
 
-_HOMES = {"InputError": "qsym.errors", "QbiasError": "qsym.errors", "Report": "qbias.report"}
+_HOMES = {
+    "InputError": "qsym.errors",
+    "QbiasError": "qsym.errors",
+    "Report": "qbias.report",
+    "FitReport": "qbias.fitting.report",
+    "fit": "qbias.fitting.command",
+    "fit_arrays": "qbias.fitting.command",
+}
 
 
 def __getattr__(name: str) -> Any:

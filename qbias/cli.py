@@ -36,15 +36,15 @@ def _start(
 
 
 def _run(name: str, json: bool | None, out: Path | None, **options: Any) -> NoReturn:
-    from qbias import commands
+    import qbias
     from qbias.files import check_folder
     from qbias.output.terminal import progress_bar
 
     if out is not None:
         check_folder(out)
     given = {key: value for key, value in options.items() if value is not None and value != []}
-    with progress_bar() if "workers" in options else nullcontext() as progress:
-        report = getattr(commands, name)(**given, **({"progress": progress} if progress else {}))
+    with progress_bar() if name in ("simulate", "verify") else nullcontext() as progress:
+        report = getattr(qbias, name)(**given, **({"progress": progress} if progress else {}))
     # Files first, so that a closed pipe cannot lose them; the output follows even if they fail.
     try:
         written = report.save(out) if out is not None else []
@@ -80,24 +80,30 @@ _command(
     _STUDY,
     flags.SIMULATION,
     flags.COMPONENTS,
+    flags.INFERENCE,
 )
 _command(
     "verify",
     "Judge a claim, or the derivation, against the truth.",
     *(_STUDY, flags.CALCULUS, flags.VERIFICATION, flags.SIMULATION),
 )
+_command(
+    "fit", "Fit your own data, and correct the bias.", flags.FIT, flags.INFERENCE, flags.READING
+)
 
 
 @app.command()
 def studies(name: Annotated[str | None, typer.Argument(help="The study to print.")] = None) -> None:
     """List the built-in studies, or print one to copy."""
-    from qbias.study import built_in_studies, load_study
+    from qbias.fitting.settings import built_in_fits
+    from qbias.study import built_in_studies
+    from qbias.study_file import read_study_file
     from qsym.errors import InputError, quoted, suggestion
 
-    known = built_in_studies()
+    known = built_in_studies() | built_in_fits()
     if name is None:
         for each, path in known.items():
-            typer.echo(f"{each:{max(map(len, known))}}  {load_study(path, {}).title}")
+            typer.echo(f"{each:{max(map(len, known))}}  {read_study_file(path)['title']}")
     elif name in known:
         typer.echo(known[name].read_text(encoding="utf-8"), nl=False)
     else:

@@ -11,6 +11,7 @@ from qbias.components import add_components
 from qbias.records import Record
 from qbias.report import Report, new_data
 from qbias.study import Study, load_study
+from qbias.study_file import read_bandwidths
 from qsym import ConditionError, Derivation, InputError
 from qsym.claims import ReadClaim
 from qsym.display import Equation, Step
@@ -150,19 +151,24 @@ def simulate(
         raise InputError("simulate needs n, as in --n 100")
     derivation = derivation_of(design)
     data: Record = new_data("simulate", settings, derivation) | {"seed": settings.seed}
+    data["design"] |= {"Correction": settings.correction} if settings.correction else {}
     reps = DEFAULT_REPS if settings.reps is None else settings.reps
     for tau, n in product(taus, sizes):
         moments = qnum.simulate(
             design, tau, n, reps=reps, seed=settings.seed, workers=workers, progress=progress,
-            components=settings.components,
+            components=settings.components, correction=settings.correction, se=settings.se,
+            level=settings.level, draws=settings.draws,
+            bandwidths=read_bandwidths(settings.bandwidths),
         )  # fmt: skip
         cell = {"tau": records.tau_value(tau), "n": n}
         rows = [
             cell | {"term": term, **records.moment_fields(moments, j), "notes": list(moments.notes)}
             for j, term in enumerate(design.terms)
         ]
-        if moments.extras:
+        if settings.components and moments.extras:
             add_components(rows, derivation, tau, moments=moments)
+        for j, row in enumerate(rows if settings.correction else ()):
+            records.add_performance(row, moments, j)
         data["rows"] += rows
         data["matrices"].append(cell | records.moment_matrices(moments))
     return Report(data)

@@ -7,6 +7,7 @@ import sympy as sp
 from qbias.records import Record
 from qsym import ConditionError, Derivation, fgw
 from qsym.derivation import as_floats
+from qsym.fgw import COMPONENTS
 
 if TYPE_CHECKING:
     from qnum import Moments
@@ -31,7 +32,8 @@ def add_components(
     for j, row in enumerate(rows):
         kappa, hessian = float(parts.kappa[j]), float(parts.hessian[j])
         found = {"kappa": kappa, "hessian": hessian, "fgw": kappa + hessian}
-        for name, (mean, se) in moments.extras.items() if moments else ():
+        for name in COMPONENTS if moments else ():
+            mean, se = moments.extras[name]  # type: ignore[union-attr]
             found |= {name: row["n"] * float(mean[j]), f"{name}_se": row["n"] * float(se[j])}
         if moments:
             found |= {

@@ -17,26 +17,48 @@ _MARKS = (
 )
 
 
-def read_text(path: Path) -> str:
-    """The text of a file in UTF-8 or, with its byte-order mark, UTF-16 or UTF-32."""
+def read_bytes(path: Path, limit: int) -> bytes:
     try:
         with path.open("rb") as file:
-            raw = file.read(MAX_BYTES + 1)
+            raw = file.read(min(limit + 1, max(path.stat().st_size + 1, MAX_BYTES + 1)))
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
-    if len(raw) > MAX_BYTES:
-        raise InputError(f"{path} is larger than {MAX_BYTES // 2**20} MB")
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
+    if len(raw) > min(limit, max(path.stat().st_size, MAX_BYTES)):
+        raise InputError(f"{path} is too large: the limit is {limit // 2**20:,} MB")
+    return raw
+
+
+def decode(raw: bytes, encoding: str | None = None) -> str:
+    """Text with plain line ends: UTF-8, or UTF-16 or UTF-32 as the bytes show, unless told."""
+    zeros = [raw[i:2000:2].count(0) for i in (0, 1)]
+    unmarked = (
+        "utf-8-sig"
+        if 4 * max(zeros) <= min(len(raw), 2000)
+        else "utf-16-be"
+        if zeros[0] > zeros[1]
+        else "utf-16-le"
+    )
+    chosen = encoding or next((name for mark, name in _MARKS if raw.startswith(mark)), unmarked)
     try:
-        text = raw.decode(encoding)
-    except UnicodeDecodeError as error:
-        line = raw[: error.start].count(b"\n") + 1
+        text = raw.decode(chosen)
+    except UnicodeError as error:
+        line = raw[: getattr(error, "start", 0)].count(b"\n") + 1
         raise InputError(
-            f"{path}, line {line}, is not UTF-8 text; save the file as UTF-8"
+            f"line {line} is not {encoding or 'UTF-8'} text; save the file as UTF-8"
         ) from None
+    except LookupError:
+        raise InputError(f"unknown encoding '{encoding}'") from None
     if "\0" in text:
-        raise InputError(f"{path} is not UTF-8 text; save the file as UTF-8")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+        raise InputError("it is not a text file, nor of a kind that qbias reads")
+    return text.replace("\r\n", "\n").replace("\r", "\n").removeprefix("\ufeff").rstrip("\x1a")
+
+
+def read_text(path: Path) -> str:
+    raw = read_bytes(path, MAX_BYTES)
+    try:
+        return decode(raw)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
 
 
 def check_folder(folder: Path) -> None:

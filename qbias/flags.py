@@ -23,18 +23,12 @@ def _switch(name: str, help: str, spelling: str | None = None) -> Parameter:
     )
 
 
-STUDY = Parameter(
-    "study",
-    Parameter.KEYWORD_ONLY,
-    default=None,
-    annotation=Annotated[
-        str | None,
-        typer.Argument(
-            help="A TOML study file or a built-in study's name. Flags override it.",
-            show_default=False,
-        ),
-    ],
-)
+def _argument(name: str, help: str, default: Any = None) -> Parameter:
+    annotation = Annotated[str | None, typer.Argument(help=help, show_default=False)]
+    return Parameter(name, Parameter.KEYWORD_ONLY, default=default, annotation=annotation)
+
+
+STUDY = _argument("study", "A TOML study file or a built-in study's name. Flags override it.")
 DESIGN = [
     _flag(
         "estimator",
@@ -106,6 +100,45 @@ VERIFICATION = [
     _flag("tolerance", "SHARE", "How far a coefficient may be off (default 0.1 of its size)."),
     _flag("budget", "ROWS", "The most rows to simulate for each ladder of n (default 1e9)."),
     _switch("off_diagonal", "Also judge the derived MSE matrix off its diagonal."),
+]
+FIT = [
+    _argument(
+        "data",
+        "A CSV, text, xlsx, Stata or Parquet file; a fit's TOML study; or engel.",
+        Parameter.empty,
+    ),
+    _argument("formula", "Such as 'y ~ x + log(w) + C(g)' or 'y ~ x + [d ~ z]'."),
+    _flag("tau", "LIST", "Levels, such as 0.1,0.5,0.9 (default 0.5).", list[str]),
+    _flag(
+        "estimator", "NAME", "qr, expectile, ivqr or iqr (default: qr, or ivqr with instruments)."
+    ),
+    _flag("error", "LAW", "The error's family, for --correction law and a rolling window's MSE."),
+    _flag("set", "NAME=VALUE", "A parameter of that law. Repeatable.", list[str]),
+    _flag("subset", "CONDITION", "The rows to use, such as 'year >= 1952 and year <= 1989'."),
+    _flag("horizon", "H", "Predict the response H rows ahead."),
+    _flag("window", "ROWS", "Fit every window of this many consecutive rows, and average."),
+    _flag("ties", "RULE", "qr: lower, upper or midpoint (default)."),
+    _flag("norm", "P", "ivqr: 1, 2 (default) or inf, of the standardised instruments' moments."),
+    _flag("corner", "RULE", "ivqr: centre (default), lower, upper, left or right."),
+    _flag("time_limit", "SECONDS", "ivqr: stop the search, and report the gap."),
+    *SIMULATION[1:],
+]
+INFERENCE = [
+    _flag(
+        "correction", "NAME", "default, none, local, location-scale, fgw, law, plugin or bootstrap."
+    ),
+    _flag("se", "NAME", "Standard errors: hk, powell, fgw, sandwich, pairs or weighted."),
+    _flag("level", "P", "The intervals' level (default 0.95)."),
+    _flag("bandwidths", "G,Q,K", "FGW's three constants (default 2,1.5,2).", list[str]),
+    _flag("draws", "B", "Bootstrap draws (default 500 in fit, 100 in simulate)."),
+]
+READING = [
+    _flag("separator", "SEP", "comma, semicolon, tab, pipe, space or a character."),
+    _flag("decimal", "MARK", "The decimal mark: . or ,"),
+    _flag("encoding", "NAME", "Such as cp1251, for a file that is not Unicode."),
+    _flag("header_row", "ROW", "The row that names the columns."),
+    _flag("sheet", "NAME", "The workbook's sheet."),
+    _flag("na", "TEXT", "A further mark of a missing value, such as -999. Repeatable.", list[str]),
 ]
 OUTPUT = [
     _switch("json", "Print one JSON object and nothing else."),

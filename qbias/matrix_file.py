@@ -1,37 +1,24 @@
-"""Reads a fixed design matrix: numbers in columns, with an optional header."""
+"""Reads a fixed design matrix: every column of a data file, under a header."""
 
-import re
 from pathlib import Path
 
-from qbias.files import read_text
+import numpy as np
+
 from qsym.errors import InputError, quoted
+from qsym.symbols import Floats
 
 
-def read_matrix(path: Path) -> list[list[float]]:
-    """Columns are separated by commas, semicolons, tabs or spaces, and decimals by a point."""
-    lines = [
-        (i, line) for i, line in enumerate(read_text(path).split("\n"), 1) if line.strip(" \t,;")
-    ]
-    separator = next((s for s in ";\t," if any(s in line for _, line in lines)), None)
-    rows = [(i, [cell.strip().strip('"') for cell in line.split(separator)]) for i, line in lines]
-    width = len(rows[0][1]) if rows else 0
-    if rows and all(re.match(r"[^\W\d]", cell) and not _is_number(cell) for cell in rows[0][1]):
-        rows = rows[1:]
-    if not rows:
-        raise InputError(f"{path} holds no numbers")
-    for line, cells in rows:
-        if len(cells) != width:
+def read_matrix(path: Path) -> Floats:
+    from qbias.data.expressions import is_numeric
+    from qbias.data.table import Reading, from_file
+
+    table = from_file(path, (), Reading())
+    columns = {name: table.column(name) for name in table.names if name}
+    for name, column in columns.items():
+        if not any(letter.isalpha() for letter in name.replace("e", "")) and name != "e":
             raise InputError(
-                f"{path}, line {line}, has {len(cells)} values, and the first has {width}"
+                f"{path}: the first row must name the columns, and holds {quoted(name)}"
             )
-        for cell in (cell for cell in cells if not _is_number(cell)):
-            raise InputError(f"{path}, line {line}: {quoted(cell)} is not a number like 1.5")
-    return [[float(cell) for cell in cells] for _, cells in rows]
-
-
-def _is_number(cell: str) -> bool:
-    try:
-        float(cell)
-    except ValueError:
-        return False
-    return True
+        if not is_numeric(column) or column.isna().any():
+            raise InputError(f"{path}: column {quoted(name)} must have a number in every row")
+    return np.column_stack(list(columns.values()))

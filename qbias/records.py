@@ -109,6 +109,27 @@ def moment_fields(moments: "Moments", j: int, prefix: str = "") -> Record:
     }
 
 
+def add_performance(row: Record, moments: "Moments", j: int) -> None:
+    """`raw` and `corrected`: bias, RMSE, mean absolute error and coverage, with their errors."""
+    for estimate in ("raw", "corrected"):
+        figures: Record = row.setdefault(estimate, {})
+        for name, needs in (("bias", "bias"), ("mse", "mse"), ("mae", "bias"), ("coverage", "")):
+            found = moments.extras.get(f"{estimate}_{name}")
+            exists = found is not None and (not needs or getattr(moments, needs) is not None)
+            mean, se = (float(each[j]) for each in found) if found and exists else (None, None)
+            if name == "mse" and mean and se:
+                mean, se = mean**0.5, se / (2 * mean**0.5)
+            has_se = not needs or getattr(moments, f"{needs}_se") is not None
+            key = "rmse" if name == "mse" else name
+            figures |= {key: mean, f"{key}_se": se if has_se else None}
+    unusable = float(moments.extras["unusable"][0][j]) if "unusable" in moments.extras else 0.0
+    if unusable > 0:
+        row["notes"].append(
+            f"At n = {row['n']}, {unusable:.2%} of the replications had no correction or no "
+            "standard error; each figure is over those that have it."
+        )
+
+
 def moment_matrices(moments: "Moments", prefix: str = "") -> Record:
     return {prefix + name: _listed(getattr(moments, name)) for name in ("mse", "mse_se")}
 

@@ -29,16 +29,12 @@ def new_data(command: str, study: Study, derivation: Derivation) -> Record:
     if derivation.method.convention == "wang" and command != "simulate":
         summary["Convention"] = "wang"
         notes.append("Wang's convention reproduces his formulas; its m2 is not the true one.")
-    return {
-        "format": FORMAT,
-        "command": command,
-        "version": qbias_version(),
-        "title": study.title,
-        "design": summary,
-        "rows": [],
-        "matrices": [],
-        "notes": notes,
-    }
+    return envelope(command, study.title, summary, notes) | {"matrices": []}
+
+
+def envelope(command: str, title: str | None, summary: dict[str, Any], notes: list[str]) -> Record:
+    fields = {"format": FORMAT, "command": command, "version": qbias_version(), "title": title}
+    return {**fields, "design": summary, "rows": [], "notes": notes}
 
 
 class Report:
@@ -87,16 +83,19 @@ class Report:
         return latex.tables(self.data)
 
     def save(self, folder: str | Path) -> list[Path]:
-        """Write result.json and table.tex, and where they apply formulas.tex and the plot."""
+        """Write result.json, table.tex and the command's other files, and return their paths."""
+        texts = {"result.json": self.to_json() + "\n", "table.tex": self.to_latex()}
+        return write_all(
+            Path(folder), {name: text.encode() for name, text in texts.items()} | self._files()
+        )
+
+    def _files(self) -> dict[str, bytes]:
         from qbias.output import latex, plot
 
-        texts = {"result.json": self.to_json() + "\n", "table.tex": self.to_latex()}
+        files = plot.bias_figure(self.data, self._derivation, self._claims)
         if self._sections:
-            texts["formulas.tex"] = latex.formulas(self.data, self._sections)
-        pictures = plot.bias_figure(self.data, self._derivation, self._claims)
-        return write_all(
-            Path(folder), {name: text.encode() for name, text in texts.items()} | pictures
-        )
+            files["formulas.tex"] = latex.formulas(self.data, self._sections).encode()
+        return files
 
     def show(self, console: Any = None) -> None:
         """Print to the terminal, or to a Rich console."""

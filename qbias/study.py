@@ -1,72 +1,34 @@
 """A study: every setting of a run, from a TOML file, from flags, or from both."""
 
 import re
-import tomllib
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any
 
 import sympy as sp
-from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
+from pydantic import BaseModel, BeforeValidator, ConfigDict
 
-from qbias.files import read_text
 from qbias.matrix_file import read_matrix
+from qbias.study_file import (
+    FORMAT,
+    Laws,
+    Numbers,
+    Pairs,
+    Text,
+    Whole,
+    as_list,
+    bounded,
+    built_in_folder,
+    read_study_file,
+    read_taus,
+    validated,
+)
 from qsym import Claim, Design, InputError, read_design
 from qsym.bounded import within
-from qsym.derivation import read_tau
 from qsym.errors import quoted, suggestion
 from qsym.reader import plain_letters, read_number
 
-FORMAT = 1
-MAX_GRID = 1000
-
 _READ_SECONDS = 20.0
-
-
-def _as_list(value: Any) -> Any:
-    return (
-        list(value)
-        if isinstance(value, Iterable) and not isinstance(value, str | Mapping)
-        else [value]
-    )
-
-
-def _as_laws(value: Any) -> Any:
-    return [str(law) if isinstance(law, int | float) else law for law in _as_list(value)]
-
-
-def _as_numbers(value: Any) -> Any:
-    return [part for item in _as_list(value) for part in str(item).split(",") if part.strip()]
-
-
-def _as_text(value: Any) -> Any:
-    return str(value) if isinstance(value, int | float) and not isinstance(value, bool) else value
-
-
-def _as_whole(value: Any) -> Any:
-    """Also 1e6, as people write it."""
-    try:
-        return float(value) if isinstance(value, str) and not value.strip().isdigit() else value
-    except ValueError:
-        return value
-
-
-def _as_pairs(value: Any) -> Any:
-    """A table, or texts like "sigma=0.5"."""
-    if isinstance(value, Mapping):
-        return value
-    pairs = [str(item).partition("=") for item in _as_list(value)]
-    for name, equals, _ in pairs:
-        if not equals:
-            raise ValueError(f"write name=value, not {quoted(name)}")
-    return {name.strip(): number for name, _, number in pairs}
-
-
-Text = Annotated[str, BeforeValidator(_as_text)]
-Whole = Annotated[int, BeforeValidator(_as_whole)]
-Laws = Annotated[list[Any], BeforeValidator(_as_laws)]
-Numbers = Annotated[list[str], BeforeValidator(_as_numbers)]
-Pairs = Annotated[dict[str, Any], BeforeValidator(_as_pairs)]
 
 
 class NamedClaim(BaseModel):
@@ -111,13 +73,18 @@ class Study(BaseModel):
     claim_bias: Text | None = None
     claim_mse: Text | None = None
     claims: list[NamedClaim] = []
-    claim_rate: Annotated[list[str], BeforeValidator(_as_list)] = []
+    claim_rate: Annotated[list[str], BeforeValidator(as_list)] = []
     method: str = "auto"
     tolerance: float | None = None
     budget: float | None = None
     off_diagonal: bool = False
     reps: Whole | None = None
     seed: Whole = 0
+    correction: str | None = None
+    se: str | None = None
+    level: float | None = None
+    draws: Whole | None = None
+    bandwidths: Numbers = []
 
     def design(self) -> Design:
         is_file = isinstance(self.matrix, str | Path)
@@ -155,14 +122,12 @@ class Study(BaseModel):
                 raise InputError(f"{name} is given a value, but nothing uses it{hint}")
 
     def taus(self) -> list[sp.Rational | None]:
-        return list(dict.fromkeys(read_tau(value.strip()) for value in _bounded(self.tau))) or [
-            None
-        ]
+        return [*read_taus(self.tau)] or [None]
 
     def sizes(self, design: Design) -> list[int]:
         """The sample sizes; a fixed design has its own by default."""
         sizes = []
-        for text in _bounded(self.n):
+        for text in bounded(self.n):
             size = read_number(text, "n")
             if not (size.is_Integer and size > 0):
                 raise InputError(f"n must be a positive whole number, not {quoted(text)}")
@@ -183,28 +148,16 @@ class Study(BaseModel):
         ]
 
 
-def _bounded(values: list[str]) -> list[str]:
-    if len(values) > MAX_GRID:
-        raise InputError(f"a list of tau or n may hold at most {MAX_GRID} values")
-    return values
-
-
 def built_in_studies() -> dict[str, Path]:
-    """The studies that ship with qbias: inside an installed package, beside it in a checkout."""
-    package = Path(__file__).parent
-    folder = (
-        package / "derivations"
-        if (package / "derivations").is_dir()
-        else package.parent / "derivations"
-    )
-    return {path.stem: path for path in sorted(folder.glob("*.toml"))}
+    return {path.stem: path for path in sorted(built_in_folder().glob("*.toml"))}
 
 
 def load_study(source: str | Path | None, options: Mapping[str, Any]) -> Study:
     """The study of a file or a built-in name, with `options` on top of it."""
     settings = {} if source is None else _read_file(Path(source))
     given = {key: value for key, value in options.items() if value is not None}
-    stored, asked = _validated(settings, f"{source}: "), _validated(given, "")
+    stored = validated(Study, settings, f"{source}: ", NamedClaim.model_fields)
+    asked = validated(Study, given, "", NamedClaim.model_fields)
     changes = {key: getattr(asked, key) for key in given}
     changes |= {
         key: getattr(stored, key) | changes[key] for key in ("set", "correlation") if key in given
@@ -223,32 +176,9 @@ def _read_file(path: Path) -> dict[str, Any]:
     if not path.exists():
         hint = suggestion(path.stem, studies)
         raise InputError(f"there is no study file or built-in study {quoted(path)}{hint}")
-    try:
-        settings = tomllib.loads(read_text(path))
-    except (tomllib.TOMLDecodeError, RecursionError, ValueError) as error:
-        if isinstance(error, InputError):
-            raise
-        raise InputError(f"{path} is not valid TOML: {error}") from None
-    if not settings:
-        raise InputError(f"{path} is empty")
-    if settings.get("format", FORMAT) != FORMAT:
-        raise InputError(
-            f"{path} has format {quoted(settings['format'])}, and this qbias reads format {FORMAT}"
-        )
-    settings = {key.replace("-", "_"): value for key, value in settings.items()}
+    settings = read_study_file(path)
+    if "formula" in settings:
+        raise InputError(f"{path} is a fit's study; run it with qbias fit")
     if isinstance(settings.get("matrix"), str):
         settings["matrix"] = path.parent / settings["matrix"]
     return settings
-
-
-def _validated(settings: Mapping[str, Any], where: str) -> Study:
-    try:
-        return Study.model_validate(settings)
-    except ValidationError as errors:
-        error = errors.errors()[0]
-        key = str(next(part for part in reversed(error["loc"]) if isinstance(part, str)))
-        if error["type"] == "extra_forbidden":
-            known = (NamedClaim if len(error["loc"]) > 1 else Study).model_fields
-            raise InputError(f"{where}unknown key {quoted(key)}{suggestion(key, known)}") from None
-        cause = error["msg"].removeprefix("Value error, ").replace("Input should", "it should")
-        raise InputError(f"{where}bad value {quoted(error['input'])} for {key}: {cause}") from None

@@ -4,6 +4,8 @@ Every function takes one sample or a batch of them. The formulas are those of Fr
 and Wüthrich (2024), section 3.4.
 """
 
+from math import prod
+
 import numpy as np
 
 from qsym.symbols import Floats
@@ -11,6 +13,7 @@ from qsym.symbols import Floats
 JACOBIAN_CONSTANT = 2.0
 
 _MAD_TO_SD = 1.48
+_CELLS_AT_ONCE = 2**22
 
 
 def times(matrices: Floats, vectors: Floats) -> Floats:
@@ -77,6 +80,40 @@ def window_density(residuals: Floats, width: Floats) -> Floats:
     """Each row's (1{u ≤ h} − 1{u ≤ −h}) / 2h."""
     with np.errstate(divide="ignore", invalid="ignore"):
         return ((residuals <= width) & (residuals > -width)) / (2 * width)
+
+
+def window_slope(residuals: Floats, width: Floats) -> Floats:
+    """Each row's (1{u ≤ h} − 2 × 1{u ≤ 0} + 1{u ≤ −h}) / h²."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return ((residuals <= width) - 2.0 * (residuals <= 0) + (residuals <= -width)) / width**2
+
+
+def moment_variance(residuals: Floats, Z: Floats, tau: float) -> Floats:
+    """The sample variance of z (1{u ≤ 0} − tau)."""
+    mean = moments(residuals, Z, tau)
+    return mean_products(Z, Z, ((residuals <= 0) - tau) ** 2) - mean[..., None] * mean[..., None, :]
+
+
+def row_tensor(factors: list[Floats], weights: Floats) -> Floats:
+    """The mean over rows of weight × the outer product of the factors' rows, for a batch."""
+    (reps, n), shape = weights.shape, [factor.shape[2] for factor in factors]
+    total = np.zeros((reps, prod(shape[:-1]), shape[-1]))
+    size = max(1, _CELLS_AT_ONCE // total[..., 0].size)
+    for rows in (slice(start, start + size) for start in range(0, n, size)):
+        partial = weights[:, None, rows]
+        for factor in factors[:-1]:
+            partial = partial[:, :, None, :] * transposed(factor[:, rows])[:, None]
+            partial = partial.reshape(reps, -1, partial.shape[-1])
+        total += partial @ factors[-1][:, rows]
+    return total.reshape(reps, *shape) / n
+
+
+def left_inverse(jacobian: Floats, Z: Floats) -> Floats:
+    """G⁻¹, or with spare instruments (G′AG)⁻¹G′A for A = (Z′Z)⁻¹."""
+    if jacobian.shape[-1] == jacobian.shape[-2]:
+        return inverted(jacobian)
+    weighted = transposed(jacobian) @ inverted(mean_products(Z, Z, np.ones(Z.shape[:-1])))
+    return inverted(weighted @ jacobian) @ weighted
 
 
 def powell_jacobian(

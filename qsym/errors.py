@@ -23,10 +23,11 @@ class QbiasWarning(UserWarning):
 def suggestion(word: str, choices: Iterable[str]) -> str:
     """The end of a message about an unknown name: the nearest choice, or all of them."""
     known = sorted(choices)
-    nearest = get_close_matches(word.lower(), known, n=1)
-    if nearest:
-        return f"; did you mean '{nearest[0]}'?"
-    return f"; the choices are {', '.join(known)}" if known else ""
+    by_lower_case = {choice.lower(): choice for choice in known}
+    for nearest in get_close_matches(word.lower(), by_lower_case, n=1):
+        return f"; did you mean {quoted(by_lower_case[nearest])}?"
+    listed = ", ".join(quoted(choice)[1:-1] for choice in known[:40]) + ", ..." * (len(known) > 40)
+    return f"; the choices are {listed}" if known else ""
 
 
 def quoted(text: object) -> str:

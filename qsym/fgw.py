@@ -16,6 +16,10 @@ from qsym.errors import ConditionError, InputError
 from qsym.population import VARIANCE, Population
 from qsym.symbols import Floats, real_number
 
+# The simulated parts: G⁻¹ĝ; what its zero-residual rows take back; the two together; and the
+# estimate less that sum.
+COMPONENTS = ("moments", "zero_rows", "half_moments", "symmetric")
+
 
 def _floats(values: list[sp.Expr]) -> Floats:
     numbers = [real_number(value) for value in values]
@@ -60,6 +64,16 @@ def components(population: Population) -> Components:
     inverse = _floats(list(population.inverse_jacobian())).reshape(k, k)
     omega = _floats(list(population.matrix(VARIANCE))).reshape(k, k)
     curvature = density_moment(population, 1, 1, 2)
-    kappa = (tau - 0.5) * np.einsum("ija,aj->i", density_moment(population, 0, 2, 1), inverse)
-    Q = np.column_stack([(inverse.T @ curvature[j] @ inverse).ravel() for j in range(k)])
-    return Components(inverse, curvature, -inverse @ kappa, -inverse @ Q.T @ omega.ravel() / 2)
+    crossing = density_moment(population, 0, 2, 1)
+    return Components(inverse, curvature, *formula(tau, inverse, omega, crossing, curvature))
+
+
+def formula(
+    tau: float, inverse: Floats, omega: Floats, crossing: Floats, curvature: Floats
+) -> tuple[Floats, Floats]:
+    """The two parts, from G⁻¹, Ω, E[f z z w] and ∂G. Each argument may be a batch."""
+    kappa = (tau - 0.5) * np.einsum("...ija,...aj->...i", crossing, inverse)
+    q_omega = np.einsum("...jab,...ab->...j", curvature, inverse @ omega @ inverse.swapaxes(-1, -2))
+    return -np.einsum("...aj,...j->...a", inverse, kappa), -np.einsum(
+        "...aj,...j->...a", inverse, q_omega
+    ) / 2

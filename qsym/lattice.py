@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cache
+from typing import Any
 
 import sympy as sp
 
@@ -85,25 +86,31 @@ def lattice_term(population: Population, quantity: str) -> LatticeTerm | None:
     return _group_term(population, quantity)
 
 
-def _line_term(population: Population) -> LatticeTerm:
-    """−B₂({n tau}) G⁻¹ P G⁻¹, from Poisson summation over the lattice of the intercept's sum.
+def mean_pair(moment: Callable[..., Any]) -> list[list[Any]]:
+    """P: the mean of (x₁x₂′ + x₂x₁′)/2 over pairs of rows, weighted by f₁ f₂ det(x₁, x₂)².
 
-    P is the mean of (x₁x₂′ + x₂x₁′)/2 over pairs of rows, weighted by f₁ f₂ det(x₁, x₂)². That
-    weight has mean 2 det G, and the pair's expectation splits into one-row moments E[f x x x].
+    That weight has mean 2 det G, and the pair's expectation splits into one-row moments:
+    `moment(a, b, ...)` is E[f x_a x_b ...].
     """
+
+    def pair(a: int, b: int) -> Any:
+        crossed = moment(a, 0, 0) * moment(b, 1, 1) + moment(a, 1, 1) * moment(b, 0, 0)
+        return crossed - 2 * moment(a, 0, 1) * moment(b, 0, 1)
+
+    weight = 2 * (moment(0, 0) * moment(1, 1) - moment(0, 1) ** 2)
+    return [[pair(a, b) / weight for b in range(2)] for a in range(2)]
+
+
+def _line_term(population: Population) -> LatticeTerm:
+    """−B₂({n tau}) G⁻¹ P G⁻¹, from Poisson summation over the lattice of the intercept's sum."""
     design = population.design
 
-    def third(*indices: int) -> sp.Expr:
+    def moment(*indices: int) -> sp.Expr:
         return design.regressors.expect(sp.prod(design.columns[i] for i in indices) / design.scale)
 
-    def pair(a: int, b: int) -> sp.Expr:
-        crossed = third(a, 0, 0) * third(b, 1, 1) + third(a, 1, 1) * third(b, 0, 0)
-        return crossed - 2 * third(a, 0, 1) * third(b, 0, 1)
-
-    mean_pair = sp.Matrix(2, 2, pair) / (2 * (third(0, 0) * third(1, 1) - third(0, 1) ** 2))
     inverse, position = population.inverse_jacobian(), Position()
     return LatticeTerm(
-        -sp.bernoulli(2, position.a) * (inverse * mean_pair * inverse),
+        -sp.bernoulli(2, position.a) * (inverse * sp.Matrix(mean_pair(moment)) * inverse),
         position.definitions(population.target.score.level),
     )
 

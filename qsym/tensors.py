@@ -82,23 +82,27 @@ class Tensors:
         return inverse
 
     def _contract(self, network: Network) -> sp.Matrix:
-        letters = iter(ascii_letters)
-        z: list[str] = [""] * len(network.moments)
-        x: dict[int, str] = {}
-        links = []
-        for source, destination in network.edges:
-            z_index, x_index = next(letters), next(letters)
-            z[source] += z_index
-            x[destination] = x.get(destination, "") + x_index
-            links.append(x_index + z_index)
-        inputs = [z[i] + x.get(i, "") for i in range(len(z))] + links
-        operands = [self.arrays[m] for m in network.moments] + [self.inverse] * len(links)
-        result = _einsum(inputs, operands, x[-1] + x.get(-2, ""))
-        return self.to_matrix(result.reshape(self.k, -1))
+        inputs, output = subscripts(network)
+        operands = [self.arrays[m] for m in network.moments] + [self.inverse] * len(network.edges)
+        return self.to_matrix(_einsum(inputs, operands, output).reshape(self.k, -1))
 
     def to_matrix(self, array: np.ndarray) -> sp.Matrix:
         matrix = sp.Matrix([[self.field.to_sympy(entry) for entry in row] for row in array])
         return matrix.evalf(15) if self.inexact and self.field != _REALS else matrix
+
+
+def subscripts(network: Network) -> tuple[list[str], str]:
+    """Einstein indices of each moment, of the inverse Jacobian on each edge, and of the result."""
+    letters = iter(ascii_letters)
+    z: list[str] = [""] * len(network.moments)
+    x: dict[int, str] = {}
+    links = []
+    for source, destination in network.edges:
+        z_index, x_index = next(letters), next(letters)
+        z[source] += z_index
+        x[destination] = x.get(destination, "") + x_index
+        links.append(x_index + z_index)
+    return [z[i] + x.get(i, "") for i in range(len(z))] + links, x[-1] + x.get(-2, "")
 
 
 def singular_jacobian() -> ConditionError:

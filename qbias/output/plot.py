@@ -1,6 +1,7 @@
 """The figure of n × bias against tau."""
 
 import io
+import warnings
 from collections.abc import Sequence
 from itertools import cycle
 from typing import Any
@@ -47,11 +48,18 @@ def bias_figure(
         own = {label: values for (name, label), values in curves.items() if name == term}
         _panel(axes, data["command"], [row for row in rows if row["term"] == term], grid, own)
         axes.set(title=term, xlabel=r"$\tau$", ylabel=r"$n \times$ bias")
+    return pictures(figure, "bias")
+
+
+def pictures(figure: Any, name: str) -> dict[str, bytes]:
+    """PDF and PNG, with no time stamp."""
     files = {}
     for kind, stamp in (("pdf", "CreationDate"), ("png", "Software")):
         buffer = io.BytesIO()
-        figure.savefig(buffer, format=kind, dpi=150, metadata={stamp: None})
-        files[f"bias.{kind}"] = buffer.getvalue()
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph")  # a name in a script that the font lacks
+            figure.savefig(buffer, format=kind, dpi=150, metadata={stamp: None})
+        files[f"{name}.{kind}"] = buffer.getvalue()
     return files
 
 

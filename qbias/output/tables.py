@@ -1,6 +1,6 @@
 """The content of each table, built from a report's JSON alone."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from qbias.output.numbers import column, decimals, error_text, fixed, short
 from qbias.records import Record
@@ -32,7 +32,9 @@ class Table:
 
 
 def tables(data: Record) -> list[Table]:
-    own = {"derive": _derived, "simulate": _simulated, "verify": _verified}[data["command"]](data)
+    own = {"derive": _derived, "simulate": _simulated, "verify": _verified, "fit": _fitted}[
+        data["command"]
+    ](data)
     return own + _components([row for row in data["rows"] if row.get("components")])
 
 
@@ -124,7 +126,53 @@ def _simulated(data: Record) -> list[Table]:
         values, errors = [row[key] for row in rows], [row[f"{key}_se"] for row in rows]
         columns += _with_errors(name, values, errors, decimals(values, errors))
     columns.append(Column("failed", [str(row["failed"]) for row in rows]))
-    return [Table("Simulated bias and MSE", columns, (_source(data),))]
+    return [Table("Simulated bias and MSE", columns, (_source(data),)), *_performance(rows)]
+
+
+def _performance(rows: list[Record]) -> list[Table]:
+    if "corrected" not in rows[0]:
+        return []
+    lines = [row | row[kind] | {"kind": kind} for row in rows for kind in ("raw", "corrected")]
+    columns = [*_keys(lines), Column("estimate", [line["kind"] for line in lines], numeric=False)]
+    for key, name in (("bias", "bias"), ("rmse", "RMSE"), ("mae", "MAE"), ("coverage", "coverage")):
+        values, errors = [line[key] for line in lines], [line[f"{key}_se"] for line in lines]
+        columns += _with_errors(name, values, errors, decimals(values, errors))[
+            : 1 + (key == "bias")
+        ]
+    note = "MAE is the mean absolute error. Each column shows two digits of its standard error."
+    return [Table("Before and after the correction", columns, (note,))]
+
+
+def _fitted(data: Record) -> list[Table]:
+    """A table for each term, since terms differ in their units."""
+    keys = {"estimate": "estimate", "se": "s.e.", "bias": "bias", "corrected": "corrected"}
+    keys |= (
+        {"mse_first": "MSE to 1/n", "mse_second": "MSE to 1/n²"}
+        if "windows" in data
+        else {"low": "low", "high": "high"}
+    )
+    if data["correction"] == "none":
+        del keys["bias"], keys["corrected"]
+    found = []
+    for term in dict.fromkeys(row["term"] for row in data["rows"]):
+        rows = [row for row in data["rows"] if row["term"] == term]
+        places = decimals(
+            [row["estimate"] for row in rows], [row["se"] and row["se"] / 100 for row in rows]
+        )
+        columns = [
+            Column(
+                header,
+                column(values, [v and v / 100 for v in values])
+                if key.startswith("mse")
+                else [fixed(v, places) for v in values],
+            )
+            for key, header in keys.items()
+            for values in [[row[key] for row in rows]]
+        ]
+        found.append(Table(term, [_keys(rows)[0], *columns]))
+    centre = "estimate" if data["correction"] == "none" else "corrected estimate"
+    note = f"Low and high bound the {data['level']:.0%} interval around the {centre}."
+    return found if "windows" in data else [*found[:-1], replace(found[-1], notes=(note,))]
 
 
 def _source(data: Record) -> str:

@@ -9,8 +9,7 @@ from numpy.typing import ArrayLike
 from qnum.iv.exact import fit_ivqr
 from qnum.iv.inputs import iv_single
 from qnum.sample_moments import (
-    inverted,
-    mean_products,
+    left_inverse,
     moments,
     powell_jacobian,
     solved,
@@ -67,15 +66,8 @@ def newton_steps(
     for _ in range(steps):
         residuals = y - times(W, coef)
         slope = powell_jacobian(residuals, W, Z) if jacobian is None else jacobian
-        coef = coef - times(_left_inverse(slope, Z), moments(residuals, Z, tau, tied=0.5))
+        coef = coef - times(left_inverse(slope, Z), moments(residuals, Z, tau, tied=0.5))
     return coef
-
-
-def _left_inverse(jacobian: Floats, Z: Floats) -> Floats:
-    if jacobian.shape[-1] == jacobian.shape[-2]:
-        return inverted(jacobian)
-    weighted = transposed(jacobian) @ inverted(mean_products(Z, Z, np.ones(Z.shape[:-1])))
-    return inverted(weighted @ jacobian) @ weighted
 
 
 def _checked(values: ArrayLike | None, shape: tuple[int, ...], name: str) -> Floats | None:
@@ -155,4 +147,4 @@ def fit_ivqr_symmetric(
     y, W, Z = (arrays.numbers(each, "the data") for each in (y, W, Z))
     slope = _checked(jacobian, (Z.shape[1], W.shape[1]), "jacobian")
     slope = powell_jacobian(y - W @ fit.coef, W, Z) if slope is None else slope
-    return as_estimate(fit.coef - _left_inverse(slope, Z) @ fit.moments, _SINGULAR)
+    return as_estimate(fit.coef - left_inverse(slope, Z) @ fit.moments, _SINGULAR)

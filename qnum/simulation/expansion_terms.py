@@ -13,9 +13,6 @@ from qsym.errors import InputError
 from qsym.population import Population
 from qsym.symbols import Floats
 
-# Each is reps by k: G⁻¹ĝ, then what its zero-residual rows take back, and the two together.
-COMPONENTS = ("moments", "zero_rows", "half_moments", "symmetric")
-# Each is reps by 1: a Euclidean length.
 RATES = ("moments", "bahadur", "expansion", "norms")
 
 
@@ -37,7 +34,7 @@ class ExpansionTerms:
     def components(self, sample: Sample, estimates: Estimates) -> dict[str, Floats]:
         raw, whole, half = self._moments(sample, estimates)
         whole, half = (times(self.parts.inverse_jacobian, each) for each in (whole, half))
-        return dict(zip(COMPONENTS, (whole, half - whole, half, raw - half), strict=True))
+        return dict(zip(fgw.COMPONENTS, (whole, half - whole, half, raw - half), strict=True))
 
     @cached_property
     def _third_derivative(self) -> Floats:

@@ -1,6 +1,6 @@
 """A simulation at one tau and n, in chunks, that can be extended."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -10,6 +10,7 @@ from qnum.compiled import ordered_map, worker_count
 from qnum.moments import Moments
 from qnum.problem import checked_tau, derivation_of, label
 from qnum.simulation.controls import Controls, LinearControls, outer
+from qnum.simulation.corrected import Corrected
 from qnum.simulation.estimators import Estimates, estimator_for
 from qnum.simulation.expansion_terms import ExpansionTerms
 from qnum.simulation.martingale import MartingaleControls
@@ -59,7 +60,9 @@ class Model:
         self.design, self.tau, self.score = design, tau, target.score
         self.population = derivation.population(tau)
         expansion = derivation.expansion(tau)
-        if not (design.is_separable or design.iv) and "m1" not in expansion.values:
+        has_spare = len(design.instruments) > design.k
+        needs_variance = design.iv or not design.is_separable
+        if needs_variance and not has_spare and "m1" not in expansion.values:
             raise ConditionError(expansion.reasons["m1"])
         self.sampler = Sampler(design, float(target.centre))
         self.linear = LinearControls(derivation, tau) if "m1" in expansion.values else None
@@ -93,7 +96,7 @@ class Run:
     """
 
     def __init__(
-        self, model: Model, n: int, seed: int, rank: int | None, extras: Extras | None = None
+        self, model: Model, n: int, seed: int, rank: int | None, extras: Sequence[Extras] = ()
     ) -> None:
         design = model.design
         design.check_n(n)
@@ -126,8 +129,9 @@ class Run:
                 "bias": Tally.of(coef, controls.bias, solved),
                 "mse": Tally.of(outer(coef, coef)[:, a, b], second, solved),
             }
-            for name, values in (self._extras(sample, estimates) if self._extras else {}).items():
-                usable = controls.bias if values.shape == coef.shape else []
+            extras = (each for source in self._extras for each in source(sample, estimates).items())
+            for name, values in extras:
+                usable = controls.bias if name.endswith(("bias", "symmetric")) else []
                 tallies[name] = Tally.of(values, usable, solved & np.isfinite(values.sum(axis=1)))
             return tallies
 
@@ -158,7 +162,11 @@ class Run:
             notes += ["The estimates are too large to average."] * (first.solved >= 2)
             return Moments(self.n, "simulation", reps=reps, failed=failed, notes=tuple(notes))
         bias, mse = first.estimate(), second.estimate()
-        more = {name: tallies[name].estimate() for name in tallies if name not in ("bias", "mse")}
+        more = {
+            name: tallies[name].estimate()
+            for name in tallies
+            if name not in ("bias", "mse") and tallies[name].solved > 1
+        }
         steady = max(bias.largest_share.max(), mse.largest_share.max()) < _UNSTEADY_SHARE
         if not steady:
             notes.append(
@@ -193,11 +201,16 @@ def simulate(
     workers: int | None = None,
     progress: Progress | None = None,
     components: bool = False,
+    correction: str | None = None,
+    **inference: object,
 ) -> Moments:
     """E(β̂ − β) and E(β̂ − β)(β̂ − β)′ from the exact estimator on `reps` samples of size n.
 
     The result depends on the seed, and not on the number of workers (by default, every core).
     With `components`, `extras` holds the sample moments' parts of FGW's bias formula.
+    With a `correction` ("default" for the one that `fit` uses) it holds the bias, MSE, mean
+    absolute error and coverage before and after it; `inference` takes se, level, draws and
+    bandwidths.
 
     >>> from qsym import read_design
     >>> moments = simulate(read_design("uniform(0, 1)"), 0.25, 9, reps=20_000)
@@ -206,11 +219,17 @@ def simulate(
     """
     check_settings(reps, seed)
     design.check_n(n)
+    if correction is None and any(value is not None for value in inference.values()):
+        raise InputError(
+            f"{', '.join(k for k, v in inference.items() if v is not None)} needs a correction"
+        )
     tau, threads = checked_tau(design, tau, "simulation"), worker_count(workers)
     try:
         model = model_of(derivation_of(design), tau)
-        extras = ExpansionTerms(model.population).components if components else None
-        run = Run(model, n, seed, design.rank, extras)
+        sources: list[Extras] = [ExpansionTerms(model.population).components] if components else []
+        if correction is not None:
+            sources.append(Corrected(model.population, float(tau or 0.5), correction, **inference))
+        run = Run(model, n, seed, design.rank, sources)
     except ConditionError as error:
         return Moments(n, "simulation", notes=(f"Nothing was simulated: {error}.",))
     return run.moments(reps, threads, progress)

@@ -26,6 +26,7 @@ class Sample:
     """y is reps by n; X and Z are reps by n by k; scale is reps by n.
 
     `copula` holds the error's normal score and its conditional mean, if a copula links the error.
+    `seed` is for whatever resamples this batch.
     """
 
     y: Floats
@@ -33,10 +34,13 @@ class Sample:
     Z: Floats
     scale: Floats
     copula: Floats | None
+    seed: int
 
     def first(self, reps: int) -> "Sample":
         copula = None if self.copula is None else self.copula[:, :reps]
-        return Sample(self.y[:reps], self.X[:reps], self.Z[:reps], self.scale[:reps], copula)
+        return Sample(
+            self.y[:reps], self.X[:reps], self.Z[:reps], self.scale[:reps], copula, self.seed
+        )
 
 
 @cache
@@ -117,4 +121,6 @@ class Sampler:
         Z = stacked(self._instruments) if design.has_instruments else X
         means = [loading * linked[v] for v, loading in design.regressors.error_loadings.items()]
         copula = np.array([linked[U], np.sum(means, axis=0)]) if means else None
-        return Sample(y if design.scale == 1 else y * scale, X, Z, scale, copula)
+        return Sample(
+            y if design.scale == 1 else y * scale, X, Z, scale, copula, int(rng.integers(2**62))
+        )

@@ -65,7 +65,7 @@ def judge_rate(
     def lengths(*sample: object) -> dict:
         return {"length": terms.length(claim.term, *sample)}  # type: ignore[arg-type]
 
-    new_run = partial(Run, model, seed=seed, rank=None, extras=lengths)
+    new_run = partial(Run, model, seed=seed, rank=None, extras=[lengths])
     runs, spent = [new_run(first * 4**j) for j in range(3)], 0
     reps = effort.reps or _FIRST_REPS
     verdict = replace(verdict, reason="the budget is too small for the ladder", claimed=claim.power)

@@ -1,0 +1,1 @@
+"""Reads data as people save it, and turns a formula into arrays."""

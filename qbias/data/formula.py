@@ -1,0 +1,264 @@
+"""From `y ~ x + [d ~ z]` and a table to arrays.
+
+Each column or transform in the formula is evaluated here and replaced by a plain name. formulaic
+then expands factors and interactions, and sees nothing that it would run as code.
+"""
+
+import re
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import Formula
+from formulaic.errors import FormulaicError
+
+from qbias.data.expressions import NAME, STRING, Evaluator, is_numeric, names_in
+from qbias.data.table import Table
+from qsym.bounded import within
+from qsym.errors import InputError, quoted
+from qsym.reader import MAX_LENGTH
+from qsym.symbols import Floats
+
+MAX_COLUMNS = 200
+
+_PIECE = re.compile(
+    rf"\s*(?:(?P<atom>{NAME}|{STRING})|(?P<plain>[0-9]+(?![\w.])|\*\*|[-+*/:^()\[\]~.])|(?P<brace>\{{))"
+)
+_INSIDE = re.compile(rf"`[^`]*`|{STRING}|[(){{}}]")
+_ALIAS = re.compile(r"v\d+_")
+_BRACKET = re.compile(r"\[([^\[\]~]+)~([^\[\]~]+)\]")
+_PARSE_SECONDS = 5.0
+
+
+@dataclass
+class Arrays:
+    """`Z` is `W` itself without instruments. `rows` holds the rows' numbers in the file."""
+
+    response: str
+    terms: list[str]
+    instruments: list[str]
+    y: Floats
+    W: Floats
+    Z: Floats
+    rows: np.ndarray
+    dropped: int = 0
+    notes: list[str] = field(default_factory=list)
+
+
+def _end_of_brackets(text: str, start: int) -> int:
+    depth = 0
+    for found in _INSIDE.finditer(text, start):
+        depth += (found[0] in "({") - (found[0] in ")}")
+        if depth == 0:
+            return found.end()
+    raise InputError(f"the formula {quoted(text)} leaves a bracket open")
+
+
+class Model:
+    """A formula, and what it has learnt from the data that it was first applied to."""
+
+    def __init__(self, text: str) -> None:
+        if len(text) > MAX_LENGTH:
+            raise InputError(f"the formula is longer than {MAX_LENGTH} characters")
+        self.text, self._atoms = " ".join(text.split()), dict[str, str]()
+        self._memory: dict[str, Any] = {}
+        self._specs: dict[str, Any] = {}
+        self._levels: dict[str, list[str]] = {}
+        left, tilde, self._right = self._aliased(self.text).partition("~")
+        self.has_instruments = bool(_BRACKET.search(self._right))
+        if not (tilde and _ALIAS.fullmatch(left.strip()) and self._right.strip()) or re.search(
+            r"[\[\]~]", _BRACKET.sub("", self._right)
+        ):
+            raise InputError(
+                "write the formula as 'y ~ x1 + x2' or 'y ~ x + [d ~ z]', with arithmetic "
+                f"inside I(...), not {quoted(text)}"
+            )
+        self._response = left.strip()
+
+    def _alias(self, atom: str) -> str:
+        known = {text: alias for alias, text in self._atoms.items()}
+        alias = known.get(atom, f"v{len(known)}_")
+        self._atoms[alias] = atom
+        return alias
+
+    def _aliased(self, text: str) -> str:
+        parts, position = [], 0
+        while position < len(text):
+            piece = _PIECE.match(text, position)
+            if piece is None:
+                raise InputError(
+                    f"the formula cannot hold {quoted(text[position:].split()[0])}; put "
+                    "arithmetic inside "
+                    "I(...) and an unusual name between backticks. Python code is never run"
+                )
+            position = piece.end()
+            if piece["brace"]:
+                position = _end_of_brackets(text, position - 1)
+                parts.append(self._alias(f"I({text[piece.end() : position - 1]})"))
+            elif piece["atom"] and text[position:].lstrip().startswith("("):
+                position = _end_of_brackets(text, position)
+                parts.append(self._alias(text[piece.start("atom") : position]))
+            elif piece["atom"]:
+                parts.append(
+                    self._alias(
+                        f"`{piece['atom'][1:-1]}`"
+                        if piece["atom"][0] in "`'\""
+                        else f"`{piece['atom']}`"
+                    )
+                )
+            else:
+                parts.append(piece["plain"])
+        return " ".join(parts)
+
+    def _label(self, text: str) -> str:
+        def shown(alias: re.Match[str]) -> str:
+            return re.sub(r"""^Q\(['"](.*)['"]\)$""", r"\1", self._atoms[alias[0]]).replace("`", "")
+
+        # A level's own text, in square brackets, is left alone.
+        parts = re.split(r"(\[.*?\](?=:v\d+_|$))", text)
+        labelled = "".join(part if part[:1] == "[" else _ALIAS.sub(shown, part) for part in parts)
+        return "intercept" if text == "Intercept" else labelled
+
+    def _values(self, table: Table, aliases: list[str]) -> tuple[pd.DataFrame, dict[str, str]]:
+        """A column for each alias; and, for one that stands for several, their sum."""
+        columns: dict[str, pd.Series] = {}
+        evaluate, sums = Evaluator(table, self._memory), {}
+        for alias in aliases:
+            value = evaluate(self._atoms[alias])
+            if isinstance(value, pd.DataFrame):
+                several = {
+                    self._alias(f"{self._atoms[alias]}[{j}]"): value[c]
+                    for j, c in enumerate(value, 1)
+                }
+                columns |= several
+                sums[alias] = f"({' + '.join(several)})"
+            else:
+                columns[alias] = value
+        return pd.DataFrame(columns, table.index), sums
+
+    def arrays(self, table: Table, subset: str | None = None, horizon: int = 0) -> Arrays:
+        """With a horizon h, each row's response is that of h rows later, within the subset."""
+        if "." in self._right:
+            others = [name for name in table.names if name and name not in names_in(self.text)]
+            self._right = self._right.replace(
+                ".", f"({' + '.join(self._alias(f'`{n}`') for n in others) or 0})"
+            )
+        values, sums = self._values(
+            table, list(dict.fromkeys([self._response, *_ALIAS.findall(self._right)]))
+        )
+        response, notes = self._label(self._response), list(table.notes)
+        if self._response in sums or not is_numeric(values[self._response]):
+            example = next(iter(values.iloc[:, 0].dropna().items()), (0, ""))
+            raise InputError(
+                f"the response {quoted(response)} must be numbers, but row {example[0]} has "
+                f"{quoted(example[1])}"
+            )
+        if subset is not None:
+            chosen = Evaluator(table, {})(subset)
+            if not (is_numeric(chosen) and isinstance(chosen, pd.Series)):
+                raise InputError(
+                    f"the subset {quoted(subset)} must be a condition, such as 'year >= 1952'"
+                )
+            notes.append(f"The subset keeps {int((chosen > 0).sum()):,} of {len(chosen):,} rows.")
+            values = values[chosen > 0]
+        if horizon:
+            values = values.assign(**{self._response: values[self._response].shift(-horizon)}).iloc[
+                :-horizon
+            ]
+        kept = self._complete(values, notes)
+        right = _ALIAS.sub(lambda alias: sums.get(alias[0], alias[0]), self._right)
+        if self._response in _ALIAS.findall(right) and not horizon:
+            raise InputError(f"the response {quoted(response)} is also on the right of the formula")
+        W = self._matrix("W", _BRACKET.sub(r"(\1)", right), kept)
+        Z = self._matrix("Z", _BRACKET.sub(r"(\2)", right), kept) if self.has_instruments else W
+        terms, instruments = ([self._label(name) for name in m.columns] for m in (W, Z))
+        W_array = W.to_numpy(float)
+        Z_array = Z.to_numpy(float) if self.has_instruments else W_array
+        y = kept[self._response].to_numpy(float)
+        return Arrays(
+            response,
+            terms,
+            instruments,
+            y,
+            W_array,
+            Z_array,
+            kept.index.to_numpy(),
+            len(values) - len(kept),
+            notes,
+        )
+
+    def _complete(self, values: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+        infinite = values.select_dtypes(float).abs().eq(np.inf)
+        lacking = values.isna() | infinite.reindex(columns=values.columns, fill_value=False)
+        counts = ", ".join(
+            f"{self._label(alias)}: {count:,}" for alias, count in lacking.sum().items() if count
+        )
+        kept = values[~lacking.any(axis=1)].copy()
+        if kept.empty:
+            raise InputError(
+                "no row is left" + (f": all lack a value ({counts})" if counts else "")
+            )
+        if counts:
+            notes.append(
+                f"{len(values) - len(kept):,} rows were dropped for a missing or infinite "
+                f"value ({counts})."
+            )
+        for alias in (alias for alias in kept if not is_numeric(kept[alias])):
+            kept[alias] = self._as_factor(alias, kept[alias])
+        return kept
+
+    def _as_factor(self, alias: str, column: pd.Series) -> pd.Series:
+        factor = column.astype("category").cat.remove_unused_categories().cat.rename_categories(str)
+        levels = self._levels[alias] = list(factor.cat.categories)
+        numberish = np.mean(
+            [
+                bool(re.fullmatch(r"[^a-zA-Z]*\d[^a-zA-Z]*\w{0,4}|\w{1,3} [-\d.,]+", level))
+                for level in levels
+            ]
+        )
+        is_asked_for = isinstance(column.dtype, pd.CategoricalDtype)
+        if len(levels) > MAX_COLUMNS or (
+            not is_asked_for and (numberish > 0.5 or len(levels) > max(len(column) / 2, 2))
+        ):
+            raise InputError(
+                f"column {quoted(self._label(alias))} holds text such as "
+                f"{quoted(column.iloc[0])} (row "
+                f"{column.index[0]}), not numbers; to use its {len(levels):,} values as "
+                "categories, write C(...)"
+            )
+        return factor
+
+    def _matrix(self, role: str, right: str, values: pd.DataFrame) -> pd.DataFrame:
+        try:
+            formula = within(_PARSE_SECONDS, lambda: Formula(right, _ordering="none"))
+            sizes = [
+                np.prod([max(len(self._levels.get(f.expr, "")) - 1.0, 1) for f in term.factors])
+                for term in formula or ()
+            ]
+            if formula is None or sum(sizes) > MAX_COLUMNS:
+                raise InputError(f"the formula has more than {MAX_COLUMNS} columns")
+            matrix = formula.get_model_matrix(values, context={}, na_action="ignore")
+        except (FormulaicError, RecursionError, SyntaxError) as error:
+            cause = self._label(str(error).partition("\n")[0])
+            raise InputError(
+                f"the formula {quoted(self.text)} is not well formed: {cause}"
+            ) from None
+        self._specs[role] = matrix.model_spec
+        return pd.DataFrame(matrix)
+
+    def regressors(self, table: Table) -> Floats:
+        """W for new data; a row that lacks a value is NaN."""
+        aliases = _ALIAS.findall(_BRACKET.sub(r"(\1)", self._right))
+        values, _ = self._values(table, list(dict.fromkeys(aliases)))
+        for alias, levels in self._levels.items():
+            if alias in values:
+                labels = values[alias].astype(object).map(str, na_action="ignore")
+                for unseen in set(labels.dropna()) - set(levels):
+                    raise InputError(
+                        f"{self._label(alias)} has the level {quoted(unseen)}, which the fit "
+                        "never saw"
+                    )
+                values[alias] = pd.Categorical(labels, levels)
+        matrix = self._specs["W"].get_model_matrix(values, context={}).to_numpy(float)
+        return np.where(values.isna().any(axis=1).to_numpy()[:, None], np.nan, matrix)

@@ -1,0 +1,1 @@
+"""The `fit` command: its settings, its run and its report."""

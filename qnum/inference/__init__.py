@@ -1,0 +1,1 @@
+"""Standard errors and feasible bias corrections, for one sample or a batch of them."""

@@ -1,0 +1,91 @@
+"""Puts sample averages into the derived expansion."""
+
+from collections.abc import Callable, Sequence
+from functools import cache
+
+import numpy as np
+import sympy as sp
+
+from qnum.inference.fitted import Fitted
+from qnum.sample_moments import inverted, row_tensor
+from qsym.delta import Method, Orders, expectation, regular_pieces
+from qsym.derivation import read_tau
+from qsym.expansion import Moment, Network, networks, slots
+from qsym.kernels import regular_terms
+from qsym.scores import Score, read_score
+from qsym.symbols import Floats, U, vectorised
+from qsym.tensors import JACOBIAN, subscripts
+
+# For a product of the score's derivatives, an estimate of its conditional mean at each row.
+Kernels = Callable[[Orders], Floats]
+
+
+@cache
+def score_of(estimator: str, tau: float) -> Score:
+    return read_score("expectile" if estimator == "expectile" else "qr", None, {}).at(read_tau(tau))
+
+
+@cache
+def _row_form(
+    score: Score, orders: Orders
+) -> tuple[Callable[..., Floats], list[tuple[int, float]]]:
+    """A kernel's regular part as a function of the residual, and the weights of f, f′, f″."""
+    functional = expectation(score, orders, Method())
+    terms = regular_terms(score, functional)
+    regular = sp.Add(*(term for term, _ in terms))
+    if any(integrand is not None for _, integrand in terms):
+        regular = regular_pieces(score, functional.regular).expression()
+    return vectorised(regular, U), [
+        (j, float(weight)) for (_, j), weight in functional.points.items()
+    ]
+
+
+def row_kernels(fit: Fitted, densities: Sequence[Floats]) -> Kernels:
+    """From the residuals, and each row's f, f′, ... at its own fitted value."""
+    score = score_of(fit.estimator.name, fit.estimator.tau)
+
+    def kernels(orders: Orders) -> Floats:
+        regular, weights = _row_form(score, orders)
+        return sum((weight * densities[j] for j, weight in weights), regular(fit.residuals))
+
+    return kernels
+
+
+class SampleExpansion:
+    """The expansion's networks over a batch of samples, in whitened coordinates."""
+
+    def __init__(self, fit: Fitted, kernels: Kernels) -> None:
+        self._fit, self._kernels = fit, kernels
+        self.tensor = cache(self._tensor)
+        self.inverse = inverted(self.tensor(JACOBIAN))
+
+    def _tensor(self, moment: Moment) -> Floats:
+        (W, Z, _), (z_count, x_count) = self._fit.data.white, slots(moment)
+        return row_tensor([Z] * z_count + [W] * x_count, self._kernels(moment[0]))
+
+    def _contract(self, network: Network) -> Floats:
+        inputs, output = subscripts(network)
+        operands = [self.tensor(moment) for moment in network.moments] + [self.inverse] * len(
+            network.edges
+        )
+        recipe = ",".join(f"...{each}" for each in inputs) + f"->...{output}"
+        return np.einsum(recipe, *operands, optimize=("greedy", 10**9))
+
+    def bias_parts(self) -> dict[str, Floats]:
+        """b/n in the data's units: the term in the Hessian, and that in the gradient's noise."""
+        n = self._fit.data.y.shape[1]
+        return {
+            "hessian" if ((2,),) in network.moments else "kappa": self._fit.in_units(
+                self._contract(network)
+            )
+            * float(weight)
+            / n
+            for network, weight in networks("b").items()
+        }
+
+    def second_moment(self, quantity: str) -> Floats:
+        """m1 or m2, in whitened coordinates."""
+        return np.sum(
+            [float(weight) * self._contract(net) for net, weight in networks(quantity).items()],
+            axis=0,
+        )

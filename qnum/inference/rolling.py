@@ -1,0 +1,103 @@
+"""A fit on every window of consecutive rows, with the first- and second-order MSE of each."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import sympy as sp
+from numpy.lib.stride_tricks import sliding_window_view
+
+from qnum.inference.analysis import Analysis, tail_trouble
+from qnum.inference.corrections import bias_parts, law_kernels, residual_kernels, total
+from qnum.inference.covariances import standard_errors
+from qnum.inference.fitted import Data, Estimator, Fitted
+from qnum.inference.plugin import SampleExpansion
+from qnum.inference.settings import Settings
+from qnum.sample_moments import row_tensor, transposed
+from qsym.derivation import read_tau
+from qsym.errors import ConditionError, InputError
+from qsym.lattice import mean_pair
+from qsym.laws.reading import read_law
+from qsym.symbols import Floats
+
+_CELLS_AT_ONCE = 2**18
+
+
+@dataclass(frozen=True)
+class Rolling:
+    """`windows` holds each figure for each window; `mean` averages those that have it."""
+
+    mean: Analysis
+    windows: dict[str, Floats]
+
+
+def _mse(fit: Fitted, settings: Settings) -> tuple[Floats, Floats]:
+    """m1/n and m1/n + m2/n². A quantile's f″ cannot be had from a window, so a law supplies it."""
+    (W, _, back), (n, k) = fit.data.white, fit.data.W.shape[1:]
+    is_quantile = fit.estimator.name == "qr"
+    law = settings.law or (read_law("normal") if is_quantile else None)
+    kernels = residual_kernels(fit, settings) if law is None else law_kernels(fit, law)
+    expansion = SampleExpansion(fit, kernels)
+    m1, m2 = expansion.second_moment("m1"), expansion.second_moment("m2")
+    if is_quantile and k == 2 and fit.data.has_constant:
+        tensors = {2: row_tensor([W] * 2, kernels((1,))), 3: row_tensor([W] * 3, kernels((1,)))}
+        pair = np.array(mean_pair(lambda *index: tensors[len(index)][(..., *index)])).transpose(
+            2, 0, 1
+        )
+        bernoulli = float(sp.bernoulli(2, sp.frac(n * read_tau(fit.estimator.tau))))
+        m2 = m2 - bernoulli * expansion.inverse @ pair @ expansion.inverse
+    first, second = (
+        np.diagonal(back @ m @ transposed(back), axis1=1, axis2=2)
+        for m in (m1 / n, m1 / n + m2 / n**2)
+    )
+    return first, second
+
+
+def _figures(
+    data: Data, estimator: Estimator, settings: Settings, only_estimate: bool
+) -> dict[str, Floats]:
+    fit = estimator.fit(data)
+    blank = np.nan * fit.coef
+    if only_estimate:
+        return {"estimate": fit.coef} | dict.fromkeys(
+            ("se", "bias", "mse_first", "mse_second"), blank
+        )
+    with np.errstate(all="ignore"):
+        (first, second), parts = _mse(fit, settings), bias_parts(fit, settings)
+    found = {"estimate": fit.coef, "se": standard_errors(fit, settings), "bias": total(parts, fit)}
+    return {
+        name: value + 0 * fit.coef
+        for name, value in (found | {"mse_first": first, "mse_second": second} | parts).items()
+    }
+
+
+def rolling(data: Data, estimator: Estimator, settings: Settings, window: int) -> Rolling:
+    n, k = data.W.shape[1:]
+    if estimator.name not in ("qr", "expectile"):
+        raise InputError("a rolling window is for quantile and expectile regression")
+    if not k < window <= n:
+        raise InputError(
+            f"the window must hold more than {k} rows and at most all {n}, not {window}"
+        )
+    hopeless, notes = tail_trouble(estimator.tau, window, k)
+    rows = sliding_window_view(np.arange(n), window)
+    size = max(1, _CELLS_AT_ONCE // (window * k * k))
+    chunks = [
+        _figures(data.take((0, rows[i : i + size])), estimator, settings, hopeless)
+        for i in range(0, len(rows), size)
+    ]
+    windows = {name: np.concatenate([chunk[name] for chunk in chunks]) for name in chunks[0]}
+    means: dict[str, Floats | None] = {}
+    for name, values in windows.items():
+        usable = np.isfinite(values).all(axis=1)
+        means[name] = values[usable].mean(axis=0) if usable.any() else None
+        if not (usable.all() or hopeless) and name in ("estimate", "se", "bias"):
+            notes.append(
+                f"{(~usable).sum()} of {usable.size} windows are collinear or degenerate, and "
+                f"have no {name}"
+            )
+    estimate, se, bias = (means.pop(name) for name in ("estimate", "se", "bias"))
+    if estimate is None:
+        raise ConditionError("the regressors are collinear in every window")
+    more = {name: means.pop(name) for name in ("mse_first", "mse_second")}
+    parts = {name: part for name, part in means.items() if part is not None}
+    return Rolling(Analysis(estimator.tau, estimate, se, bias, parts, tuple(notes), more), windows)

@@ -1,0 +1,36 @@
+"""The choices that standard errors and corrections take."""
+
+from dataclasses import dataclass
+
+from qnum.sample_moments import JACOBIAN_CONSTANT
+from qsym.errors import InputError
+from qsym.laws.shape import Law
+
+MAX_DRAWS = 10**6
+
+
+@dataclass(frozen=True)
+class Settings:
+    """`bandwidths` are FGW's constants for G, for the Hessian and for kappa."""
+
+    correction: str
+    se: str
+    law: Law | None = None
+    bandwidths: tuple[float, ...] = (JACOBIAN_CONSTANT, 1.5, 2.0)
+    draws: int = 500
+    seed: int = 0
+    level: float = 0.95
+
+    def __post_init__(self) -> None:
+        if len(self.bandwidths) != 3 or not all(0 < each < 1e6 for each in self.bandwidths):
+            raise InputError(
+                "the bandwidths are three positive constants: for G, the Hessian and kappa"
+            )
+        if not 2 <= self.draws <= MAX_DRAWS:
+            raise InputError(f"the bootstrap takes from 2 to {MAX_DRAWS:,} draws, not {self.draws}")
+        if not 0 < self.level < 1:
+            raise InputError(f"the intervals' level must lie between 0 and 1, not {self.level:g}")
+        if self.seed < 0:
+            raise InputError(f"the seed must not be negative, and is {self.seed}")
+        if self.correction == "law" and self.law is None:
+            raise InputError("the correction 'law' needs the error's family, as in --error 't(5)'")

@@ -1,0 +1,61 @@
+"""How a feasible correction performs in each replication of a design."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from qnum.inference.choices import choose
+from qnum.inference.corrections import bias_parts, total
+from qnum.inference.covariances import standard_errors
+from qnum.inference.fitted import Data, Estimator, Fitted
+from qnum.simulation.estimators import Estimates
+from qnum.simulation.sampling import Sample
+from qsym.errors import InputError
+from qsym.population import Population
+from qsym.symbols import Floats
+
+_DRAWS = 100
+
+
+class Corrected:
+    """For the raw and corrected estimates: the error, its square and size, and the coverage."""
+
+    def __init__(self, population: Population, tau: float, correction: str, **options: Any) -> None:
+        design, level = population.design, population.target.score.level
+        name = design.iv.method if design.iv else "qr" if level is not None else design.score.name
+        if design.rank is not None or (design.has_instruments and not design.iv):
+            raise InputError("corrections are for the estimators that `fit` has")
+        iv = (design.iv.norm, design.iv.corner) if design.iv else ()
+        self.estimator = Estimator(name, tau if level is None else float(level), design.ties, *iv)
+        spare = len(design.instruments) - design.k
+        se, options = options.pop("se", None), {"law": design.error, **options}
+        options["draws"] = options.get("draws") or _DRAWS
+        self.settings = choose(
+            self.estimator,
+            spare,
+            correction,
+            se,
+            **options,
+        )
+
+    def __call__(self, sample: Sample, estimates: Estimates) -> dict[str, Floats]:
+        raw = estimates.coef if estimates.raw is None else estimates.raw
+        fit = Fitted(Data(sample.y, sample.X, sample.Z), self.estimator, raw, estimates.basis)
+        settings = replace(self.settings, seed=sample.seed)
+        reach = ndtri((1 + settings.level) / 2) * standard_errors(fit, settings)
+        found: dict[str, Floats] = {}
+        for name, error in (
+            ("raw", raw),
+            ("corrected", raw - total(bias_parts(fit, settings), fit)),
+        ):
+            covered = np.where(np.isnan(error + reach), np.nan, np.abs(error) <= reach)
+            found |= {
+                f"{name}_bias": error,
+                f"{name}_mse": error**2,
+                f"{name}_mae": np.abs(error),
+                f"{name}_coverage": covered,
+            }
+        unusable = np.isnan(found["corrected_coverage"]).any(axis=1, keepdims=True)
+        return found | {"unusable": unusable + 0 * raw}
