@@ -95,7 +95,7 @@ def read_study_file(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} is not valid TOML: {error}") from None
     if not settings:
         raise InputError(f"{path} is empty")
-    if settings.get("format", FORMAT) != FORMAT:
+    if str(settings.get("format", FORMAT)) != str(FORMAT):
         raise InputError(
             f"{path} has format {quoted(settings['format'])}, and this qbias reads format {FORMAT}"
         )

@@ -42,7 +42,7 @@ def _pattern(decimal: str) -> str:
 def _texts(cells: pd.Series) -> pd.Series:
     """The cells that are text, tidied."""
     is_text = cells.map(type).isin([str, np.str_]).to_numpy()
-    return cells[is_text].astype(str).str.translate(_SIGNS).str.strip()
+    return cells[is_text].astype(str).str.normalize("NFC").str.translate(_SIGNS).str.strip()
 
 
 def _readings(texts: pd.Series) -> tuple[pd.Series, pd.Series, pd.Series]:

@@ -121,6 +121,16 @@ def _check_rank(matrix: np.ndarray, names: list[str], kind: str) -> None:
         raise InputError(f"the {kind} are collinear: {quoted(names[j])} is {cause}")
 
 
+def _thin_groups(arrays: Arrays, tail: float) -> list[str]:
+    """A dummy's coefficient rests on its own rows, however large n is."""
+    ones, zeros = ((arrays.W == value).sum(axis=0) for value in (1, 0))
+    return [
+        f"{quoted(term)} rests on {min(a, b)} rows, too few for its standard error or correction to be trusted."
+        for term, a, b in zip(arrays.terms, ones, zeros, strict=True)
+        if a + b == len(arrays.y) and 0 < min(a, b) * tail < 2
+    ]
+
+
 def _estimator_name(study: FitStudy, arrays: Arrays) -> str:
     has_instruments = arrays.Z is not arrays.W
     name = study.estimator or ("ivqr" if has_instruments else "qr")
@@ -145,6 +155,7 @@ def _run(study: FitStudy, arrays: Arrays, model: Model | None, workers: int | No
     if arrays.Z is not arrays.W:
         _check_rank(arrays.Z, arrays.instruments, "instruments")
     check_tie_rule(study.ties)
+    arrays.notes += _thin_groups(arrays, float(min(min(tau, 1 - tau) for tau in taus)))
     how = (
         study.ties,
         read_norm(study.norm or 2),

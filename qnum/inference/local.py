@@ -121,12 +121,12 @@ def linear_scale(fit: Fitted) -> tuple[Floats, Floats]:
     """A scale linear in W, from the absolute median residuals; and those residuals over it."""
     X = with_constant(fit)
     centred = fit.residuals - times(X, fit_quantile_batch(fit.residuals, X, 0.5).coef)
-    sizes = np.abs(centred)
-    sizes = np.minimum(
-        sizes, 5 * np.median(sizes, axis=1, keepdims=True)
-    )  # heavy tails have no mean
-    spreads = times(X, mean_of(X, sizes))
-    scale = _relative_scale(spreads, _evidence(spreads, X.shape[2], 0.5), DEFAULT.shrinkage)
+    scale: Floats = np.ones(centred.shape)
+    for _ in range(3):
+        # Heavy tails have no mean, so sizes are capped: at a multiple of the scale found so far.
+        sizes = np.abs(centred) / scale
+        spreads = times(X, mean_of(X, scale * np.minimum(sizes, 5 * np.median(sizes, axis=1, keepdims=True))))
+        scale = _relative_scale(spreads, _evidence(spreads, X.shape[2], 0.5), DEFAULT.shrinkage)
     return scale, centred / scale
 
 

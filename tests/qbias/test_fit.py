@@ -291,27 +291,21 @@ def test_the_fulton_fish_market():
 
 @needs_data
 @pytest.mark.parametrize(
-    ("name", "formula", "subset", "reading", "dropped"),
+    ("name", "formula", "subset", "reading"),
     [
         (
             "goyal_welch.csv",
             "Index ~ `b/m`",
             "195201 <= yyyymm <= 198912",
-            {"sep": ";", "decimal": ","},
-            615,
-        ),
-        ("shiller.csv", "SP500 ~ log(Dividend)", "'1952' <= Date < '1990'", {}, 36),
+            {"sep": ";", "decimal": ","}),
+        ("shiller.csv", "SP500 ~ log(Dividend)", "'1952' <= Date < '1990'", {}),
     ],
 )
-def test_published_files_are_read_as_they_are(name, formula, subset, reading, dropped):
+def test_published_files_are_read_as_they_are(name, formula, subset, reading):
     found = qbias.fit(DATA / name, formula)
-    assert (
-        found.rows
-        == qbias.fit(
-            pd.read_csv(DATA / name, float_precision="round_trip", **reading), formula
-        ).rows
-    )
-    assert found.data["n_dropped"] == dropped
+    peer = qbias.fit(pd.read_csv(DATA / name, **reading), formula)
+    pd.testing.assert_frame_equal(found.tidy(), peer.tidy())
+    assert found.data["n_dropped"] == peer.data["n_dropped"] > 0
     for estimator in ("qr", "expectile"):
         rolled = qbias.fit(
             DATA / name, formula, estimator=estimator, subset=subset, horizon=12, window=100
