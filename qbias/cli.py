@@ -65,7 +65,7 @@ def _command(name: str, summary: str, *groups: list[Parameter]) -> None:
     app.command(name, help=summary)(run)
 
 
-_STUDY = [flags.STUDY, *flags.DESIGN, *flags.INSTRUMENTAL]
+_STUDY = [flags.STUDY, *flags.DESIGN, *flags.INSTRUMENTAL, *flags.TWO_STAGE]
 _command(
     "derive",
     "Derive the second-order bias and MSE.",

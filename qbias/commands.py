@@ -22,6 +22,12 @@ from qsym.theorem import LEGEND, theorem
 Progress = Callable[[str, int, int], None]
 
 
+def _two_stage(*arguments: Any) -> Report:
+    from qbias import two_stage
+
+    return two_stage.run(*arguments)
+
+
 def _derivation(study: Study) -> Derivation:
     return qsym.derive(study.design(), convention=study.convention, route=study.route)
 
@@ -36,6 +42,8 @@ def derive(study: str | Path | None = None, *, steps: bool = False, **options: A
     [('intercept', 0.5, -0.7), ('x1', 0.0, -2.55)]
     """
     settings = load_study(study, options)
+    if settings.model is not None:
+        return _two_stage("derive", settings)
     taus, derivation = settings.taus(), _derivation(settings)
     design = derivation.design
     data = new_data("derive", settings, derivation)
@@ -144,6 +152,8 @@ def simulate(
     from qnum.simulation.run import DEFAULT_REPS
 
     settings = load_study(study, options)
+    if settings.model is not None:
+        return _two_stage("simulate", settings, workers, progress)
     taus, design = settings.taus(), settings.design()
     sizes = settings.sizes(design)
     checked_tau(design, taus[0], "simulate")
@@ -190,6 +200,8 @@ def verify(
     import qnum
 
     settings = load_study(study, options)
+    if settings.model is not None:
+        return _two_stage("verify", settings, workers, progress)
     taus, derivation, claims = settings.taus(), _derivation(settings), settings.all_claims()
     design = derivation.design
     sizes = settings.sizes(design)

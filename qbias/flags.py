@@ -68,6 +68,25 @@ INSTRUMENTAL = [
     _flag("box", "RADIUS", "ivqr: keep each coefficient within this of its true value."),
     _flag("iterations", "K", "newton: the number of steps (default 1)."),
 ]
+WEIGHT = [
+    _flag("first_stage", "NAME", "2sqr: ls (default), trimmed or qr."),
+    _flag("trim", "SHARE", "2sqr: what a trimmed first stage drops at each end (default 0.25)."),
+    _flag(
+        "q", "Q", "2sqr: the weight on y: a number (default 1), estimated, or in a model optimal."
+    ),
+    _flag(
+        "negative_q", "RULE", "2sqr: reflect (default) fits 1 - tau if q < 0; literal keeps tau."
+    ),
+]
+TWO_STAGE = [
+    _flag(
+        "model",
+        "NAME",
+        "A two-stage design: kim-muller (estimators 2sqr, 2sls) or lamarche (qrem, 3sqr, "
+        "naive, reduced-form, iqr).",
+    ),
+    *WEIGHT,
+]
 COMPONENTS = [_switch("components", "Split a quantile estimator's bias into FGW's components.")]
 CALCULUS = [
     _flag("convention", "NAME", "exact (default), or wang to reproduce Wang (2018)."),
@@ -110,7 +129,7 @@ FIT = [
     _argument("formula", "Such as 'y ~ x + log(w) + C(g)' or 'y ~ x + [d ~ z]'."),
     _flag("tau", "LIST", "Levels, such as 0.1,0.5,0.9 (default 0.5).", list[str]),
     _flag(
-        "estimator", "NAME", "qr, expectile, ivqr or iqr (default: qr, or ivqr with instruments)."
+        "estimator", "NAME", "qr, expectile; with instruments ivqr, iqr, 2sqr, 2sls, qrem or 3sqr."
     ),
     _flag("error", "LAW", "The error's family, for --correction law and a rolling window's MSE."),
     _flag("set", "NAME=VALUE", "A parameter of that law. Repeatable.", list[str]),
@@ -121,13 +140,16 @@ FIT = [
     _flag("norm", "P", "ivqr: 1, 2 (default) or inf, of the standardised instruments' moments."),
     _flag("corner", "RULE", "ivqr: centre (default), lower, upper, left or right."),
     _flag("time_limit", "SECONDS", "ivqr: stop the search, and report the gap."),
+    *WEIGHT,
+    _flag("lags", "L", "2sqr and 2sls: the lags of --se hac."),
+    _flag("misreport", "TERMS", "qrem and 3sqr: what explains misreporting, such as 'w1 + w2'."),
     *SIMULATION[1:],
 ]
 INFERENCE = [
     _flag(
         "correction", "NAME", "default, none, local, location-scale, fgw, law, plugin or bootstrap."
     ),
-    _flag("se", "NAME", "Standard errors: hk, powell, fgw, sandwich, pairs or weighted."),
+    _flag("se", "NAME", "Standard errors: hk, powell, fgw, sandwich, hac, pairs or weighted."),
     _flag("level", "P", "The intervals' level (default 0.95)."),
     _flag("bandwidths", "G,Q,K", "FGW's three constants (default 2,1.5,2).", list[str]),
     _flag("draws", "B", "Bootstrap draws (default 500 in fit, 100 in simulate)."),

@@ -47,6 +47,7 @@ class Study(BaseModel):
 
     format: int = FORMAT
     title: Text | None = None
+    model: str | None = None
     estimator: str | None = None
     score: Text | None = None
     error: Any = None
@@ -64,6 +65,10 @@ class Study(BaseModel):
     step: str | None = None
     box: float | None = None
     iterations: Whole | None = None
+    first_stage: str | None = None
+    trim: float | None = None
+    q: Text | None = None
+    negative_q: str | None = None
     components: bool = False
     tau: Numbers = []
     n: Numbers = []
@@ -87,6 +92,13 @@ class Study(BaseModel):
     bandwidths: Numbers = []
 
     def design(self) -> Design:
+        two_stage = self.estimator in ("2sqr", "2sls", "qrem", "3sqr")
+        if two_stage or any(
+            getattr(self, key) is not None for key in ("first_stage", "trim", "q", "negative_q")
+        ):
+            raise InputError(
+                "a two-stage estimator needs its design: --model kim-muller or --model lamarche"
+            )
         is_file = isinstance(self.matrix, str | Path)
         unstated = self.error is None and not (self.x or self.intercept) and self.matrix is None
         design = within(
@@ -124,17 +136,19 @@ class Study(BaseModel):
     def taus(self) -> list[sp.Rational | None]:
         return [*read_taus(self.tau)] or [None]
 
-    def sizes(self, design: Design) -> list[int]:
-        """The sample sizes; a fixed design has its own by default."""
-        sizes = []
-        for text in bounded(self.n):
-            size = read_number(text, "n")
+    def sample_sizes(self) -> list[int]:
+        sizes = {text: read_number(text, "n") for text in bounded(self.n)}
+        for text, size in sizes.items():
             if not (size.is_Integer and size > 0):
                 raise InputError(f"n must be a positive whole number, not {quoted(text)}")
-            design.check_n(int(size))
-            sizes.append(int(size))
-        rows = design.regressors.row_count
-        return list(dict.fromkeys(sizes)) or [rows] * bool(rows)
+        return list(dict.fromkeys(map(int, sizes.values())))
+
+    def sizes(self, design: Design) -> list[int]:
+        """The sample sizes, checked against a design; a fixed design has its own by default."""
+        sizes, rows = self.sample_sizes(), design.regressors.row_count
+        for size in sizes:
+            design.check_n(size)
+        return sizes or [rows] * bool(rows)
 
     def all_claims(self) -> list[Claim]:
         for claim in self.claims:

@@ -9,6 +9,7 @@ from qnum.moments import Moments
 from qnum.simulation.run import simulate
 from qnum.solvers.quantile import QuantileBatch, QuantileFit, fit_quantile, fit_quantile_batch
 from qnum.solvers.scored import ExpectileBatch, ExpectileFit, fit_expectile, fit_expectile_batch
+from qnum.two_stage.misreporting import ProbitFit, fit_partial_probit
 from qnum.verdicts.questions import Verdict
 from qnum.verdicts.verification import Verification, verify
 
@@ -19,6 +20,7 @@ __all__ = [
     "IVEstimate",
     "IVFit",
     "Moments",
+    "ProbitFit",
     "QuantileBatch",
     "QuantileFit",
     "Verdict",
@@ -32,6 +34,7 @@ __all__ = [
     "fit_ivqr_batch",
     "fit_ivqr_newton",
     "fit_ivqr_symmetric",
+    "fit_partial_probit",
     "fit_quantile",
     "fit_quantile_batch",
     "simulate",

@@ -33,7 +33,7 @@ _PARSE_SECONDS = 5.0
 
 @dataclass
 class Arrays:
-    """`Z` is `W` itself without instruments. `rows` holds the rows' numbers in the file."""
+    """`Z` is `W` itself without instruments. `V` explains misreporting. `rows` are the file's."""
 
     response: str
     terms: list[str]
@@ -44,6 +44,8 @@ class Arrays:
     rows: np.ndarray
     dropped: int = 0
     notes: list[str] = field(default_factory=list)
+    V: Floats | None = None
+    reporting_terms: list[str] = field(default_factory=list)
 
 
 def _end_of_brackets(text: str, start: int) -> int:
@@ -58,8 +60,8 @@ def _end_of_brackets(text: str, start: int) -> int:
 class Model:
     """A formula, and what it has learnt from the data that it was first applied to."""
 
-    def __init__(self, text: str) -> None:
-        if len(text) > MAX_LENGTH:
+    def __init__(self, text: str, misreport: str | None = None) -> None:
+        if len(text + (misreport or "")) > MAX_LENGTH:
             raise InputError(f"the formula is longer than {MAX_LENGTH} characters")
         self.text, self._atoms = " ".join(text.split()), dict[str, str]()
         self._memory: dict[str, Any] = {}
@@ -74,7 +76,7 @@ class Model:
                 "write the formula as 'y ~ x1 + x2' or 'y ~ x + [d ~ z]', with arithmetic "
                 f"inside I(...), not {quoted(text)}"
             )
-        self._response = left.strip()
+        self._response, self._misreport = left.strip(), self._aliased((misreport or "").strip())
 
     def _alias(self, atom: str) -> str:
         known = {text: alias for alias, text in self._atoms.items()}
@@ -145,7 +147,8 @@ class Model:
                 ".", f"({' + '.join(self._alias(f'`{n}`') for n in others) or 0})"
             )
         values, sums = self._values(
-            table, list(dict.fromkeys([self._response, *_ALIAS.findall(self._right)]))
+            table,
+            list(dict.fromkeys([self._response, *_ALIAS.findall(self._right + self._misreport)])),
         )
         response, notes = self._label(self._response), list(table.notes)
         if self._response in sums or not is_numeric(values[self._response]):
@@ -167,7 +170,10 @@ class Model:
                 :-horizon
             ]
         kept = self._complete(values, notes)
-        right = _ALIAS.sub(lambda alias: sums.get(alias[0], alias[0]), self._right)
+        right, misreport = (
+            _ALIAS.sub(lambda alias: sums.get(alias[0], alias[0]), text)
+            for text in (self._right, self._misreport)
+        )
         if self._response in _ALIAS.findall(right) and not horizon:
             raise InputError(f"the response {quoted(response)} is also on the right of the formula")
         W = self._matrix("W", _BRACKET.sub(r"(\1)", right), kept)
@@ -176,7 +182,7 @@ class Model:
         W_array = W.to_numpy(float)
         Z_array = Z.to_numpy(float) if self.has_instruments else W_array
         y = kept[self._response].to_numpy(float)
-        return Arrays(
+        found = Arrays(
             response,
             terms,
             instruments,
@@ -187,6 +193,10 @@ class Model:
             len(values) - len(kept),
             notes,
         )
+        if misreport:
+            V = self._matrix("V", misreport, kept)
+            found.V, found.reporting_terms = V.to_numpy(float), list(map(self._label, V.columns))
+        return found
 
     def _complete(self, values: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
         infinite = values.select_dtypes(float).abs().eq(np.inf)
@@ -230,6 +240,8 @@ class Model:
         return factor
 
     def _matrix(self, role: str, right: str, values: pd.DataFrame) -> pd.DataFrame:
+        if re.search(r"[\[\]~]", right):
+            raise InputError("the misreporting equation is a sum of terms, such as 'w1 + w2'")
         try:
             formula = within(_PARSE_SECONDS, lambda: Formula(right, _ordering="none"))
             sizes = [

@@ -10,18 +10,28 @@ from qbias.data.formula import Arrays, Model
 from qbias.data.table import Reading, Table, from_file, from_frame
 from qbias.fitting.report import FitReport, fit_data
 from qbias.fitting.settings import FitStudy, load_fit
+from qbias.fitting.two_stage import fit_two_stage
 from qbias.study_file import read_bandwidths, read_taus
 from qnum.compiled import worker_count
 from qnum.inference.analysis import analyse
 from qnum.inference.choices import choose
-from qnum.inference.fitted import Data, Estimator
+from qnum.inference.fitted import ESTIMATORS, Data, Estimator
 from qnum.inference.rolling import rolling
 from qnum.solvers import arrays as checks
+from qnum.two_stage.analysis import STANDARD_ERRORS
 from qsym.errors import InputError, quoted
 from qsym.iv import read_corner, read_norm
 from qsym.laws.reading import read_law
 from qsym.reader import read_number
 from qsym.ties import check_tie_rule
+from qsym.two_stage.base import choice
+
+_OWNERS = {
+    **dict.fromkeys(("norm", "corner", "time_limit"), ("ivqr",)),
+    **dict.fromkeys(("first_stage", "trim", "q", "negative_q"), ("2sqr",)),
+    "lags": ("2sqr", "2sls"),
+    "misreport": ("qrem", "3sqr"),
+}
 
 
 def fit(data: Any, formula: Any = None, *, workers: int | None = None, **options: Any) -> FitReport:
@@ -46,9 +56,9 @@ def fit(data: Any, formula: Any = None, *, workers: int | None = None, **options
         raise InputError("fit needs a formula, such as 'y ~ x'")
     if study.horizon < 0:
         raise InputError(f"the horizon is a number of rows ahead, not {study.horizon}")
-    model = Model(study.formula)
+    model = Model(study.formula, study.misreport)
     arrays = model.arrays(
-        _table(study, names_in(f"{study.formula} {study.subset or ''}")),
+        _table(study, names_in(f"{study.formula} {study.subset or ''} {study.misreport or ''}")),
         study.subset,
         study.horizon,
     )
@@ -72,10 +82,8 @@ def fit_arrays(
     [('intercept', 1.0), ('x1', 1.0)]
     """
     study = load_fit(None, None, options)
-    if study.horizon or study.subset:
-        raise InputError(
-            "a horizon and a subset need a formula; with arrays, shift and select the rows first"
-        )
+    if study.horizon or study.subset or study.misreport:
+        raise InputError("a horizon, a subset and misreporting need a formula and a data frame")
     names = names or [str(name) for name in getattr(X, "columns", [])]
     y, W = checks.single(y, X)
     instruments = W if Z is None else checks.single(y, Z, "Z")[1]
@@ -123,9 +131,10 @@ def _check_rank(matrix: np.ndarray, names: list[str], kind: str) -> None:
 
 def _thin_groups(arrays: Arrays, tail: float) -> list[str]:
     """A dummy's coefficient rests on its own rows, however large n is."""
-    ones, zeros = ((arrays.W == value).sum(axis=0) for value in (1, 0))
+    ones, zeros = (np.equal(arrays.W, value).sum(axis=0) for value in (1, 0))
     return [
-        f"{quoted(term)} rests on {min(a, b)} rows, too few for its standard error or correction to be trusted."
+        f"{quoted(term)} rests on {min(a, b)} rows, too few for its standard error or "
+        "correction to be trusted."
         for term, a, b in zip(arrays.terms, ones, zeros, strict=True)
         if a + b == len(arrays.y) and 0 < min(a, b) * tail < 2
     ]
@@ -138,10 +147,14 @@ def _estimator_name(study: FitStudy, arrays: Arrays) -> str:
         raise InputError(
             f"{name} takes no instruments; use --estimator ivqr or iqr, or drop [d ~ z]"
         )
-    if name == "iqr" and not has_instruments:
-        raise InputError("iqr needs instruments, as in 'y ~ x + [d ~ z]'")
-    if name != "ivqr" and (study.norm or study.corner or study.time_limit):
-        raise InputError("--norm, --corner and --time-limit belong to --estimator ivqr")
+    choice(name, (*ESTIMATORS, *STANDARD_ERRORS), "estimator")
+    if name in ("iqr", *STANDARD_ERRORS) and not has_instruments:
+        raise InputError(f"{name} needs an excluded instrument, as in 'y ~ x + [d ~ z]'")
+    for key, owners in _OWNERS.items():
+        if getattr(study, key) is not None and name not in owners:
+            raise InputError(
+                f"--{key.replace('_', '-')} belongs to --estimator {' or '.join(owners)}"
+            )
     if arrays.Z.shape[1] < arrays.W.shape[1]:
         raise InputError("too few instruments: each endogenous column needs one of its own")
     return name
@@ -163,6 +176,19 @@ def _run(study: FitStudy, arrays: Arrays, model: Model | None, workers: int | No
         worker_count(workers),
     )
     estimators = [Estimator(name, float(tau), *how) for tau in taus]
+    W = arrays.W[None]
+    data = Data(arrays.y[None], W, W if arrays.Z is arrays.W else arrays.Z[None])
+    if name in STANDARD_ERRORS:
+        if arrays.V is not None:
+            _check_rank(arrays.V, arrays.reporting_terms, "misreporting variables")
+        settings, analyses, more = fit_two_stage(study, arrays, data, name, list(map(float, taus)))
+        found = fit_data(study, arrays, estimators[0], settings, analyses, [])
+        found["design"] |= more.pop("options")
+        return FitReport(found | more, model, arrays.W)
+    if arrays.Z.shape[1] > arrays.W.shape[1] and study.correction is None:
+        arrays.notes.append(
+            "With spare instruments there is no bias formula; --correction bootstrap applies."
+        )
     values = {key: read_number(value, f"the value of {key}") for key, value in study.set.items()}
     law = None if study.error is None else read_law(study.error, values, "the error")
     if law is not None and (
@@ -177,8 +203,6 @@ def _run(study: FitStudy, arrays: Arrays, model: Model | None, workers: int | No
         law=law, draws=study.draws, seed=study.seed, level=study.level,
         bandwidths=read_bandwidths(study.bandwidths),
     )  # fmt: skip
-    W = arrays.W[None]
-    data = Data(arrays.y[None], W, W if arrays.Z is arrays.W else arrays.Z[None])
     if study.window is None:
         analyses, windows = (
             [analyse(data, each, settings, study.time_limit) for each in estimators],

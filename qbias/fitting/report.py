@@ -82,10 +82,6 @@ def fit_data(
         notes.append(
             "The two MSEs take the error as normal, with a linear scale; --error names another law."
         )
-    if arrays.Z.shape[1] > arrays.W.shape[1] and study.correction is None:
-        notes.append(
-            "With spare instruments there is no bias formula; --correction bootstrap applies."
-        )
     data = envelope(
         "fit", study.title, {key: value for key, value in summary.items() if value}, notes
     )
@@ -141,6 +137,7 @@ class FitReport(Report):
         if W.shape[1:] != self._W.shape[1:]:
             raise InputError(f"the new rows must have {self._W.shape[1]} columns")
         frame = self.tidy()
+        corrected = corrected and self.data["correction"] != "none"
         if corrected and frame["corrected"].isna().any():
             raise InputError(
                 "there is no correction at some tau (see the notes); pass corrected=False"

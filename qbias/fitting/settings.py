@@ -42,6 +42,12 @@ class FitStudy(BaseModel):
     norm: Text | None = None
     corner: str | None = None
     time_limit: float | None = None
+    first_stage: str | None = None
+    trim: float | None = None
+    q: Text | None = None
+    negative_q: str | None = None
+    lags: Whole | None = None
+    misreport: str | None = None
     subset: str | None = None
     horizon: Whole = 0
     window: Whole | None = None

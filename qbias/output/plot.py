@@ -35,7 +35,7 @@ def bias_figure(
         row.get(key) is None for row in rows for key in ("b", "bias", "true_bias")
     ):
         return {}
-    if not data["rows"]:
+    if not data["rows"] or data.get("two_stage"):
         return {}
     from matplotlib.figure import Figure
 

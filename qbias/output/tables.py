@@ -6,7 +6,7 @@ from qbias.output.numbers import column, decimals, error_text, fixed, short
 from qbias.records import Record
 
 _NAMES = {"bias": "Bias", "mse": "MSE"}
-_SUBJECTS = _NAMES | {"rate": "Rate"}
+_SUBJECTS = _NAMES | {"rate": "Rate", "limit": "Limit", "variance": "Variance"}
 _LONGEST_LABEL = 24
 
 
@@ -32,10 +32,69 @@ class Table:
 
 
 def tables(data: Record) -> list[Table]:
+    if data.get("two_stage"):
+        return _two_stage(data)
     own = {"derive": _derived, "simulate": _simulated, "verify": _verified, "fit": _fitted}[
         data["command"]
     ](data)
     return own + _components([row for row in data["rows"] if row.get("components")])
+
+
+def _two_stage(data: Record) -> list[Table]:
+    rows, command = data["rows"], data["command"]
+    if not rows:
+        return []
+    lines = [
+        row
+        | {f"paper_{k}": v for each in row.get("published", {}).values() for k, v in each.items()}
+        for row in rows
+    ]
+    headers = {
+        "truth": "truth",
+        "limit": "limit",
+        "limit_bias": "limit's bias",
+        "paper_limit_bias": "published",
+        "m1": "n var",
+        "paper_m1": "published",
+    }
+    columns = [
+        Column(header, column([line.get(key) for line in lines]))
+        for key, header in headers.items()
+        if any(line.get(key) is not None for line in lines)
+    ]
+    found = [Table("Limits", _keys(rows) + columns)] if command != "simulate" else []
+    firsts = [row | row.get("figures", {}) for row in rows if row["term"] == "intercept"]
+    names = {
+        "q": "q",
+        "q_optimal": "optimal q",
+        "q_optimal_published": "published optimum",
+        "q_mean": "mean of q",
+        "q_sd": "s.d. of q",
+    }
+    weights = [
+        Column(name, column([row[key] for row in firsts]))
+        for key, name in names.items()
+        if all(key in row for row in firsts)
+    ]
+    found += [Table("The weight q", _keys(firsts)[:-1] + weights)] * bool(weights)
+    if command != "derive":
+        prefix = "true_" * (command == "verify")
+        biases, errors = ([row[prefix + key] for row in rows] for key in ("bias", "bias_se"))
+        rmse = [row[prefix + "mse"] and row[prefix + "mse"] ** 0.5 for row in rows]
+        places = decimals(biases, errors)
+        figures = {
+            "limit's bias": [row["limit_bias"] for row in rows],
+            "bias": biases,
+            "s.e.": errors,
+            "s.d.": [row.get("sd") for row in rows],
+            "RMSE": rmse,
+        }
+        columns = [
+            Column(name, [fixed(value, places) for value in values])
+            for name, values in figures.items()
+        ]
+        found.append(Table("Simulated bias", _keys(rows) + columns, (_source(data),)))
+    return found + ([_verdicts(data, _labels(data))] if command == "verify" else [])
 
 
 def _components(rows: list[Record]) -> list[Table]:
@@ -151,6 +210,7 @@ def _fitted(data: Record) -> list[Table]:
         if "windows" in data
         else {"low": "low", "high": "high"}
     )
+    keys |= {"q": "q"} if "q" in data["rows"][0] else {}
     if data["correction"] == "none":
         del keys["bias"], keys["corrected"]
     found = []
@@ -266,7 +326,12 @@ def _verdicts(data: Record, labels: dict[str, str]) -> Table:
         Column("verdict", [v["verdict"] for v in verdicts], numeric=False),
     ]
     notes = [
-        "A verdict is about the limit as n grows: b = lim n bias, m2 = lim n^2 (MSE - m1/n). "
+        "A verdict is about the limit as n grows: "
+        + (
+            "of the bias, or of n times the variance. "
+            if data.get("two_stage")
+            else "b = lim n bias, m2 = lim n^2 (MSE - m1/n). "
+        )
         + "For a rate it is the power of n. " * any(v["quantity"] == "rate" for v in verdicts)
         + "The intervals hold together with 99% confidence."
     ]

@@ -125,7 +125,9 @@ def linear_scale(fit: Fitted) -> tuple[Floats, Floats]:
     for _ in range(3):
         # Heavy tails have no mean, so sizes are capped: at a multiple of the scale found so far.
         sizes = np.abs(centred) / scale
-        spreads = times(X, mean_of(X, scale * np.minimum(sizes, 5 * np.median(sizes, axis=1, keepdims=True))))
+        spreads = times(
+            X, mean_of(X, scale * np.minimum(sizes, 5 * np.median(sizes, axis=1, keepdims=True)))
+        )
         scale = _relative_scale(spreads, _evidence(spreads, X.shape[2], 0.5), DEFAULT.shrinkage)
     return scale, centred / scale
 

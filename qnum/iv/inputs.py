@@ -30,16 +30,18 @@ def iv_single(y: ArrayLike, W: ArrayLike, Z: ArrayLike) -> tuple[Floats, Floats,
     """Also warns of weak instruments."""
     (y, W), (_, Z) = arrays.single(y, W, "W"), arrays.single(y, Z, "Z")
     _check_count(W.shape[1], Z.shape[1])
-    strength = instrument_strength(W, Z)
-    if strength < _WEAK_F:
-        warnings.warn(
-            "the instruments are weak or unrelated to a regressor (first-stage F = "
-            f"{strength:.2g}, "
-            f"below {_WEAK_F:g}), so the estimate is unreliable",
-            QbiasWarning,
-            stacklevel=3,
-        )
+    for message in weak_instruments(W, Z):
+        warnings.warn(message, QbiasWarning, stacklevel=3)
     return y, W, Z
+
+
+def weak_instruments(W: Floats, Z: Floats) -> list[str]:
+    strength = instrument_strength(W, Z)
+    message = (
+        f"the instruments are weak or unrelated to a regressor (first-stage F = {strength:.2g}, "
+        f"below {_WEAK_F:g}), so the estimate is unreliable"
+    )
+    return [message] * (strength < _WEAK_F)
 
 
 def instrument_strength(W: Floats, Z: Floats) -> float:

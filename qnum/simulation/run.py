@@ -6,9 +6,10 @@ from functools import lru_cache
 import numpy as np
 import sympy as sp
 
-from qnum.compiled import ordered_map, worker_count
+from qnum.compiled import worker_count
 from qnum.moments import Moments
 from qnum.problem import checked_tau, derivation_of, label
+from qnum.simulation.chunks import Chunks, Progress, Tallies, generator, summary
 from qnum.simulation.controls import Controls, LinearControls, outer
 from qnum.simulation.corrected import Corrected
 from qnum.simulation.estimators import Estimates, estimator_for
@@ -24,12 +25,8 @@ from qsym.existence import tail_index
 from qsym.laws.named import FrozenShape
 from qsym.symbols import Floats
 
-# Called with a label, the replications done and the replications wanted.
-Progress = Callable[[str, int, int], None]
-
 # Further statistics of each replication, by name: each is reps by some number.
 Extras = Callable[[Sample, Estimates], dict[str, Floats]]
-Tallies = dict[str, Tally]
 
 DEFAULT_REPS = 200_000
 MAX_REPS = 10**10
@@ -38,7 +35,6 @@ MAX_CELLS = 5 * 10**6
 _CHUNK_CELLS = 2**17
 _PILOT_ROWS = 20_000
 _STEIN_ROWS_PER_TERM = 8
-_UNSTEADY_SHARE = 0.3
 
 
 def check_settings(reps: int | None, seed: int) -> None:
@@ -46,10 +42,6 @@ def check_settings(reps: int | None, seed: int) -> None:
         raise InputError(f"reps must be from 2 to {MAX_REPS:,}, not {reps}")
     if not 0 <= seed < 2**63:
         raise InputError(f"the seed must be a whole number from 0 to 2^63 - 1, not {seed}")
-
-
-def _generator(seed: int, *key: int) -> np.random.Generator:
-    return np.random.Generator(np.random.SFC64(np.random.SeedSequence(seed, spawn_key=key)))
 
 
 class Model:
@@ -83,17 +75,14 @@ class Model:
             )
         ):
             rows = design.regressors.row_count or _PILOT_ROWS
-            self.stein = SteinControls(target, self.sampler.draw(_generator(0), 1, rows))
+            self.stein = SteinControls(target, self.sampler.draw(generator(0), 1, rows))
 
 
 model_of = lru_cache(maxsize=16)(Model)
 
 
 class Run:
-    """Chunk j always has the same draws, and chunks are added in order.
-
-    So a result depends on the seed and the replications alone, not on workers or extensions.
-    """
+    """The replications at one n."""
 
     def __init__(
         self, model: Model, n: int, seed: int, rank: int | None, extras: Sequence[Extras] = ()
@@ -107,14 +96,13 @@ class Run:
         self.tails = tail_index(design, model.tau, n, rank)
         self._estimate = estimator_for(model.population, rank)
         self._extras = extras
-        self._whole_chunks = 0
-        self._whole: Tallies = {}
+        self._chunks = Chunks(self._tally, self.chunk, label(model.tau, n))
 
     def _tally(self, job: tuple[int, int]) -> Tallies:
         index, reps = job
         model, k = self.model, self.model.design.k
         with np.errstate(all="ignore"):
-            sample = model.sampler.draw(_generator(self.seed, self.n, index), self.chunk, self.n)
+            sample = model.sampler.draw(generator(self.seed, self.n, index), self.chunk, self.n)
             sample = sample.first(reps)
             estimates = self._estimate(sample)
             controls = model.linear(sample) if model.linear else Controls([], [])
@@ -139,56 +127,8 @@ class Run:
         """The moments over the first `reps` replications, which may not be fewer than before."""
         if self.tails.index <= 1:
             return Moments(self.n, "simulation").where_finite(self.tails)
-        whole, rest = divmod(reps, self.chunk)
-        jobs = ((index, self.chunk) for index in range(self._whole_chunks, whole))
-        for tallies in ordered_map(self._tally, jobs, workers):
-            self._whole = _added(self._whole, tallies)
-            self._whole_chunks += 1
-            if progress:
-                progress(label(self.model.tau, self.n), self._whole_chunks * self.chunk, reps)
-        total = _added(self._whole, self._tally((whole, rest))) if rest else self._whole
-        return self._summary(total).where_finite(self.tails)
-
-    def _summary(self, tallies: Tallies) -> Moments:
-        first, second = tallies["bias"], tallies["mse"]
-        reps, failed = first.reps, first.reps - first.solved
-        notes = []
-        if failed:
-            notes.append(
-                f"At n = {self.n}, {failed:,} of {reps:,} replications had no estimate (a "
-                "collinear sample, or no root); the figures are over the others."
-            )
-        if first.solved < 2 or not np.isfinite(second.products[:, :3, :3]).all():
-            notes += ["The estimates are too large to average."] * (first.solved >= 2)
-            return Moments(self.n, "simulation", reps=reps, failed=failed, notes=tuple(notes))
-        bias, mse = first.estimate(), second.estimate()
-        more = {
-            name: tallies[name].estimate()
-            for name in tallies
-            if name not in ("bias", "mse") and tallies[name].solved > 1
-        }
-        steady = max(bias.largest_share.max(), mse.largest_share.max()) < _UNSTEADY_SHARE
-        if not steady:
-            notes.append(
-                f"At n = {self.n}, one replication carries much of a figure's variance, so its "
-                "standard error may be too small."
-            )
-        return Moments(
-            self.n, "simulation", bias.mean, bias.se, _symmetric(mse.mean, bias.mean.size),
-            _symmetric(mse.se, bias.mean.size), reps, failed, bool(steady), tuple(notes),
-            {name: (each.mean, each.se) for name, each in more.items()},
-        )  # fmt: skip
-
-
-def _added(total: Tallies, more: Tallies) -> Tallies:
-    with np.errstate(all="ignore"):
-        return {name: total[name] + tally if total else tally for name, tally in more.items()}
-
-
-def _symmetric(upper: np.ndarray, k: int) -> np.ndarray:
-    matrix, (a, b) = np.empty((k, k)), np.triu_indices(k)
-    matrix[a, b] = matrix[b, a] = upper
-    return matrix
+        total = self._chunks.total(reps, workers, progress)
+        return summary(self.n, total).where_finite(self.tails)
 
 
 def simulate(

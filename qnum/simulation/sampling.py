@@ -80,7 +80,7 @@ def _draw(shape: Shape, rng: np.random.Generator, size: Size) -> Floats:
     return _inverse(shape)(rng.random(size) + _SMALLEST_UNIFORM)
 
 
-def _from_scores(shape: Shape, scores: Floats) -> Floats:
+def from_scores(shape: Shape, scores: Floats) -> Floats:
     return _inverse(shape)(np.clip(special.ndtr(scores), _SMALLEST_UNIFORM, 1 - 2.0**-53))
 
 
@@ -106,7 +106,7 @@ class Sampler:
         linked = dict(zip(self._linked, scores, strict=True))
         values = {
             v: law.place(
-                _from_scores(law.shape, linked[v]) if v in linked else _draw(law.shape, rng, size)
+                from_scores(law.shape, linked[v]) if v in linked else _draw(law.shape, rng, size)
             )
             for v, law in self._laws.items()
         }

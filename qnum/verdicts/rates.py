@@ -7,8 +7,9 @@ from functools import partial
 import numpy as np
 import sympy as sp
 
+from qnum.simulation.chunks import Progress
 from qnum.simulation.expansion_terms import RATES, ExpansionTerms
-from qnum.simulation.run import MAX_CELLS, Progress, Run, model_of
+from qnum.simulation.run import MAX_CELLS, Run, model_of
 from qnum.verdicts.extrapolation import Limit
 from qnum.verdicts.ladder import period
 from qnum.verdicts.questions import CONFIRMED, INCONCLUSIVE, REFUTED, Question, Verdict

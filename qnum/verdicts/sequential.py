@@ -66,15 +66,13 @@ def decide(
         too_low = False
         for i, question in enumerate(questions):
             limit = limit_of(truth, ladder, rungs, question)
-            answer = _answer(question, limit, rungs, effort.z, None if exact else reps)
-            if answer["verdict"] != INCONCLUSIVE or answers[i].get("verdict") not in (
-                CONFIRMED,
-                REFUTED,
-            ):
-                answers[i] = answer
+            found = answer(question, limit, rungs, effort.z, None if exact else reps)
+            is_open = answers[i].get("verdict") not in (CONFIRMED, REFUTED)
+            if is_open or found["verdict"] != INCONCLUSIVE:
+                answers[i] = found
             if answers[i]["verdict"] == INCONCLUSIVE:
                 too_low |= exact or _too_low(question, limit, rungs)
-        if all(answer["verdict"] != INCONCLUSIVE for answer in answers):
+        if all(each["verdict"] != INCONCLUSIVE for each in answers):
             break
         left = effort.budget - abandoned
         affordable = (
@@ -108,12 +106,12 @@ def _too_low(question: Question, limit: Limit | None, rungs: list[Moments]) -> b
     return limit.bends and limit.allowance > question.tolerance / 2
 
 
-def _answer(
+def answer(
     question: Question, limit: Limit | None, rungs: list[Moments], z: float, reps: int | None
 ) -> Answer:
-    answer: Answer = {
+    fields: Answer = {
         "verdict": INCONCLUSIVE,
-        "coefficient": COEFFICIENT[question.quantity],
+        "coefficient": COEFFICIENT.get(question.quantity, question.quantity),
         "claimed": question.claimed,
         "tolerance": question.tolerance,
         "method": rungs[0].method,
@@ -121,7 +119,7 @@ def _answer(
         "reps": reps,
     }
     if limit is None:
-        return answer | {"reason": " ".join(rungs[0].notes) or "the moment does not exist"}
+        return fields | {"reason": " ".join(rungs[0].notes) or "the moment does not exist"}
     distrust = _distrust(rungs)
     verdict = INCONCLUSIVE if distrust else question.judge(limit, z)
     reasons = {
@@ -129,8 +127,8 @@ def _answer(
         REFUTED: "the interval for its error lies outside the tolerance",
         INCONCLUSIVE: distrust or "the interval for its error crosses the edge of the tolerance",
     }
-    answer |= {"verdict": verdict, "reason": reasons[verdict]}
-    answer |= {"estimate": limit.estimate, "half_width": limit.half_width(z)}
+    fields |= {"verdict": verdict, "reason": reasons[verdict]}
+    fields |= {"estimate": limit.estimate, "half_width": limit.half_width(z)}
     if verdict == INCONCLUSIVE and reps is not None:
-        answer["reps_needed"] = max(question.reps_needed(limit, z, reps) or 0, _FEWEST_REPS)
-    return answer
+        fields["reps_needed"] = max(question.reps_needed(limit, z, reps) or 0, _FEWEST_REPS)
+    return fields

@@ -5,7 +5,8 @@ import sympy as sp
 from qnum.exact.moments import compute
 from qnum.moments import Moments
 from qnum.problem import label
-from qnum.simulation.run import Progress, Run, model_of
+from qnum.simulation.chunks import Progress
+from qnum.simulation.run import Run, model_of
 from qsym.derivation import Derivation
 
 

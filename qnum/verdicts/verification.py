@@ -9,7 +9,8 @@ import sympy as sp
 from qnum.compiled import worker_count
 from qnum.moments import Moments
 from qnum.problem import checked_tau, derivation_of
-from qnum.simulation.run import DEFAULT_REPS, Progress, check_settings
+from qnum.simulation.chunks import Progress
+from qnum.simulation.run import DEFAULT_REPS, check_settings
 from qnum.verdicts.ladder import Ladder, period
 from qnum.verdicts.questions import DERIVED, Question, Verdict, pose
 from qnum.verdicts.rates import judge_rate, read_rate
@@ -123,6 +124,13 @@ def verify(
     return result
 
 
+def check_effort(tolerance: float, budget: float) -> None:
+    if not 0 < tolerance < 1:
+        raise InputError(f"the tolerance is a share between 0 and 1, not {tolerance:g}")
+    if not 0 < budget < 1e18:
+        raise InputError(f"the budget is a positive number of rows, not {budget:g}")
+
+
 def _check(
     design: Design, n: Sequence[int], method: str, tolerance: float, budget: float, reps: int | None
 ) -> None:
@@ -130,10 +138,7 @@ def _check(
         raise InputError(f"unknown method {quoted(method)}{suggestion(method, METHODS)}")
     if method == "exact" and reps is not None:
         raise InputError("exact moments take no replications; leave out --reps")
-    if not 0 < tolerance < 1:
-        raise InputError(f"the tolerance is a share between 0 and 1, not {tolerance:g}")
-    if not 0 < budget < 1e18:
-        raise InputError(f"the budget is a positive number of rows, not {budget:g}")
+    check_effort(tolerance, budget)
     for size in n:
         design.check_n(size)
 

@@ -214,7 +214,8 @@ def test_a_fixed_design_from_a_file(cli):
 def test_every_built_in_study_derives_and_compiles(cli, pdflatex, name):
     Path("copy.toml").write_text(cli(f"studies {name}").out, encoding="utf-8")
     run = cli("derive copy.toml --steps --out out --json")
-    assert run.status == 0 and all(row["bias"] is not None for row in run.data["rows"])
+    key = "limit_bias" if run.data.get("two_stage") else "bias"
+    assert run.status == 0 and all(row[key] is not None for row in run.data["rows"])
     pdflatex(Path("out/formulas.tex"))
 
 

@@ -297,7 +297,8 @@ def test_the_fulton_fish_market():
             "goyal_welch.csv",
             "Index ~ `b/m`",
             "195201 <= yyyymm <= 198912",
-            {"sep": ";", "decimal": ","}),
+            {"sep": ";", "decimal": ","},
+        ),
         ("shiller.csv", "SP500 ~ log(Dividend)", "'1952' <= Date < '1990'", {}),
     ],
 )

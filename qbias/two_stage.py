@@ -1,0 +1,172 @@
+"""derive, simulate and verify for the two-stage designs, whose bias does not vanish."""
+
+from itertools import product
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from qbias import records
+from qbias.records import Record
+from qbias.report import Report, envelope
+from qbias.study import Study
+from qsym.errors import ConditionError, InputError
+from qsym.two_stage.base import choice
+from qsym.two_stage.kim_muller import KimMuller, TwoStageOptions, read_kim_muller
+from qsym.two_stage.lamarche import Lamarche, read_lamarche
+
+if TYPE_CHECKING:
+    from qnum import Moments
+
+DESIGNS = ("kim-muller", "lamarche")
+
+_KEYS = {
+    "format",
+    "title",
+    "model",
+    "estimator",
+    "error",
+    "set",
+    "tau",
+    "n",
+    "reps",
+    "seed",
+    "tolerance",
+    "budget",
+}
+_WEIGHT_KEYS = {"first_stage", "trim", "q", "negative_q"}
+_FIRST_ORDER = "This estimator's limit is derived; its second-order terms b and m2 are not."
+
+
+def _design(study: Study) -> KimMuller | Lamarche:
+    name = choice(study.model or "", DESIGNS, "model")
+    allowed = _KEYS | (_WEIGHT_KEYS if name == DESIGNS[0] else set())
+    for key in (
+        key
+        for key, field in Study.model_fields.items()
+        if key not in allowed and getattr(study, key) != field.default
+    ):
+        raise InputError(f"--{key.replace('_', '-')} does not apply to the model {name}")
+    if name == "lamarche":
+        return read_lamarche(study.error, study.estimator, study.set)
+    options = TwoStageOptions.read(study.first_stage, study.trim, study.q, study.negative_q)
+    return read_kim_muller(study.error, study.estimator, study.set, options)
+
+
+def _number(value: Any) -> float | None:
+    return float(value) if np.isfinite(value) else None
+
+
+def _derived_rows(design: KimMuller | Lamarche, tau: float, n: int | None) -> list[Record]:
+    rows: list[Record] = [
+        {"tau": tau, "n": n, "term": term, "notes": [_FIRST_ORDER]}
+        | dict.fromkeys(("b", "m1", "m2", "bias", "mse", "truth", "limit", "limit_bias"))
+        for term in design.terms
+    ]
+    try:
+        limits = design.limits(tau)
+    except ConditionError as error:
+        return [row | {"notes": [f"No limit at tau = {tau:g}: {error}."]} for row in rows]
+    for j, row in enumerate(rows):
+        figures = {
+            "truth": limits.truth,
+            "limit": limits.truth + limits.bias,
+            "limit_bias": limits.bias,
+            "m1": limits.variance,
+        }
+        row |= {key: _number(values[j]) for key, values in figures.items()} | {
+            "figures": limits.figures
+        }
+        row["published"] = {
+            who: {"limit_bias": _number(bias[j]), "m1": _number(variance[j])}
+            for who, (bias, variance) in limits.published.items()
+        }
+        row["notes"] += limits.notes
+    return rows
+
+
+def _simulated_fields(moments: "Moments", j: int, prefix: str) -> Record:
+    fields = records.moment_fields(moments, j, prefix)
+    if "variance" in moments.extras:
+        fields["sd"] = float(np.sqrt(max(moments.extras["variance"][0][j], 0) / moments.n))
+    if "q" in moments.extras:
+        mean, square = (float(moments.extras[key][0][0]) for key in ("q", "q_square"))
+        fields |= {"q_mean": mean, "q_sd": max(square - mean**2, 0.0) ** 0.5}
+    return fields
+
+
+def run(command: str, study: Study, workers: int | None = None, progress: Any = None) -> Report:
+    design, sizes = _design(study), study.sample_sizes()
+    taus = [float(tau) for tau in study.taus() if tau is not None]
+    if command != "derive" and not (taus and sizes):
+        raise InputError(f"{command} needs tau and n, as in --tau 0.5 --n 1000")
+    data: Record = envelope(command, study.title, dict(design.summary), []) | {"two_stage": True}
+    if command == "derive":
+        sections = design.steps()
+        data["rows"] = [
+            row
+            for tau, n in product(taus, [*sizes] or (None,))
+            for row in _derived_rows(design, tau, n)
+        ]
+        data["formulas"] = {section.title: records.step_record(section) for section in sections}
+        data["notes"] += ["Numbers need tau (--tau)."] * (not taus)
+        return Report(data, sections=tuple(sections))
+    from qnum.compiled import worker_count
+    from qnum.simulation.run import check_settings
+    from qnum.two_stage import study as simulation
+
+    check_settings(study.reps, study.seed)
+    threads, is_verify = worker_count(workers), command == "verify"
+    runs = {
+        (tau, n): simulation.TwoStageRun(design, tau, n, study.seed)
+        for tau, n in product(taus, sizes)
+    }
+    data["seed"] = study.seed
+    if is_verify:
+        data["verdicts"] = _verdicts(design, study, taus, sizes, threads, progress)
+    for (tau, n), each in runs.items():
+        moments = each.moments(study.reps or simulation.DEFAULT_REPS, threads, progress)
+        for j, row in enumerate(_derived_rows(design, tau, n)):
+            row = (
+                row | {"method": moments.method}
+                if is_verify
+                else {key: row[key] for key in ("tau", "n", "term", "limit_bias")}
+            )
+            notes = [*row.get("notes", ()), *moments.notes]
+            data["rows"].append(
+                row | _simulated_fields(moments, j, "true_" * is_verify) | {"notes": notes}
+            )
+    return Report(data)
+
+
+def _verdicts(
+    design: KimMuller | Lamarche,
+    study: Study,
+    taus: list[float],
+    sizes: list[int],
+    workers: int,
+    progress: Any,
+) -> list[Record]:
+    from qnum import Verdict
+    from qnum.two_stage.study import DEFAULT_BUDGET, claims_of, judge
+    from qnum.verdicts.sequential import Effort
+    from qnum.verdicts.verification import DEFAULT_TOLERANCE, check_effort
+
+    tolerance = DEFAULT_TOLERANCE if study.tolerance is None else study.tolerance
+    budget = DEFAULT_BUDGET if study.budget is None else study.budget
+    check_effort(tolerance, budget)
+    verdicts = []
+    for tau in taus:
+        try:
+            claims = claims_of(design, tau)
+        except ConditionError as error:
+            verdicts.append(
+                Verdict(
+                    "derived", "limit", tau, "all", tuple(sizes), reason=f"does not apply: {error}"
+                )
+            )
+            continue
+        effort = Effort(study.reps, budget, len(taus) * len({claim[1:3] for claim in claims}))
+        verdicts += judge(
+            design, tau, sizes, claims, tolerance, effort, study.seed, workers, progress
+        )
+    return list(map(records.verdict_record, verdicts))

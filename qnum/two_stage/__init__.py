@@ -1,0 +1,1 @@
+"""Two-stage quantile estimators: fits, covariances, simulation and verdicts."""

@@ -1,0 +1,90 @@
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+import qbias
+from qnum.simulation.chunks import generator
+from qnum.two_stage import samples
+from qsym.two_stage.kim_muller import TwoStageOptions, read_kim_muller
+from qsym.two_stage.lamarche import read_lamarche
+
+SIMULTANEOUS, TREATED = "y ~ x + [Y ~ z1 + z2]", "y ~ x + [d ~ z]"
+
+
+@pytest.fixture
+def simultaneous():
+    design = read_kim_muller("t(3)", None, {}, TwoStageOptions())
+    y, W, Z = (
+        getattr(samples.draw_kim_muller(design, 0.25, generator(0), 1, 800), a)[0] for a in "yWZ"
+    )
+    return pd.DataFrame({"y": y, "x": W[:, 1], "Y": W[:, 2], "z1": Z[:, 2], "z2": Z[:, 3]})
+
+
+@pytest.fixture
+def treated():
+    data, V = samples.draw_lamarche(read_lamarche(None, None, {}), generator(0), 1, 1200)
+    columns = data.y[0], *data.W[0].T[1:], data.Z[0, :, 2], V[0, :, 1]
+    return pd.DataFrame(dict(zip("yxdzw", columns, strict=True)))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"q": "estimated", "se": "hac"},
+        {"first_stage": "trimmed", "q": 0.5},
+        {"first_stage": "qr", "se": "pairs", "draws": 60},
+        {"q": -0.5},
+    ],
+)
+def test_2sqr_finds_the_slope_and_warns_of_the_intercept(simultaneous, options):
+    report = qbias.fit(simultaneous, SIMULTANEOUS, estimator="2sqr", tau=0.25, **options)
+    assert abs(report.rows[2]["estimate"] - 0.5) < 3 * report.rows[2]["se"] < 0.8
+    assert "intercept is not consistent" in " ".join(report.data["notes"])
+
+
+@pytest.mark.parametrize("estimator", ["qrem", "3sqr"])
+def test_the_three_standard_errors_agree_and_row_order_is_immaterial(treated, estimator):
+    def effect(frame, se):
+        options = {"estimator": estimator, "misreport": "w", "tau": 0.5, "se": se}
+        return qbias.fit(frame, TREATED, draws=50, **options).rows[2]
+
+    sandwich, pairs = effect(treated, "sandwich"), effect(treated, "pairs")
+    assert abs(sandwich["estimate"] + 0.2) < 3 * sandwich["se"]
+    for bootstrap in (pairs, effect(treated, "weighted")):  # 4 s.e. of 50 draws
+        assert bootstrap["se"] == pytest.approx(sandwich["se"], rel=0.4)
+    assert effect(treated[::-1], "pairs")["se"] == pytest.approx(pairs["se"], rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ("fit data.csv 'y ~ d + [x ~ z]' --estimator qrem --misreport w", "must be binary"),
+        ("fit data.csv 'y ~ x + [d ~ z]' --estimator qrem --misreport x", "exclusion restriction"),
+        ("fit data.csv 'y ~ x + d' --estimator qrem --misreport w", "instrument"),
+        ("fit data.csv 'y ~ x + [d ~ z]' --estimator qrem", "--misreport"),
+        ("fit data.csv 'y ~ x + [d ~ z]' --estimator 2sqr --q optimal", "--q estimated"),
+        ("fit data.csv 'y ~ x' --q 0.5", "--q"),
+        ("derive --model kim-mueller", "kim-muller"),
+        ("derive --model lamarche --q 1", "does not apply"),
+        ("derive --model lamarche --set efect=1", "effect"),
+        ("derive --error normal --q 1", "--model"),
+        ("simulate --model kim-muller --n 5", "from 20"),
+    ],
+)
+def test_bad_input_gets_one_line(cli, treated, arguments, cause):
+    treated.to_csv("data.csv", index=False)
+    run = cli(arguments + " --tau 0.5")
+    assert run.status == 2 and cause in run.err and len(run.err.splitlines()) == 1
+
+
+def test_verify_refutes_the_two_step_estimators_consistency_for_a_large_effect(cli, pdflatex):
+    run = cli("verify lamarche --n 2000 --reps 1000 --out out --json")
+    found = {v["claim"]: v["verdict"] for v in run.data["verdicts"] if v["term"] == "d"}
+    assert found["Lamarche (2024)"] == "refuted" != found["derived"] and run.status == 1
+    pdflatex(Path("out/table.tex"))
+
+
+def test_workers_do_not_change_a_simulation():
+    options = {"model": "kim-muller", "q": "estimated", "tau": 0.25, "n": 300, "reps": 500}
+    assert qbias.simulate(workers=1, **options).rows == qbias.simulate(workers=2, **options).rows

@@ -1,0 +1,52 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+from qsym.errors import ConditionError
+from qsym.laws.reading import read_law
+from qsym.two_stage.first_stage import expect, first_stage, published_trimmed_stage
+from qsym.two_stage.kim_muller import TwoStageOptions, read_kim_muller, transmission
+from qsym.two_stage.lamarche import read_lamarche
+
+
+def limits(error, tau, **options):
+    return read_kim_muller(error, None, {}, TwoStageOptions(**options)).limits(tau)
+
+
+@pytest.mark.parametrize(("tau", "heavy"), [(0.05, -0.0724), (0.25, 0.5377), (0.5, 0.8106)])
+def test_the_optimal_weight(tau, heavy):
+    assert limits("normal(0, 1)", tau).figures["q_optimal"] == pytest.approx(0, abs=1e-9)
+    best = limits("t(3)", tau, q="optimal")
+    assert best.figures["q"] == pytest.approx(heavy, abs=5e-5)
+    assert best.variance[2] < limits("t(3)", tau, q=heavy + 0.02).variance[2]
+
+
+def test_an_inconsistent_first_stage_reaches_only_the_intercept():
+    assert list(transmission()) == [1, 0, 0]
+
+
+def test_the_trimmed_stage_tends_to_the_trimmed_mean_and_not_the_winsorised_one():
+    law = read_law("lognormal(0, 1)", {}, "the error")
+    grid = stats.lognorm(1).ppf((np.arange(400_000) + 0.5) / 400_000)
+    winsorised = grid.clip(*np.quantile(grid, [0.25, 0.75]))
+    stage = first_stage(law, "trimmed", 0.25)
+    assert stage.limit == pytest.approx(stats.trim_mean(grid, 0.25), rel=1e-6)
+    assert published_trimmed_stage(law, 0.25).limit == pytest.approx(winsorised.mean(), rel=1e-5)
+    variance = expect(law, lambda x: stage.influence(x) ** 2, stage.cuts)
+    assert variance == pytest.approx(winsorised.var() / 0.5**2, rel=1e-4)
+
+
+def test_least_squares_has_no_limit_without_a_variance_but_trimming_has():
+    with pytest.raises(ConditionError, match="finite variance"):
+        limits("cauchy(0, 1)", 0.5)
+    assert limits("cauchy(0, 1)", 0.5, first_stage="trimmed").bias == pytest.approx(0, abs=1e-9)
+
+
+@pytest.mark.parametrize(("effect", "limit"), [(-0.2, -0.20), (1, 1.03), (3, 3.51)])
+def test_the_two_step_estimator_misses_a_large_effect(effect, limit):
+    found = read_lamarche(None, "qrem", {"effect": effect, "zeta_v": 0, "zeta_e": 0}).limits(0.5)
+    assert (found.truth + found.bias)[2] == pytest.approx(limit, abs=0.005)
+
+
+def test_inverse_quantile_regression_is_consistent_without_misreporting():
+    assert not read_lamarche("t(3)", "iqr", {"false_negatives": 0}).limits(0.75).bias.any()
