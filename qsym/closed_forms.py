@@ -8,6 +8,7 @@ from sympy.core.function import AppliedUndef
 from qsym.delta import psi_symbol, regular_pieces
 from qsym.design import Design
 from qsym.display import Equation, tidy
+from qsym.laws.mixture import MixtureShape
 from qsym.laws.typed import QuantileShape
 from qsym.pieces import Pieces
 from qsym.symbols import E, P, Phi_inv, U, density_symbol, named, normal_pdf
@@ -85,6 +86,8 @@ def quantile_forms(design: Design) -> list[Rewriting]:
     """For a quantile: f, f1 and f2 in tau alone, and as multiples of the density at a root."""
     densities, shape, level = _densities(design), design.error.shape, design.score.level
     if densities is None or densities[0].has(sp.Piecewise, sp.Integral):
+        return []
+    if isinstance(shape, MixtureShape):  # a sum of densities does not factor, and trying is slow
         return []
 
     def rewriting(values: list[sp.Expr], definitions: list[Equation]) -> Rewriting:

@@ -13,6 +13,7 @@ Progress = Callable[[str, int, int], None]
 Tallies = dict[str, Tally]
 
 _UNSTEADY_SHARE = 0.3
+_KEPT_BYTES = 30 * 2**20
 
 
 def generator(seed: int, *key: int) -> np.random.Generator:
@@ -32,6 +33,8 @@ class Chunks:
 
     def total(self, reps: int, workers: int, progress: Progress | None) -> Tallies:
         """Over the first `reps` replications, which may not be fewer than before."""
+        # Once it has freed a block this large, glibc keeps each chunk's memory for the next.
+        np.empty(_KEPT_BYTES, np.uint8)
         whole, rest = divmod(reps, self._size)
         jobs = ((index, self._size) for index in range(self._done, whole))
         for tallies in ordered_map(self._tally, jobs, workers):
