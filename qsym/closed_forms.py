@@ -135,6 +135,7 @@ def integral_definitions(design: Design, atoms: list[sp.Expr]) -> list[Equation]
     if (
         shape.density is None
         or shape.density.breaks
+        or isinstance(shape, MixtureShape)
         or not (whole_line or score.psi.breaks == (0,))
     ):
         return []
