@@ -1,5 +1,6 @@
 """The `qbias` command. Heavy libraries are imported only once a command runs."""
 
+import gc
 import os
 import sys
 from contextlib import nullcontext
@@ -12,6 +13,7 @@ import typer
 from qbias import flags
 
 BAD_INPUT, INTERNAL_ERROR, INTERRUPTED = 2, 70, 130
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
 
@@ -138,4 +140,9 @@ def run(arguments: list[str] | None = None) -> int:
 def main() -> NoReturn:
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="replace")
-    sys.exit(run())
+    # Importing SymPy and SciPy makes many objects that are never garbage; walking them again and
+    # again, and once more at exit, would take a fifth of a short command.
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    status = run()
+    gc.freeze()
+    sys.exit(status)

@@ -130,7 +130,8 @@ def _width(expression: sp.Expr) -> int:
 
 
 def _plain(words: str) -> str:
-    return re.sub(r"[\\{}$&#^_%~]", " ", words)
+    """The text font has no glyph for <, > or |."""
+    return re.sub(r"[<>|]", r"$\g<0>$", re.sub(r"[\\{}$&#^_%~]", " ", words))
 
 
 def tidy(

@@ -156,9 +156,11 @@ def numeric_steps(derivation: "Derivation", tau: sp.Rational | None) -> list[Ste
         found.append(Step(f"Values{where}", "The finite parts, at a scale of one.", tuple(values)))
     for quantity, smooth in expansion.smooth.items():
         weights, equations = networks(quantity, bool(design.regressors.rows)), []
-        for j, (network, part) in enumerate(population.terms(quantity).items(), 1):
+        parts = population.terms(quantity)
+        all_numbers = all(part[-1].is_number for part in parts.values())
+        for j, (network, part) in enumerate(parts.items(), 1):
             term, value = weights[network] * _network(network), sp.factor_terms(part[-1])
-            if value.is_number:
+            if all_numbers:
                 equations.append(Equation(term, value))
             else:
                 equations += [Equation(named(f"T{j}"), side) for side in (term, value)]

@@ -33,11 +33,10 @@ def _environment() -> jinja2.Environment:
 
 
 def _header(column: content.Column) -> str:
-    return (
-        f"${column.latex}$"
-        if column.latex
-        else escape(column.header[0].upper() + column.header[1:])
-    )
+    if column.latex:
+        return f"${column.latex}$"
+    # A lone letter is a symbol, and keeps its case.
+    return escape(re.sub(r"^[a-z](?=[a-z])", lambda first: first[0].upper(), column.header))
 
 
 def _cells(row: Sequence[str], columns: Sequence[content.Column]) -> str:

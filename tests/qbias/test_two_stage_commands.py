@@ -1,4 +1,5 @@
 from pathlib import Path
+from subprocess import check_output
 
 import pandas as pd
 import pytest
@@ -83,6 +84,15 @@ def test_verify_refutes_the_two_step_estimators_consistency_for_a_large_effect(c
     found = {v["claim"]: v["verdict"] for v in run.data["verdicts"] if v["term"] == "d"}
     assert found["Lamarche (2024)"] == "refuted" != found["derived"] and run.status == 1
     pdflatex(Path("out/table.tex"))
+
+
+def test_signs_and_symbols_print_as_they_are(cli, pdflatex):
+    cli("derive kim-muller --out out")
+    pdflatex(Path("out/formulas.tex"))
+    assert "whereu<a" in "".join(
+        check_output(["pdftotext", "out/formulas.pdf", "-"], text=True).split()
+    )
+    assert "& q &" in Path("out/table.tex").read_text(encoding="utf-8")
 
 
 def test_workers_do_not_change_a_simulation():
