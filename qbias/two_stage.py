@@ -35,6 +35,7 @@ _KEYS = {
 }
 _WEIGHT_KEYS = {"first_stage", "trim", "q", "negative_q"}
 _FIRST_ORDER = "This estimator's limit is derived; its second-order terms b and m2 are not."
+_NO_MEAN = "The estimator may have no mean either; the figures only describe these samples."
 
 
 def _design(study: Study) -> KimMuller | Lamarche:
@@ -126,12 +127,13 @@ def run(command: str, study: Study, workers: int | None = None, progress: Any = 
     for (tau, n), each in runs.items():
         moments = each.moments(study.reps or simulation.DEFAULT_REPS, threads, progress)
         for j, row in enumerate(_derived_rows(design, tau, n)):
+            notes = [note for note in row["notes"] if is_verify or note != _FIRST_ORDER]
+            notes += [_NO_MEAN] * (row["limit"] is None) + list(moments.notes)
             row = (
                 row | {"method": moments.method}
                 if is_verify
                 else {key: row[key] for key in ("tau", "n", "term", "limit_bias")}
             )
-            notes = [*row.get("notes", ()), *moments.notes]
             data["rows"].append(
                 row | _simulated_fields(moments, j, "true_" * is_verify) | {"notes": notes}
             )

@@ -16,6 +16,7 @@ _INTERCEPT = (
     "The intercept is not consistent: it takes up the gap between the first stage's centre and the "
     "errors' tau-quantile. The slopes are, if they are the same at every tau."
 )
+_NO_TAU = "2sls fits a mean, and has no tau; its one fit is listed under 0.5."
 _INCONSISTENT = (
     "This estimator replaces the treatment by its probability, which is not consistent for a "
     "quantile unless the effect is small beside the error; derive --model lamarche shows by "
@@ -38,7 +39,7 @@ def fit_two_stage(
     arrays.notes.append("No second-order bias is estimated for a two-stage estimator.")
     if name in ("2sqr", "2sls"):
         options = TwoStageOptions.read(study.first_stage, study.trim, study.q, study.negative_q)
-        arrays.notes += [_INTERCEPT] * (name == "2sqr")
+        arrays.notes.append(_INTERCEPT if name == "2sqr" else _NO_TAU)
         found = [
             analysis.analyse_composite(data, tau, name, options, settings, study.lags)
             for tau in taus[: 1 if name == "2sls" else None]

@@ -88,6 +88,10 @@ def check_treatment(d: Floats, Z: Floats, V: Floats, name: str = "d") -> None:
         raise InputError(
             f"the treatment '{name}' must be binary, with both 0 and 1, but has {found}"
         )
+    if any(
+        arrays.spanned_columns(np.column_stack([X, d]))[-1] for X in (Z, V) if len(d) > X.shape[1]
+    ):
+        raise InputError(f"the treatment '{name}' is among the variables that should explain it")
     together = (
         int((~arrays.spanned_columns(np.hstack([Z, V]))).sum())
         if len(d) > Z.shape[1] + V.shape[1]

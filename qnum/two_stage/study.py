@@ -21,6 +21,7 @@ DEFAULT_REPS = 2000
 DEFAULT_BUDGET = 1e8
 
 _CHUNK_ROWS = 2**16
+_PROBITS_AT_ONCE = 10  # they are fitted one by one, so a larger chunk gains nothing
 _SMALLEST_N, _LARGEST_N, _SMALLEST_RUNG = 20, 10**6, 500
 _FIRST_REPS = 1000
 
@@ -45,7 +46,7 @@ class TwoStageRun:
         self._centre: Floats = np.zeros(3)
         with suppress(ConditionError):
             self._centre = design.limits(tau).bias  # only to keep the variance's digits
-        self._size = max(1, _CHUNK_ROWS // n // (4 if is_lamarche else 1))
+        self._size = max(1, min(_CHUNK_ROWS // n, _PROBITS_AT_ONCE if is_lamarche else 1024))
         self._chunks = Chunks(self._tally, self._size, f"tau = {tau:g}, n = {n}")
 
     def _tally(self, job: tuple[int, int]) -> Tallies:

@@ -91,12 +91,20 @@ def expect(law: Law, function: Callable[[Floats], Floats], cuts: tuple[float, ..
     return float(weights @ function(law.place(nodes)))
 
 
+def has_variance(law: Law) -> bool:
+    """A tail index just above 2 leaves much of the variance beyond the quadrature's reach."""
+    return (law.tail_index or 0) > 2.35
+
+
 def first_stage(law: Law, stage: str, share: float) -> FirstStage:
     """`share` is what is trimmed from each end, or the quantile's level."""
     low = quantile(law, share)
     high = low if stage == "qr" else quantile(law, 1 - share)
-    if stage == "ls" and not (law.tail_index or 0) > 2:
-        raise ConditionError(f"least squares needs a finite variance, which {law.text} lacks")
+    if stage == "ls" and not has_variance(law):
+        raise ConditionError(
+            f"least squares needs a finite variance; that of {law.text} is infinite, or too nearly "
+            "so to compute"
+        )
     limit = low
     if stage != "qr":
         # Its equation is linear in T.

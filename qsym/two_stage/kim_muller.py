@@ -258,7 +258,7 @@ def _limits(design: KimMuller, tau: float) -> Limits:
         weight,
     )
     published = {}
-    if options.first_stage == "trimmed" and (design.error.tail_index or 0) > 2:
+    if options.first_stage == "trimmed" and stages.has_variance(design.error):
         printed = _asymptotics(
             design, tau, lambda law: stages.published_trimmed_stage(law, options.trim), figures["q"]
         )

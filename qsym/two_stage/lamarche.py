@@ -6,7 +6,7 @@ error's law, centred at its mean, as margins of a Gaussian copula.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from typing import Any
 
@@ -52,6 +52,7 @@ class Lamarche:
     zeta_e: float = 0.2
     rho: float = 0.3
     effect: float | None = None
+    nodes_per_panel: int = 12
 
     terms = ("intercept", "x1", "d")
 
@@ -88,7 +89,9 @@ class Lamarche:
     def grid(self) -> tuple[Floats, Floats]:
         """A rule for z, and the same for w, with a panel's end at zero."""
         edges = np.array([-6.5, -4.5, -3, -2, -1, 0, 1, 2, 3, 4.5, 6.5])
-        nodes, widths = (each.ravel() for each in panels(edges[:-1], edges[1:], 7))
+        nodes, widths = (
+            each.ravel() for each in panels(edges[:-1], edges[1:], self.nodes_per_panel)
+        )
         weights = widths * normal_density(nodes)
         return nodes, weights / weights.sum()
 
@@ -118,8 +121,18 @@ class Lamarche:
         centre = quantile(self.error, tau) - self.mean
         return np.array([INTERCEPT + centre, SLOPE, self.effect_at(np.array(tau))])
 
+    @cached_property
+    def _coarse(self) -> "Lamarche":
+        return replace(self, nodes_per_panel=7)
+
     def limits(self, tau: float) -> Limits:
-        return _limits(self, tau)
+        """Checked against a coarser rule, since a narrow or kinked law is hard to integrate."""
+        found = _limits(self, tau)
+        error = np.abs(found.bias - _limits(self._coarse, tau).bias).max()
+        if error > 1e-3 * max(np.abs(found.bias).max(), 1):
+            raise ConditionError("the error's law is too narrow or too rough for the quadrature")
+        notes = (f"The limits at tau = {tau:g} may be off by {error:.0e}, from the quadrature.",)
+        return replace(found, notes=notes * int(error > 1e-6))
 
     def steps(self) -> list[Step]:
         text = (
@@ -134,7 +147,8 @@ class Lamarche:
 
 def read_lamarche(error: Any, estimator: str | None, values: Mapping[str, Any]) -> Lamarche:
     name = choice(estimator or ESTIMATORS[0], ESTIMATORS, "estimator for this design")
-    design = Lamarche(read_error(error, values, _RANGES), name, **read_settings(values, _RANGES))
+    settings: dict[str, Any] = read_settings(values, _RANGES)
+    design = Lamarche(read_error(error, values, _RANGES), name, **settings)
     if np.linalg.eigvalsh(design.correlation)[0] < 0.02:
         raise InputError(
             "zeta_v, zeta_e and rho make a correlation matrix that is singular, or nearly so"

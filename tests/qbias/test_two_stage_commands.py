@@ -62,6 +62,7 @@ def test_the_three_standard_errors_agree_and_row_order_is_immaterial(treated, es
     [
         ("fit data.csv 'y ~ d + [x ~ z]' --estimator qrem --misreport w", "must be binary"),
         ("fit data.csv 'y ~ x + [d ~ z]' --estimator qrem --misreport x", "exclusion restriction"),
+        ("fit data.csv 'y ~ x + [d ~ z]' --estimator qrem --misreport d", "should explain it"),
         ("fit data.csv 'y ~ x + d' --estimator qrem --misreport w", "instrument"),
         ("fit data.csv 'y ~ x + [d ~ z]' --estimator qrem", "--misreport"),
         ("fit data.csv 'y ~ x + [d ~ z]' --estimator 2sqr --q optimal", "--q estimated"),

@@ -50,3 +50,14 @@ def test_the_two_step_estimator_misses_a_large_effect(effect, limit):
 
 def test_inverse_quantile_regression_is_consistent_without_misreporting():
     assert not read_lamarche("t(3)", "iqr", {"false_negatives": 0}).limits(0.75).bias.any()
+
+
+def test_a_limit_that_the_quadrature_cannot_resolve_is_refused():
+    with pytest.raises(ConditionError, match="too narrow"):
+        read_lamarche("normal(0, 0.2)", "qrem", {"effect": 3}).limits(0.25)
+
+
+def test_the_heaviest_tail_that_is_allowed_still_has_its_variance():
+    design = read_kim_muller("t(2.4)", "2sls", {}, TwoStageOptions())
+    ratio = design.limits(0.5).variance[2] / limits("normal(0, 1)", 0.5, q=0.0).variance[2]
+    assert ratio == pytest.approx(stats.t(2.4).var(), rel=1e-6)
