@@ -70,7 +70,11 @@ def formulas(derivation: "Derivation") -> Formulas:
         for quantity in ("b", "m1", "m2")
         if quantity in expansion.values and quantity not in failed
     }
-    notes = [f"No formula for {q}: {reason}." for q, reason in expansion.reasons.items()]
+    reasons = expansion.reasons
+    notes = [
+        f"No formula for {', '.join(sorted(q for q in reasons if reasons[q] == reason))}: {reason}."
+        for reason in dict.fromkeys(reasons.values())
+    ]
     if not general:
         return Formulas({}, (), tuple(notes))
     atoms = error_atoms(sp.Tuple(*general.values()))

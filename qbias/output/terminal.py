@@ -12,7 +12,7 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 from rich.table import Table as RichTable
 from rich.text import Text
 from sympy.printing.pretty.pretty import PrettyPrinter
-from sympy.printing.pretty.pretty_symbology import pretty_symbol
+from sympy.printing.pretty.pretty_symbology import pretty_symbol, pretty_use_unicode
 from sympy.printing.pretty.stringpict import prettyForm
 
 from qbias.output.tables import Table, tables
@@ -46,6 +46,16 @@ class _Pretty(PrettyPrinter):
         return self._helper_print_function(call.func, call.args, func_name="Φ⁻¹")
 
 
+@contextmanager
+def _unicode() -> Iterator[None]:
+    """SymPy keeps its own switch, set from whatever standard output was when it was imported."""
+    before = pretty_use_unicode(True)
+    try:
+        yield
+    finally:
+        pretty_use_unicode(before)
+
+
 def _plain(words: str) -> Text:
     """A user's text is never markup, and carries no control characters."""
     return Text("".join(c if c.isprintable() else " " for c in words))
@@ -63,8 +73,9 @@ def show(data: Record, sections: Sequence[Step], console: Console | None) -> Non
         console.print(_plain(section.title), style="bold")
         if section.text:
             console.print(_plain(section.text))
-        for equation in section.equations:
-            console.print(Text(_equation(equation, console)), soft_wrap=True)
+        with _unicode():
+            for equation in section.equations:
+                console.print(Text(_equation(equation, console)), soft_wrap=True)
     for table in tables(data):
         _show_table(table, console)
     for i, note in enumerate(data["notes"]):

@@ -3,6 +3,7 @@ import io
 from pathlib import Path
 
 import pytest
+import sympy
 from rich.console import Console
 
 import qbias
@@ -226,3 +227,11 @@ def test_the_progress_bar_is_drawn_on_a_terminal(monkeypatch):
     with terminal.progress_bar() as progress:
         qbias.simulate(error="normal", tau=0.5, n=50, reps=20_000, progress=progress)
     assert "n = 50, 20,000 replications" in screen.getvalue()
+
+
+def test_a_report_prints_whatever_standard_output_sympy_first_saw():
+    before = sympy.pprint_use_unicode(False)
+    try:
+        assert "⌈" in repr(qbias.derive(error="normal", tau=0.3))
+    finally:
+        sympy.pprint_use_unicode(before)
