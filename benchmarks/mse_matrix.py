@@ -10,11 +10,6 @@ CASES = {
     "k = 2, {n tau} = 0 and 1/2": (read_design("normal", "uniform(0, 1)"), 0.5, [80, 81]),
     "k = 3": (read_design("logistic", ["uniform(0, 1)", "x1 + normal(0, 0.5)"]), 0.5, [80]),
     "k = 2, Huber": (read_design("gumbel", "exponential(1)", estimator="huber"), None, [80]),
-    "k = 3, Huber": (
-        read_design("gumbel", ["exponential(1)", "x1 + normal(0, 1)"], estimator="huber"),
-        None,
-        [80],
-    ),
 }
 
 

@@ -61,11 +61,12 @@ def test_estimated_errors_match_the_spread_across_samples(stage):
     assert se == pytest.approx(fit.coef.std(axis=0), rel=4 / np.sqrt(2 * 400))
 
 
-def test_the_hac_covariance_equals_statsmodels():
-    rows = np.random.default_rng(0).normal(size=(200, 1)).cumsum(axis=0)
-    statsmodels = pytest.importorskip("statsmodels.api")
-    peer = statsmodels.OLS(rows, rows**0).fit(cov_type="HAC", cov_kwds={"maxlags": 5})
-    assert composite.long_run_covariance(rows[None], 5)[0] == pytest.approx(peer.cov_params())
+def test_the_hac_covariance_is_the_quadratic_form_in_bartletts_weights():
+    rows = np.random.default_rng(0).normal(size=(200, 2)).cumsum(axis=0)
+    weights = (1 - abs(np.subtract.outer(range(200), range(200))) / 6).clip(0)
+    centred = (rows - rows.mean(axis=0)) / 200
+    found = composite.long_run_covariance(rows[None], 5)[0]
+    assert found == pytest.approx(centred.T @ weights @ centred)
 
 
 def test_the_estimated_weight_tends_to_the_optimal_one():
