@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from qbias.commands import derive, simulate, verify
+    from qbias.documents.command import appendix
     from qbias.fitting.command import fit, fit_arrays
     from qbias.fitting.report import FitReport
     from qbias.report import Report
@@ -15,6 +16,7 @@ __all__ = [
     "InputError",
     "QbiasError",
     "Report",
+    "appendix",
     "derive",
     "fit",
     "fit_arrays",
@@ -27,6 +29,7 @@ _HOMES = {
     "QbiasError": "qsym.errors",
     "Report": "qbias.report",
     "FitReport": "qbias.fitting.report",
+    "appendix": "qbias.documents.command",
     "fit": "qbias.fitting.command",
     "fit_arrays": "qbias.fitting.command",
 }

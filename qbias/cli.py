@@ -4,6 +4,7 @@ import gc
 import os
 import sys
 from contextlib import nullcontext
+from functools import partial
 from inspect import Parameter, Signature
 from pathlib import Path
 from typing import Annotated, Any, NoReturn
@@ -37,6 +38,10 @@ def _start(
         typer.echo(context.get_help())
 
 
+def _given(options: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in options.items() if value is not None and value != []}
+
+
 def _run(name: str, json: bool | None, out: Path | None, **options: Any) -> NoReturn:
     import qbias
     from qbias.files import check_folder
@@ -44,7 +49,7 @@ def _run(name: str, json: bool | None, out: Path | None, **options: Any) -> NoRe
 
     if out is not None:
         check_folder(out)
-    given = {key: value for key, value in options.items() if value is not None and value != []}
+    given = _given(options)
     with progress_bar() if name in ("simulate", "verify") else nullcontext() as progress:
         report = getattr(qbias, name)(**given, **({"progress": progress} if progress else {}))
     # Files first, so that a closed pipe cannot lose them; the output follows even if they fail.
@@ -57,9 +62,9 @@ def _run(name: str, json: bool | None, out: Path | None, **options: Any) -> NoRe
     raise typer.Exit(report.exit_status)
 
 
-def _command(name: str, summary: str, *groups: list[Parameter]) -> None:
+def _command(name: str, summary: str, *groups: list[Parameter], action: Any = None) -> None:
     def run(**options: Any) -> None:
-        _run(name, **options)
+        (action or partial(_run, name))(**options)
 
     parameters = [flag for group in (*groups, flags.OUTPUT) for flag in group]
     run.__signature__ = Signature(parameters)  # type: ignore[attr-defined]
@@ -91,6 +96,30 @@ _command(
 )
 _command(
     "fit", "Fit your own data, and correct the bias.", flags.FIT, flags.INFERENCE, flags.READING
+)
+
+
+def _appendix(
+    studies: list[str] | None, out: Path | None, json: bool | None, **options: Any
+) -> None:
+    from json import dumps
+
+    from qbias.documents.command import appendix
+    from qbias.output.terminal import progress_bar
+    from qsym.errors import InputError
+
+    if out is None:
+        raise InputError("appendix needs a folder for its files, as in --out appendix")
+    with progress_bar() as progress:
+        data = appendix(*studies or (), out=out, progress=progress, **_given(options))
+    if json:
+        typer.echo(dumps(data, indent=2))
+    written = data["files"] + ["appendix.pdf"] * bool(options["pdf"])
+    typer.echo(f"Wrote {', '.join(written)} into {out}", err=bool(json))
+
+
+_command(
+    "appendix", "Typeset studies or saved results as an appendix.", flags.APPENDIX, action=_appendix
 )
 
 

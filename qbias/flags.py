@@ -23,8 +23,8 @@ def _switch(name: str, help: str, spelling: str | None = None) -> Parameter:
     )
 
 
-def _argument(name: str, help: str, default: Any = None) -> Parameter:
-    annotation = Annotated[str | None, typer.Argument(help=help, show_default=False)]
+def _argument(name: str, help: str, default: Any = None, kind: Any = str) -> Parameter:
+    annotation = Annotated[kind | None, typer.Argument(help=help, show_default=False)]
     return Parameter(name, Parameter.KEYWORD_ONLY, default=default, annotation=annotation)
 
 
@@ -165,4 +165,11 @@ READING = [
 OUTPUT = [
     _switch("json", "Print one JSON object and nothing else."),
     _flag("out", "DIR", "Write JSON, LaTeX and the plot into this folder.", Path),
+]
+APPENDIX = [
+    _argument("studies", "Study files, built-in studies, or saved JSON results.", kind=list[str]),
+    _switch("pdf", "Also compile appendix.pdf with pdflatex."),
+    _switch("verify", "Find the truth and the verdicts (default).", "--verify/--no-verify"),
+    _flag("prefix", "TEXT", "What every LaTeX label starts with (default qbias)."),
+    *SIMULATION,
 ]

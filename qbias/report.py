@@ -89,10 +89,15 @@ class Report:
             Path(folder), {name: text.encode() for name, text in texts.items()} | self._files()
         )
 
+    def _curves(self) -> list[Record]:
+        from qbias.output import plot
+
+        return plot.bias_curves(self.data, self._derivation, self._claims)
+
     def _files(self) -> dict[str, bytes]:
         from qbias.output import latex, plot
 
-        files = plot.bias_figure(self.data, self._derivation, self._claims)
+        files = plot.bias_figure(self.data, self._curves())
         if self._sections:
             files["formulas.tex"] = latex.formulas(self.data, self._sections).encode()
         return files

@@ -1,8 +1,9 @@
 """Equations and steps, and their text and LaTeX."""
 
 import re
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import count
 
 import sympy as sp
 from sympy.printing.latex import LatexPrinter, greek_letters_set
@@ -102,26 +103,65 @@ def terms(expression: sp.Expr) -> list[sp.Expr]:
     return expression.as_ordered_terms() if expression.is_Add else [expression]
 
 
-def aligned(equations: Iterable[Equation], environment: str = "aligned") -> str:
-    """Equations in one environment, with long sums broken between their terms."""
-    lines = []
-    for equation in equations:
-        words = rf"\quad\text{{{_plain(equation.words)}}}" if equation.words else ""
-        if equation.right is None:
-            lines.append(f"{latex(equation.left)} &:{words}")
-            continue
-        rows, used = [""], _width(equation.left)
-        for i, term in enumerate(terms(equation.right)):
-            written, width = latex(term), _width(term) + 3
-            if i and used + width > _LINE_WIDTH:
-                rows.append("")
-                used = _width(equation.left)
-            rows[-1] += f" {written}" if written.startswith("-") or not i else f" + {written}"
-            used += width
-        if words and used + len(equation.words) > _LINE_WIDTH:
-            rows.append("")
-        lines.append(f"{latex(equation.left)} &=" + r" \\ &\quad ".join(rows) + words)
-    return f"\\begin{{{environment}}}\n" + " \\\\\n".join(lines) + f"\n\\end{{{environment}}}"
+def aligned(equations: Sequence[Equation], environment: str = "aligned") -> str:
+    """Equations with long sums broken between their terms.
+
+    Aligned equations are as wide as the widest left side and the widest right side together. On a
+    page ("align*"), a new environment starts where that would be too wide.
+    """
+    blocks: list[list[str]] = [[]]
+    widest = (0, 0)
+    used = {str(s) for each in equations for s in sp.Tuple(each.left, each.right or 0).free_symbols}
+    numbers = (j for j in count(1) if f"K{j}" not in used)
+    for equation in (part for whole in equations for part in _with_named_sums(whole, numbers)):
+        line, left, right = _broken(equation)
+        widest = max(widest[0], left), max(widest[1], right)
+        if blocks[-1] and sum(widest) > _LINE_WIDTH and environment == "align*":
+            blocks.append([])
+            widest = left, right
+        blocks[-1].append(line)
+    return "\n".join(
+        f"\\begin{{{environment}}}\n" + " \\\\\n".join(lines) + f"\n\\end{{{environment}}}"
+        for lines in blocks
+    )
+
+
+def _with_named_sums(equation: Equation, numbers: Iterator[int]) -> Iterator[Equation]:
+    """A term too wide for a line has its longest sum named, and defined on the lines below."""
+    if equation.right is None:
+        yield equation
+        return
+    names: dict[sp.Expr, sp.Symbol] = {}
+    room = _LINE_WIDTH - 8
+    for term in terms(equation.right):
+        # A sum under an integral sign holds the bound variable, and cannot be taken out.
+        sums = [] if term.has(sp.Integral, sp.Sum) else list(sp.ordered(term.atoms(sp.Add)))
+        while sums and _width(term.xreplace(names)) > room and _width(sums[-1]) > room / 4:
+            longest = sums.pop()
+            if term.xreplace(names).has(longest):
+                names[longest] = sp.Symbol(f"K{next(numbers)}")
+    yield replace(equation, right=equation.right.xreplace(names))
+    for longest, name in names.items():
+        yield from _with_named_sums(Equation(name, longest), numbers)
+
+
+def _broken(equation: Equation) -> tuple[str, int, int]:
+    """Its LaTeX, and its widths on the left and on the right of the equals sign."""
+    words = rf"\quad\text{{{_plain(equation.words)}}}" if equation.words else ""
+    left = _width(equation.left)
+    if equation.right is None:
+        return f"{latex(equation.left)} &:{words}", left, len(equation.words)
+    rows, widths = [""], [0]
+    for i, term in enumerate(terms(equation.right)):
+        written, width = latex(term), _width(term) + 3
+        if i and left + widths[-1] + width > _LINE_WIDTH:
+            rows, widths = [*rows, ""], [*widths, 0]
+        rows[-1] += f" {written}" if written.startswith("-") or not i else f" + {written}"
+        widths[-1] += width
+    if words and left + widths[-1] + len(equation.words) > _LINE_WIDTH:
+        rows, widths = [*rows, ""], [*widths, 0]
+    widths[-1] += len(equation.words)
+    return f"{latex(equation.left)} &=" + r" \\ &\quad ".join(rows) + words, left, max(widths)
 
 
 def _width(expression: sp.Expr) -> int:

@@ -48,12 +48,33 @@ _ACCENTS = dict(
         strict=True,
     )
 )
+_SPELT = re.compile(
+    r"""(
+    (?<![\w^.])(?<![a-z]{2}')                            # the start of a word, and not of 's
+    (?: sum(?=[ ]z) | psi | (?:tau|beta|delta|sigma|mu)(?!\()\d?    # a Greek name, but no law
+      | [A-Za-z]\d | [A-Za-z]_[a-z] | [b-zB-HJ-Z] )      # or a letter that is no English word
+    (?:\^[\da-z])? (?:'(?![a-z]{2}|s\b))* (?![\w^])(?!\.[a-z])      # with its power and primes
+    | (?<=\))\^[\da-z]\b | <= | (?<=[ (])-(?!-)          # or a bracket's power, or a sign
+    )""",
+    re.VERBOSE,
+)
 
 
 def escape(text: str) -> str:
     """A character that no default font has is shown by its code point."""
     escaped = "".join(map(_character, unicodedata.normalize("NFC", text)))
     return re.sub(r"(?<=\{\*\})(?!\{\*\})|(?<=/)", r"\\allowbreak{}", escaped)
+
+
+def prose(text: str) -> str:
+    """The program's own sentences, with the symbols that they spell out set as mathematics."""
+    parts = re.split(_SPELT, text)
+    return "".join(_symbol(part) if i % 2 else escape(part) for i, part in enumerate(parts))
+
+
+def _symbol(spelt: str) -> str:
+    spelt = re.sub(r"^(sum|tau|beta|psi|delta|sigma|mu)", r"\\\1", spelt.replace("<=", r"\le"))
+    return "$" + re.sub(r"(?<=[A-Za-z])(\d)", r"_\1", spelt) + "$"
 
 
 def _character(c: str) -> str:

@@ -7,7 +7,7 @@ from functools import cache
 import jinja2
 
 from qbias.output import tables as content
-from qbias.output.escaping import escape
+from qbias.output.escaping import escape, prose
 from qbias.output.numbers import MISSING
 from qbias.records import Record
 from qsym.display import Step, aligned
@@ -28,7 +28,8 @@ def _environment() -> jinja2.Environment:
         keep_trailing_newline=True,
         undefined=jinja2.StrictUndefined,
     )
-    environment.filters.update(tex=escape, aligned=aligned, header=_header, cells=_cells)
+    environment.filters.update(tex=escape, prose=prose, aligned=aligned)
+    environment.filters.update(header=_header, cells=_cells, size=_size, widest=_widest)
     return environment
 
 
@@ -48,7 +49,23 @@ def _cells(row: Sequence[str], columns: Sequence[content.Column]) -> str:
 def _number(cell: str) -> str:
     if cell == MISSING:
         return "--"
+    if not re.fullmatch(r"[-+0-9.,e]+", cell):
+        return escape(cell)
     return "$" + re.sub(r"e\+?(-?)0*(\d+)", r"{\\times}10^{\1\2}", cell) + "$"
+
+
+def _size(table: content.Table) -> str:
+    width = sum(2 + max(map(len, [column.header, *column.cells])) for column in table.columns)
+    return r"\small" if width <= 105 else r"\footnotesize" if width <= 118 else r"\scriptsize"
+
+
+def _widest(table: content.Table) -> list[str]:
+    """An unprinted row of these gives the header its widths on LaTeX's first run."""
+    return [max(column.cells, key=len, default="") for column in table.columns]
+
+
+def render(template: str, **values: object) -> str:
+    return _environment().get_template(template).render(**values)
 
 
 def _design(data: Record) -> str:
@@ -56,10 +73,8 @@ def _design(data: Record) -> str:
 
 
 def tables(data: Record) -> str:
-    template = _environment().get_template("tables.tex")
-    return template.render(data=data, design=_design(data), tables=content.tables(data))
+    return render("tables.tex", data=data, design=_design(data), tables=content.tables(data))
 
 
 def formulas(data: Record, sections: Sequence[Step]) -> str:
-    template = _environment().get_template("formulas.tex")
-    return template.render(data=data, design=_design(data), sections=sections)
+    return render("formulas.tex", data=data, design=_design(data), sections=sections)

@@ -12,7 +12,7 @@ def escape(text: str) -> str:
     return re.sub(r"([\\`*_{}\[\]<>#|$~&!])", r"\\\1", " ".join(text.split()))
 
 
-def _table(table: Table) -> str:
+def table(table: Table) -> str:
     rule = ["--:" if column.numeric else ":--" for column in table.columns]
     lines = [
         [escape(c.header) for c in table.columns],
@@ -30,5 +30,5 @@ def document(data: Record, sections: Sequence[Step]) -> str:
         parts.append(f"**{escape(section.title)}.** {escape(section.text)}")
         parts += [f"$${aligned(section.equations)}$$"] * bool(section.equations)
     return "\n\n".join(
-        [*parts, *map(_table, tables(data)), *(f"Note: {escape(n)}" for n in data["notes"])]
+        [*parts, *map(table, tables(data)), *(f"Note: {escape(n)}" for n in data["notes"])]
     )

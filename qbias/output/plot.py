@@ -19,18 +19,23 @@ from qsym.lattice_kinds import Lattice, lattice_of
 _CURVE_SECONDS = 8.0
 _CURVE_POINTS = 25
 
-Curves = dict[tuple[str, str], list[float]]
 
-
-def bias_figure(
+def bias_curves(
     data: Record, derivation: Derivation | None, claims: Sequence[ReadClaim]
-) -> dict[str, bytes]:
-    """bias.pdf and bias.png, or nothing if no bias is known at any tau."""
+) -> list[Record]:
+    """b between the given tau, as plain data: a `term`, a `label`, and lists `tau` and `b`."""
+    grid = _grid([row["tau"] for row in data["rows"] if row["tau"] is not None])
+    found = derivation and within(_CURVE_SECONDS, lambda: _curves(derivation, claims, grid))
+    return [
+        {"term": term, "label": label, "tau": list(map(float, grid))}
+        | {"b": [float(b) if np.isfinite(b) else None for b in values]}
+        for (term, label), values in (found or {}).items()
+    ]
+
+
+def bias_figure(data: Record, curves: list[Record], name: str = "bias") -> dict[str, bytes]:
+    """A PDF and a PNG, or nothing if no bias is known at any tau."""
     rows = [row for row in data["rows"] if row["tau"] is not None]
-    grid = _grid([row["tau"] for row in rows])
-    curves = (
-        derivation and within(_CURVE_SECONDS, lambda: _curves(derivation, claims, grid))
-    ) or {}
     if not curves and all(
         row.get(key) is None for row in rows for key in ("b", "bias", "true_bias")
     ):
@@ -45,10 +50,10 @@ def bias_figure(
     figure = Figure(figsize=(max(3.4 * across, 5.0), 3.3 * down), layout="constrained")
     for i, term in enumerate(terms, 1):
         axes = figure.add_subplot(down, across, i)
-        own = {label: values for (name, label), values in curves.items() if name == term}
-        _panel(axes, data["command"], [row for row in rows if row["term"] == term], grid, own)
+        own = {curve["label"]: curve for curve in curves if curve["term"] == term}
+        _panel(axes, data["command"], [row for row in rows if row["term"] == term], own)
         axes.set(title=term, xlabel=r"$\tau$", ylabel=r"$n \times$ bias")
-    return pictures(figure, "bias")
+    return pictures(figure, name)
 
 
 def pictures(figure: Any, name: str) -> dict[str, bytes]:
@@ -70,7 +75,9 @@ def _grid(taus: list[float]) -> list[sp.Rational]:
     return [sp.Rational(f"{tau:.6g}") for tau in np.linspace(low, high, _CURVE_POINTS)]
 
 
-def _curves(derivation: Derivation, claims: Sequence[ReadClaim], grid: list[sp.Rational]) -> Curves:
+def _curves(
+    derivation: Derivation, claims: Sequence[ReadClaim], grid: list[sp.Rational]
+) -> dict[tuple[str, str], list[float]]:
     """b between the given tau, where it is a smooth function of tau alone."""
     design = derivation.design
     if (
@@ -99,19 +106,13 @@ def _claimed(claim: ReadClaim, tau: sp.Rational) -> float:
         return np.nan
 
 
-def _panel(
-    axes: Any,
-    command: str,
-    rows: list[Record],
-    grid: list[sp.Rational],
-    curves: dict[str, list[float]],
-) -> None:
+def _panel(axes: Any, command: str, rows: list[Record], curves: dict[str, Record]) -> None:
     axes.axhline(0, color="0.85", linewidth=0.8)
-    for (label, values), style in zip(curves.items(), cycle(["-", "--", ":", "-."])):
+    for (label, curve), style in zip(curves.items(), cycle(["-", "--", ":", "-."])):
         shown = label[:30].replace("$", r"\$").lstrip("_")
         axes.plot(
-            list(map(float, grid)),
-            values,
+            curve["tau"],
+            np.array(curve["b"], dtype=float),
             style,
             color="0.5" if style == "-" else "black",
             label=shown,

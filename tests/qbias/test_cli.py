@@ -212,12 +212,11 @@ def test_a_fixed_design_from_a_file(cli):
 
 
 @pytest.mark.parametrize("name", built_in_studies())
-def test_every_built_in_study_derives_and_compiles(cli, pdflatex, name):
+def test_every_built_in_study_can_be_copied_and_derived(cli, name):
     Path("copy.toml").write_text(cli(f"studies {name}").out, encoding="utf-8")
-    run = cli("derive copy.toml --steps --out out --json")
+    run = cli("derive copy.toml --json")
     key = "limit_bias" if run.data.get("two_stage") else "bias"
     assert run.status == 0 and all(row[key] is not None for row in run.data["rows"])
-    pdflatex(Path("out/formulas.tex"))
 
 
 def test_the_progress_bar_is_drawn_on_a_terminal(monkeypatch):

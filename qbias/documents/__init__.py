@@ -1,0 +1,1 @@
+"""The `appendix` command: studies or saved results as one document."""

@@ -1,0 +1,110 @@
+"""One study's share of an appendix, as plain data from which every medium is built."""
+
+import json
+import re
+import shlex
+from pathlib import Path
+from typing import Any
+
+import qbias
+from qbias.files import read_text
+from qbias.fitting.settings import built_in_fits
+from qbias.records import Record
+from qbias.report import FORMAT, Report
+from qbias.study_file import read_study_file
+from qsym.display import Step, aligned
+from qsym.errors import InputError
+
+
+def _slug(text: str) -> str:
+    return re.sub(r"[^a-z0-9]+", "-", text.lower()).strip("-")[:40] or "study"
+
+
+def _part(name: str, result: Record, **more: Any) -> Record:
+    empty: Record = {
+        "conditions": [],
+        "steps": [],
+        "proposition": [],
+        "curves": [],
+        "command": None,
+    }
+    return {"name": name, "result": result} | empty | more
+
+
+def _typeset(step: Step) -> Record:
+    body = aligned(step.equations, "align*") if step.equations else None
+    return {"title": step.title, "text": step.text, "latex": body}
+
+
+def _command(name: str, source: Path, options: Record) -> str:
+    flags = [f"--{key}={value}" for key, value in options.items()]
+    return shlex.join(["qbias", name, source.name, *flags])
+
+
+def first_parts(source: Path) -> list[Record]:
+    """All that is quick: a saved file's parts, a fit, or a derivation still to be verified."""
+    if source.suffix.lower() == ".json":
+        return _saved(source)
+    is_fit = (
+        "formula" in read_study_file(source) if source.is_file() else str(source) in built_in_fits()
+    )
+    if is_fit:
+        return [_part(source.stem, qbias.fit(source).data, command=_command("fit", source, {}))]
+    report: Report = qbias.derive(source, steps=True)
+    sections = list(map(_typeset, report._sections))
+    steps = len(report.data.get("steps", sections))
+    return [
+        _part(
+            source.stem,
+            report.data | {"notes": []},
+            conditions=report.notes,
+            steps=sections[:steps],
+            proposition=sections[steps:],
+            curves=report._curves(),
+            command=_command("derive", source, {}),
+        )
+    ]
+
+
+def verified(part: Record, source: Path, options: Record, **running: Any) -> Record:
+    """The part with the truth and the verdicts, if its study gives numbers for everything."""
+    result = part["result"]
+    has_numbers = result["rows"] and all(
+        row["n"] and not row.get("expressions") for row in result["rows"]
+    )
+    if source.suffix.lower() == ".json" or result["command"] != "derive" or not has_numbers:
+        return part
+    report: Report = qbias.verify(source, **options, **running)
+    notes = [note for note in report.notes if note not in part["conditions"]]
+    return part | {
+        "result": report.data | {"notes": notes},
+        "curves": report._curves(),
+        "command": _command("verify", source, options),
+    }
+
+
+def named_apart(parts: list[Record]) -> list[Record]:
+    """Names that are safe in a file name and a label, and differ."""
+    found: dict[str, Record] = {}
+    for part in parts:
+        name = _slug(part["name"])
+        while name in found:
+            name += "-again"
+        found[name] = part | {"name": name}
+    return list(found.values())
+
+
+def _saved(path: Path) -> list[Record]:
+    try:
+        data = json.loads(read_text(path))
+    except (RecursionError, ValueError) as error:
+        raise InputError(f"{path} is not valid JSON: {error}") from None
+    if not (isinstance(data, dict) and "command" in data and "format" in data):
+        raise InputError(f"{path} is not a result that qbias saved")
+    if data["format"] != FORMAT:
+        raise InputError(
+            f"{path} has format {data['format']}, and this qbias reads format {FORMAT}"
+        )
+    if data["command"] != "appendix":
+        return [_part(path.resolve().parent.name if path.stem == "result" else path.stem, data)]
+    return list(data["parts"])

@@ -1,0 +1,112 @@
+import json
+import re
+from itertools import count
+from pathlib import Path
+from subprocess import check_output
+
+import pandas as pd
+import pytest
+import sympy as sp
+
+import qbias
+from qbias.output.escaping import prose
+from qbias.study import built_in_studies
+from qsym.display import Equation, _with_named_sums
+
+SIGNS = r"_ % & # $ \ { } ~ ^ \input{secret}"
+
+
+def text_of(pdf):
+    return check_output(["pdftotext", "-layout", pdf, "-"], encoding="utf-8")
+
+
+def assert_clean(log):
+    assert "undefined" not in log and "multiply defined" not in log
+    assert max(map(float, re.findall(r"Overfull \\hbox \(([\d.]+)pt", log)), default=0) <= 5
+
+
+@pytest.fixture
+def small(cli):
+    lines = [f"title = 'Wüthrich α {SIGNS}'", "error = 'exponential(1)'", "tau = 0.5", "n = 101"]
+    lines += ["[[claims]]", f"name = '={SIGNS}'", "bias = '-1/(2*n)'"]
+    Path("My study.toml").write_text("\n".join(lines), encoding="utf-8")
+    return cli("appendix 'My study.toml' --out out --json")
+
+
+def test_every_built_in_study_typesets_cleanly(cli, pdflatex):
+    assert cli(f"appendix {' '.join(built_in_studies())} engel --no-verify --out out").status == 0
+    assert_clean(pdflatex(Path("out/appendix.tex")))
+    assert not re.search(r"\bnan\b|[-−]0\.0+(?!\d)", text_of("out/appendix.pdf"))
+
+
+def test_a_users_text_stays_text_in_every_medium(small, pdflatex):
+    assert small.status == 0 and small.data["verdicts"][0]["verdict"] == "refuted"
+    assert_clean(pdflatex(Path("out/appendix.tex")))
+    assert "α" + SIGNS.replace(" ", "") in "".join(text_of("out/appendix.pdf").split())
+    assert r"\\input\{secret\}" in Path("out/appendix.md").read_text(encoding="utf-8")
+    assert pd.read_csv("out/appendix-my-study.verdicts.csv")["claim"][0] == f"'={SIGNS}"
+
+
+def test_fragments_of_two_runs_go_into_one_paper(small, cli, pdflatex):
+    cli("appendix out/appendix.json --out other --prefix second")
+    Path("paper.tex").write_text(
+        r"""\documentclass{article}\usepackage[margin=2cm]{geometry}
+        \usepackage{amsmath,booktabs,graphicx,longtable}\newcommand*\qbiasfolder{out/}
+        \begin{document}\input{out/appendix-my-study}\input{other/appendix-my-study}
+        \ref{qbias:my-study:table1} \ref{second:my-study:figure}\end{document}"""
+    )
+    assert_clean(pdflatex(Path("paper.tex").absolute()))
+
+
+def test_saved_results_rebuild_the_same_files_without_computing(small, cli, monkeypatch):
+    for name in ("derive", "verify"):
+        monkeypatch.setattr(qbias, name, pytest.fail, raising=False)
+    assert cli("appendix out/appendix.json --out again").status == 0
+    first, second = ({p.name: p.read_bytes() for p in Path(d).iterdir()} for d in ("out", "again"))
+    assert first == second
+
+
+def test_other_commands_results_and_symbolic_studies_are_typeset(cli, pdflatex):
+    cli("simulate --error normal --tau 0.3 --n 20 --reps 2000 --seed 7 --out saved")
+    Path("saved.toml").write_text("error = 'normal(0, sigma)'\nx = 'any'\nintercept = false")
+    assert cli("appendix saved/result.json saved.toml --out out --pdf").status == 0
+    text = " ".join(text_of("out/appendix.pdf").split())
+    assert "seed 7 and 2,000 replications" in text and "qbias derive saved.toml" in text
+    assert_clean(pdflatex(Path("out/appendix.tex")))
+
+
+def test_without_latex_the_source_is_still_written(small, cli, monkeypatch):
+    monkeypatch.setenv("PATH", "")
+    run = cli("appendix out/appendix.json --out again --pdf")
+    assert run.status == 2 and "install TeX Live" in run.err and Path("again/appendix.tex").exists()
+
+
+@pytest.mark.parametrize(
+    ("edit", "cause"),
+    [
+        (lambda data: data.update(format=2), "format 2"),
+        (lambda data: data.pop("command"), "not a result"),
+        (lambda data: data["parts"][0]["result"].pop("rows"), "damaged"),
+        (lambda data: data["parts"][0]["steps"][0].update(latex=r"\input{x}"), "not a formula"),
+    ],
+)
+def test_an_edited_file_is_refused_and_nothing_is_written(small, cli, edit, cause):
+    edit(small.data)
+    Path("edited.json").write_text(json.dumps(small.data))
+    run = cli("appendix edited.json --out again")
+    assert run.status == 2 and cause in run.err and not Path("again").exists()
+
+
+def test_prose_sets_symbols_and_leaves_words():
+    found = prose("The law's m2 is a sum, at tau - beta0, of H^2 under beta(2, 3), i.e. E x'")
+    assert found == (
+        r"The law'{}s $m_2$ is a sum, at $\tau$ $-$ $\beta_0$, of $H^2$ under beta(2, 3), "
+        r"i.e. $E$ $x'$"
+    )
+
+
+def test_a_wide_term_is_split_into_named_parts_that_add_up_to_it():
+    x = sp.Symbol("x")
+    whole = sp.sqrt(sp.expand((x + 2) ** 14)) / sp.expand((x + 3) ** 12) + 1
+    first, *named = _with_named_sums(Equation(sp.Symbol("y"), whole), count(1))
+    assert len(named) == 2 and first.right.subs([(e.left, e.right) for e in named]) == whole
