@@ -8,10 +8,11 @@ from time import perf_counter
 
 import numpy as np
 
+from qnum.inference.bootstrap import mean_and_covariance
 from qnum.inference.settings import Settings
 from qnum.simulation.chunks import generator
 from qnum.solvers.quantile import fit_quantile_batch
-from qnum.two_stage import analysis, samples
+from qnum.two_stage import analysis, misreporting, samples
 from qsym.two_stage.lamarche import read_lamarche
 
 DESIGN = read_lamarche(None, None, {})
@@ -31,19 +32,30 @@ def time():
     print(f"{both / plain:.0f} times a plain quantile regression")
 
 
-def coverage(count=400, n=2000, draws=199):
-    covered, truth = {"pairs": [], "sandwich": []}, DESIGN.truth(0.5)[2]
-    for seed in range(count):
-        data, V = samples.draw_lamarche(DESIGN, generator(seed), 1, n)
-        column, step = analysis.first_step(data, V[0], list(DESIGN.terms))
-        for se, hits in covered.items():
-            settings = Settings("none", se, draws=draws, seed=seed)
-            fit = analysis.analyse_misreported(data, column, step, 0.5, "qrem", settings)
-            low = fit.more.get("low", fit.estimate - 1.96 * fit.se)
-            high = fit.more.get("high", fit.estimate + 1.96 * fit.se)
-            hits.append(low[column] <= truth <= high[column])
-    for se, hits in covered.items():
-        print(f"{se}: {np.mean(hits):.1%} (s.e. {np.std(hits) / count**0.5:.1%}) of {count} cover")
+def intervals(seed, n, draws):
+    data, V = samples.draw_lamarche(DESIGN, generator(seed), 1, n)
+    column, step = analysis.first_step(data, V[0], list(DESIGN.terms))
+    fit = analysis.analyse_misreported(
+        data, column, step, 0.5, "qrem", Settings("none", "sandwich")
+    )
+    estimate, reach = fit.estimate[column], np.array([-1.96, 1.96])
+    found = misreporting.bootstrap(data, column, step, 0.5, "qrem", draws, seed, "pairs")
+    se = np.sqrt(mean_and_covariance(found[None])[1][0, column, column])
+    return {
+        "bootstrap standard error": estimate + reach * se,
+        "sandwich": estimate + reach * fit.se[column],
+        "reflected bootstrap quantiles": 2 * estimate
+        - np.nanquantile(found[:, column], [0.975, 0.025]),
+    }
+
+
+def coverage(count=400, n=1000, draws=199):
+    found, truth = [intervals(seed, n, draws) for seed in range(count)], DESIGN.truth(0.5)[2]
+    for name in found[0]:
+        hits = [each[name][0] <= truth <= each[name][1] for each in found]
+        print(
+            f"{name}: {np.mean(hits):.1%} (s.e. {np.std(hits) / count**0.5:.1%}) of {count} cover"
+        )
 
 
 if __name__ == "__main__":

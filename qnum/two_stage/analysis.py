@@ -131,11 +131,5 @@ def analyse_misreported(
     draws = misreporting.bootstrap(
         data, column, step, tau, estimator, settings.draws, settings.seed, settings.se
     )
-    found = _finished(tau, coef, mean_and_covariance(draws[None])[1], [], n)
-    if found.se is None:
-        return found
-    # The paper's interval: the bootstrap's quantiles, reflected about the estimate.
-    high, low = 2 * coef - np.nanquantile(
-        draws, [(1 - settings.level) / 2, (1 + settings.level) / 2], axis=0
-    )
-    return replace(found, more={"low": low, "high": high})
+    # Not the paper's interval, from reflected quantiles of the draws: it covers too seldom.
+    return _finished(tau, coef, mean_and_covariance(draws[None])[1], [], n)
