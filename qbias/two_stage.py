@@ -9,8 +9,7 @@ from qbias import records
 from qbias.records import Record
 from qbias.report import Report, envelope
 from qbias.study import Study
-from qsym.errors import ConditionError, InputError
-from qsym.two_stage.base import choice
+from qsym.errors import ConditionError, InputError, choice
 from qsym.two_stage.kim_muller import KimMuller, TwoStageOptions, read_kim_muller
 from qsym.two_stage.lamarche import Lamarche, read_lamarche
 

@@ -34,3 +34,9 @@ def quoted(text: object) -> str:
     """A user's text as it appears in a message: on one line, and short."""
     line = "".join(c if c.isprintable() else "?" for c in " ".join(str(text).split()))
     return f"'{line if len(line) <= 70 else line[:67] + '...'}'"
+
+
+def choice(value: str, choices: tuple[str, ...], what: str) -> str:
+    if value not in choices:
+        raise InputError(f"unknown {what} {quoted(value)}{suggestion(value, choices)}")
+    return value

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from math import inf
 
-from qsym.errors import InputError, quoted, suggestion
+from qsym.errors import InputError, choice, quoted
 
 METHODS = ("ivqr", "iqr", "newton")
 CORNERS = ("centre", "lower", "upper", "left", "right")
@@ -19,10 +19,7 @@ def read_norm(norm: object) -> float:
 
 
 def read_corner(corner: str) -> str:
-    corner = "centre" if corner == "center" else corner
-    if corner not in CORNERS:
-        raise InputError(f"unknown corner rule {quoted(corner)}{suggestion(corner, CORNERS)}")
-    return corner
+    return choice("centre" if corner == "center" else corner, CORNERS, "corner rule")
 
 
 @dataclass(frozen=True)
@@ -66,8 +63,7 @@ def read_iv_options(method: str, **given: object) -> IVOptions | None:
         given.get("box"),
         given.get("iterations", 1),
     )
-    if step not in STEPS:
-        raise InputError(f"unknown step {quoted(step)}{suggestion(step, STEPS)}")
+    choice(step, STEPS, "step")
     if not (box is None or (isinstance(box, int | float) and 0 < box < inf)):
         raise InputError(f"the box is a positive half-width, not {quoted(box)}")
     if not (isinstance(iterations, int) and 0 <= iterations <= MAX_ITERATIONS):

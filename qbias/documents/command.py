@@ -21,7 +21,7 @@ def _blaming(source: Path) -> Iterator[None]:
     try:
         yield
     except (AttributeError, LookupError, TypeError, ValueError) as error:
-        if isinstance(error, QbiasError) or source.suffix.lower() != ".json":
+        if isinstance(error, QbiasError) or not parts.is_saved(source):
             raise
         raise InputError(f"{source} is damaged: {type(error).__name__}, {error}") from None
 
@@ -56,7 +56,7 @@ def appendix(
     for source in map(Path, studies):  # every fault in the input shows before the long work
         with _blaming(source):
             for part in parts.first_parts(source):
-                if source.suffix.lower() == ".json":
+                if parts.is_saved(source):
                     render.files(list(map(content, parts.named_apart([part]))), prefix)
                 quick.append((part, source))
     options = {key: value for key, value in (("reps", reps), ("seed", seed)) if value is not None}

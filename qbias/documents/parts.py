@@ -41,9 +41,13 @@ def _command(name: str, source: Path, options: Record) -> str:
     return shlex.join(["qbias", name, source.name, *flags])
 
 
+def is_saved(source: Path) -> bool:
+    return source.suffix.lower() == ".json"
+
+
 def first_parts(source: Path) -> list[Record]:
     """All that is quick: a saved file's parts, a fit, or a derivation still to be verified."""
-    if source.suffix.lower() == ".json":
+    if is_saved(source):
         return _saved(source)
     is_fit = (
         "formula" in read_study_file(source) if source.is_file() else str(source) in built_in_fits()
@@ -72,7 +76,7 @@ def verified(part: Record, source: Path, options: Record, **running: Any) -> Rec
     has_numbers = result["rows"] and all(
         row["n"] and not row.get("expressions") for row in result["rows"]
     )
-    if source.suffix.lower() == ".json" or result["command"] != "derive" or not has_numbers:
+    if is_saved(source) or result["command"] != "derive" or not has_numbers:
         return part
     report: Report = qbias.verify(source, **options, **running)
     notes = [note for note in report.notes if note not in part["conditions"]]

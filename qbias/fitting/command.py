@@ -19,12 +19,11 @@ from qnum.inference.fitted import ESTIMATORS, Data, Estimator
 from qnum.inference.rolling import rolling
 from qnum.solvers import arrays as checks
 from qnum.two_stage.analysis import STANDARD_ERRORS
-from qsym.errors import InputError, quoted
+from qsym.errors import InputError, choice, quoted
 from qsym.iv import read_corner, read_norm
 from qsym.laws.reading import read_law
 from qsym.reader import read_number
 from qsym.ties import check_tie_rule
-from qsym.two_stage.base import choice
 
 _OWNERS = {
     **dict.fromkeys(("norm", "corner", "time_limit"), ("ivqr",)),

@@ -10,7 +10,7 @@ from qnum.iv.batch import minimise_within
 from qnum.iv.inputs import iv_single, read_box
 from qnum.sample_moments import mean_of
 from qnum.solvers import arrays
-from qsym.errors import ConditionError, InputError, QbiasWarning, quoted, suggestion
+from qsym.errors import ConditionError, InputError, QbiasWarning, choice
 from qsym.iv import read_corner, read_norm
 from qsym.symbols import Floats
 
@@ -83,8 +83,7 @@ def fit_ivqr(
     from qnum.iv import milp
     from qnum.iv.cell import Cell
 
-    if solver not in _SOLVERS:
-        raise InputError(f"unknown solver {quoted(solver)}{suggestion(solver, _SOLVERS)}")
+    choice(solver, _SOLVERS, "solver")
     if time_limit is not None and not time_limit > 0:
         raise InputError(f"the time limit must be a positive number of seconds, not {time_limit}")
     tau, order, rule = arrays.level(tau), read_norm(norm), read_corner(corner)

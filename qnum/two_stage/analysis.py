@@ -10,9 +10,8 @@ from qnum.inference.fitted import Data
 from qnum.inference.settings import Settings
 from qnum.iv.inputs import weak_instruments
 from qnum.two_stage import composite, misreporting
-from qsym.errors import ConditionError, InputError
+from qsym.errors import ConditionError, InputError, choice
 from qsym.symbols import Floats
-from qsym.two_stage.base import choice
 from qsym.two_stage.kim_muller import TwoStageOptions
 
 # The first is each estimator's default.

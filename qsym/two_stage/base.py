@@ -60,12 +60,6 @@ def read_error(source: Any, given: Mapping[str, Any], own: Mapping[str, Any]) ->
     return law
 
 
-def choice(value: str, choices: tuple[str, ...], what: str) -> str:
-    if value not in choices:
-        raise InputError(f"unknown {what} {quoted(value)}{suggestion(value, choices)}")
-    return value
-
-
 def at_score(law: Law, scores: Floats) -> Floats:
     """The law's quantile at a normal score."""
     return law.place(law.shape.at_logit(log_ndtr(scores) - log_ndtr(-scores)))

@@ -14,7 +14,7 @@ import sympy as sp
 from scipy.special import ndtri
 
 from qsym.display import Equation, Step
-from qsym.errors import ConditionError, InputError
+from qsym.errors import ConditionError, InputError, choice
 from qsym.laws.mixture import affine, mixture
 from qsym.laws.quadrature import panels
 from qsym.laws.shape import Law
@@ -24,7 +24,6 @@ from qsym.two_stage import first_stage as stages
 from qsym.two_stage.base import (
     Limits,
     at_score,
-    choice,
     density,
     quantile,
     read_error,

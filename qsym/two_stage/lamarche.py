@@ -16,11 +16,11 @@ from scipy.optimize import brentq, root
 from scipy.special import ndtr, ndtri
 
 from qsym.display import Step
-from qsym.errors import ConditionError, InputError
+from qsym.errors import ConditionError, InputError, choice
 from qsym.laws.quadrature import panels
 from qsym.laws.shape import Law
 from qsym.symbols import Floats
-from qsym.two_stage.base import Limits, at_score, choice, quantile, read_error, read_settings
+from qsym.two_stage.base import Limits, at_score, quantile, read_error, read_settings
 from qsym.two_stage.bivariate import Likelihood, bivariate_cdf, normal_density
 from qsym.two_stage.first_stage import expect
 
