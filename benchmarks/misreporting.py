@@ -10,8 +10,8 @@ import numpy as np
 
 from qnum.inference.bootstrap import mean_and_covariance
 from qnum.inference.settings import Settings
-from qnum.simulation.chunks import generator
 from qnum.solvers.quantile import fit_quantile_batch
+from qnum.streams import generator
 from qnum.two_stage import analysis, misreporting, samples
 from qsym.two_stage.lamarche import read_lamarche
 
@@ -39,7 +39,9 @@ def intervals(seed, n, draws):
         data, column, step, 0.5, "qrem", Settings("none", "sandwich")
     )
     estimate, reach = fit.estimate[column], np.array([-1.96, 1.96])
-    found = misreporting.bootstrap(data, column, step, 0.5, "qrem", draws, seed, "pairs")
+    found = misreporting.bootstrap(
+        data, column, step, 0.5, "qrem", Settings("none", "pairs", draws=draws, seed=seed)
+    )
     se = np.sqrt(mean_and_covariance(found[None])[1][0, column, column])
     return {
         "bootstrap standard error": estimate + reach * se,

@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from qbias.auditing.command import audit
     from qbias.commands import derive, simulate, verify
     from qbias.documents.command import appendix
     from qbias.fitting.command import fit, fit_arrays
@@ -17,6 +18,7 @@ __all__ = [
     "QbiasError",
     "Report",
     "appendix",
+    "audit",
     "derive",
     "fit",
     "fit_arrays",
@@ -30,6 +32,7 @@ _HOMES = {
     "Report": "qbias.report",
     "FitReport": "qbias.fitting.report",
     "appendix": "qbias.documents.command",
+    "audit": "qbias.auditing.command",
     "fit": "qbias.fitting.command",
     "fit_arrays": "qbias.fitting.command",
 }

@@ -1,6 +1,7 @@
 """The `qbias` command. Heavy libraries are imported only once a command runs."""
 
 import gc
+import logging
 import os
 import sys
 from contextlib import nullcontext
@@ -44,14 +45,15 @@ def _given(options: dict[str, Any]) -> dict[str, Any]:
 
 def _run(name: str, json: bool | None, out: Path | None, **options: Any) -> NoReturn:
     import qbias
-    from qbias.files import check_folder
+    from qbias.files import CHECKPOINT, check_folder
     from qbias.output.terminal import progress_bar
 
     if out is not None:
         check_folder(out)
-    given = _given(options)
-    with progress_bar() if name in ("simulate", "verify") else nullcontext() as progress:
-        report = getattr(qbias, name)(**given, **({"progress": progress} if progress else {}))
+    is_long = name in ("simulate", "verify")
+    with progress_bar() if is_long else nullcontext() as progress:
+        running = {"progress": progress, "checkpoint": out and out / CHECKPOINT} if is_long else {}
+        report = getattr(qbias, name)(**_given(options | running))
     # Files first, so that a closed pipe cannot lose them; the output follows even if they fail.
     try:
         written = report.save(out) if out is not None else []
@@ -123,15 +125,33 @@ _command(
 )
 
 
+def _audit(papers: list[str] | None, json: bool | None, **options: Any) -> None:
+    from json import dumps
+
+    from qbias.auditing.command import audit, show
+    from qbias.output.terminal import progress_bar
+
+    with progress_bar("computations", logged=True) as progress:
+        data = audit(*papers or (), progress=progress, **_given(options))
+    typer.echo(dumps(data, indent=2)) if json else show(data)
+    if options["out"]:
+        typer.echo(f"\nWrote audit.md, audit.tex and the evidence into {options['out']}", err=True)
+
+
+_command("audit", "Judge every statement and table of a paper.", flags.AUDIT, action=_audit)
+
+
 @app.command()
 def studies(name: Annotated[str | None, typer.Argument(help="The study to print.")] = None) -> None:
     """List the built-in studies, or print one to copy."""
+    from qbias.auditing.paper import built_in_papers
     from qbias.fitting.settings import built_in_fits
     from qbias.study import built_in_studies
     from qbias.study_file import read_study_file
     from qsym.errors import InputError, quoted, suggestion
 
-    known = built_in_studies() | built_in_fits()
+    papers = {f"audit-{name}": path for name, path in built_in_papers().items()}
+    known = built_in_studies() | built_in_fits() | papers
     if name is None:
         for each, path in known.items():
             typer.echo(f"{each:{max(map(len, known))}}  {read_study_file(path)['title']}")
@@ -141,8 +161,16 @@ def studies(name: Annotated[str | None, typer.Argument(help="The study to print.
         raise InputError(f"there is no built-in study {quoted(name)}{suggestion(name, known)}")
 
 
+class _Notes(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        kind = "warning" if record.levelno >= logging.WARNING else "note"
+        typer.echo(f"{kind}: {record.getMessage()}", err=True)
+
+
 def run(arguments: list[str] | None = None) -> int:
     """Run one command and return its exit status. Any failure is one line on standard error."""
+    log = logging.getLogger("qbias")
+    log.handlers, log.level = [_Notes()], logging.INFO
     try:
         return typer.main.get_command(app).main(arguments, "qbias", standalone_mode=False) or 0
     except (KeyboardInterrupt, typer.Abort):

@@ -1,6 +1,7 @@
 """derive, simulate and verify: from a study to a report. The command line calls these too."""
 
 from collections.abc import Callable
+from concurrent.futures import Executor
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -137,23 +138,32 @@ def _series_section(derivation: Derivation, tau: Any, n: int | None, order: int)
 def simulate(
     study: str | Path | None = None,
     *,
-    workers: int | None = None,
+    workers: int | Executor | None = None,
+    scheduler: str | None = None,
+    checkpoint: str | Path | None = None,
     progress: Progress | None = None,
     **options: Any,
 ) -> Report:
     """The exact estimator's bias E(β̂ − β) and MSE E(β̂ − β)², by simulation with controls.
+
+    `workers` is a number of threads or a `concurrent.futures` executor, `scheduler` the address of
+    a Dask cluster, and `checkpoint` a folder to go on from. None of them changes the result.
 
     >>> row = simulate(error="normal(0, 1)", tau=0.5, n=11, reps=20_000).rows[0]
     >>> abs(row["mse"] - 0.137162) < 4 * row["mse_se"]
     True
     """
     import qnum
+    from qbias.running import Running
     from qnum.problem import checked_tau, derivation_of
     from qnum.simulation.run import DEFAULT_REPS
 
-    settings = load_study(study, options)
+    settings, running = (
+        load_study(study, options),
+        Running(workers, scheduler, checkpoint, progress),
+    )
     if settings.model is not None:
-        return _two_stage("simulate", settings, workers, progress)
+        return _two_stage("simulate", settings, running)
     taus, design = settings.taus(), settings.design()
     sizes = settings.sizes(design)
     checked_tau(design, taus[0], "simulate")
@@ -163,13 +173,17 @@ def simulate(
     data: Record = new_data("simulate", settings, derivation) | {"seed": settings.seed}
     data["design"] |= {"Correction": settings.correction} if settings.correction else {}
     reps = DEFAULT_REPS if settings.reps is None else settings.reps
-    for tau, n in product(taus, sizes):
-        moments = qnum.simulate(
-            design, tau, n, reps=reps, seed=settings.seed, workers=workers, progress=progress,
-            components=settings.components, correction=settings.correction, se=settings.se,
-            level=settings.level, draws=settings.draws,
-            bandwidths=read_bandwidths(settings.bandwidths),
-        )  # fmt: skip
+    with running.runner(settings, design) as runner:
+        found = {
+            (tau, n): qnum.simulate(
+                design, tau, n, reps=reps, seed=settings.seed, workers=runner,
+                components=settings.components, correction=settings.correction, se=settings.se,
+                level=settings.level, draws=settings.draws,
+                bandwidths=read_bandwidths(settings.bandwidths),
+            )
+            for tau, n in product(taus, sizes)
+        }  # fmt: skip
+    for (tau, n), moments in found.items():
         cell = {"tau": records.tau_value(tau), "n": n}
         rows = [
             cell | {"term": term, **records.moment_fields(moments, j), "notes": list(moments.notes)}
@@ -187,7 +201,9 @@ def simulate(
 def verify(
     study: str | Path | None = None,
     *,
-    workers: int | None = None,
+    workers: int | Executor | None = None,
+    scheduler: str | None = None,
+    checkpoint: str | Path | None = None,
     progress: Progress | None = None,
     **options: Any,
 ) -> Report:
@@ -198,25 +214,24 @@ def verify(
     ('refuted', 1)
     """
     import qnum
+    from qbias.running import Running
 
-    settings = load_study(study, options)
+    settings, running = (
+        load_study(study, options),
+        Running(workers, scheduler, checkpoint, progress),
+    )
     if settings.model is not None:
-        return _two_stage("verify", settings, workers, progress)
+        return _two_stage("verify", settings, running)
     taus, derivation, claims = settings.taus(), _derivation(settings), settings.all_claims()
     design = derivation.design
     sizes = settings.sizes(design)
     names = ("method", "tolerance", "budget", "reps", "seed", "off_diagonal")
     given = {name: value for name in names if (value := getattr(settings, name)) is not None}
-    result = qnum.verify(
-        derivation,
-        taus,
-        sizes,
-        claims,
-        rates=settings.claim_rate,
-        workers=workers,
-        progress=progress,
-        **given,
-    )
+    design.require_numbers("verify")
+    with running.runner(settings, design) as runner:
+        result = qnum.verify(
+            derivation, taus, sizes, claims, rates=settings.claim_rate, workers=runner, **given
+        )
     read = [ReadClaim(claim, derivation) for claim in claims]
     data: Record = new_data("verify", settings, derivation) | {
         "seed": settings.seed,

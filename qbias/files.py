@@ -8,6 +8,7 @@ from pathlib import Path
 from qsym.errors import InputError
 
 MAX_BYTES = 20 * 2**20
+CHECKPOINT = "checkpoint"  # the folder inside --out
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -73,9 +74,10 @@ def check_folder(folder: Path) -> None:
 def write_all(folder: Path, contents: dict[str, bytes]) -> list[Path]:
     """Each file is written beside its place and renamed, once all have been written."""
     token = secrets.token_hex(4)
-    drafts = {folder / f".{name}.{token}": folder / name for name in contents}
+    drafts = {(path := folder / name).with_name(f".{path.name}.{token}"): path for name in contents}
     try:
-        folder.mkdir(parents=True, exist_ok=True)
+        for parent in {folder, *(draft.parent for draft in drafts)}:
+            parent.mkdir(parents=True, exist_ok=True)
         try:
             for draft, content in zip(drafts, contents.values(), strict=True):
                 draft.write_bytes(content)

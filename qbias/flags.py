@@ -100,6 +100,7 @@ SIMULATION = [
     _flag("reps", "R", "A fixed number of replications."),
     _flag("seed", "S", "The random seed (default 0)."),
     _flag("workers", "W", "Threads (default: every core). Results do not depend on it.", int),
+    _flag("scheduler", "ADDRESS", "Run on this Dask cluster, in place of --workers."),
 ]
 VERIFICATION = [
     _flag("claim_bias", "EXPR", "The claimed bias of the last coefficient."),
@@ -107,8 +108,8 @@ VERIFICATION = [
     _flag(
         "claim_rate",
         "TERM=POWER",
-        "A rate, such as bahadur=-3/4, or a bound with <=. Terms: moments, bahadur, "
-        "expansion, norms. Repeatable.",
+        "A rate, such as bahadur=-3/4, or a bound with <=. Terms include moments, "
+        "bahadur and expansion. Repeatable.",
         list[str],
     ),
     _flag(
@@ -164,7 +165,7 @@ READING = [
 ]
 OUTPUT = [
     _switch("json", "Print one JSON object and nothing else."),
-    _flag("out", "DIR", "Write JSON, LaTeX and the plot into this folder.", Path),
+    _flag("out", "DIR", "Write JSON, LaTeX, plots and any checkpoint into this folder.", Path),
 ]
 APPENDIX = [
     _argument("studies", "Study files, built-in studies, or saved JSON results.", kind=list[str]),
@@ -172,4 +173,16 @@ APPENDIX = [
     _switch("verify", "Find the truth and the verdicts (default).", "--verify/--no-verify"),
     _flag("prefix", "TEXT", "What every LaTeX label starts with (default qbias)."),
     *SIMULATION,
+]
+AUDIT = [
+    _argument(
+        "papers",
+        "wang, fgw2021, fgw2024, kim-muller, lamarche (default: all), your own files, or a saved "
+        "audit.json.",
+        kind=list[str],
+    ),
+    _switch("quick", "Leave out the slow cases and most of each table."),
+    _flag("only", "PLACE", "One statement or table, such as theorem-2. Repeatable.", list[str]),
+    _switch("pdf", "Also compile audit.pdf with pdflatex."),
+    *SIMULATION[1:],
 ]

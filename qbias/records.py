@@ -1,6 +1,7 @@
 """Turns results into the plain records of the JSON output."""
 
 from dataclasses import asdict
+from math import isfinite
 from typing import TYPE_CHECKING, Any
 
 import sympy as sp
@@ -21,6 +22,10 @@ _FIELDS = ("b", "m1", "m2", "bias", "mse", "mse_corrected", "m2_smooth")
 
 def tau_value(tau: sp.Rational | None) -> float | None:
     return None if tau is None else float(tau)
+
+
+def finite(value: Any) -> float | None:
+    return float(value) if value is not None and isfinite(value) else None
 
 
 def _entry(matrix: Any, j: int) -> Any:

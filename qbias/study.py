@@ -37,7 +37,17 @@ class NamedClaim(BaseModel):
     name: Text | None = None
     bias: Text | None = None
     mse: Text | None = None
+    limit: Text | None = None
+    variance: Text | None = None
     term: str | None = None
+    where: dict[str, Text] = {}
+
+    def claims(self) -> list[Claim]:
+        return [
+            Claim(quantity, formula, self.name, self.term, tuple(self.where.items()))
+            for quantity in ("bias", "mse", "limit", "variance")
+            if (formula := getattr(self, quantity)) is not None
+        ]
 
 
 class Study(BaseModel):
@@ -127,7 +137,10 @@ class Study(BaseModel):
     def _check_values_are_used(self, design: Design) -> None:
         sources = [self.error, *self.x, *self.z, self.scale, self.score, self.estimator]
         if all(source is None or isinstance(source, str) for source in sources):
-            texts = [source or "" for source in sources] + [c.formula for c in self.all_claims()]
+            texts = [source or "" for source in sources]
+            texts += [
+                text for c in self.all_claims() for text in (c.formula, *dict(c.where).values())
+            ]
             words = re.findall(r"\b[A-Za-z]\w*\b(?!\s*\()", plain_letters(" ; ".join(texts)))
             for name in (name for name in design.values if name not in words):
                 hint = suggestion(name, map(str, design.parameters))
@@ -151,15 +164,10 @@ class Study(BaseModel):
         return sizes or [rows] * bool(rows)
 
     def all_claims(self) -> list[Claim]:
-        for claim in self.claims:
-            if claim.bias is None and claim.mse is None:
-                raise InputError("each [[claims]] entry needs a bias or an mse")
-        return [
-            Claim(quantity, formula, claim.name, claim.term)
-            for claim in (*self.claims, NamedClaim(bias=self.claim_bias, mse=self.claim_mse))
-            for quantity, formula in (("bias", claim.bias), ("mse", claim.mse))
-            if formula is not None
-        ]
+        if not all(claim.claims() for claim in self.claims):
+            raise InputError("each [[claims]] entry needs a bias or an mse")
+        flags = NamedClaim(bias=self.claim_bias, mse=self.claim_mse)
+        return [claim for entry in (*self.claims, flags) for claim in entry.claims()]
 
 
 def built_in_studies() -> dict[str, Path]:
@@ -170,8 +178,8 @@ def load_study(source: str | Path | None, options: Mapping[str, Any]) -> Study:
     """The study of a file or a built-in name, with `options` on top of it."""
     settings = {} if source is None else _read_file(Path(source))
     given = {key: value for key, value in options.items() if value is not None}
-    stored = validated(Study, settings, f"{source}: ", NamedClaim.model_fields)
-    asked = validated(Study, given, "", NamedClaim.model_fields)
+    stored = validated(Study, settings, f"{source}: ")
+    asked = validated(Study, given, "")
     changes = {key: getattr(asked, key) for key in given}
     changes |= {
         key: getattr(stored, key) | changes[key] for key in ("set", "correlation") if key in given
@@ -191,6 +199,8 @@ def _read_file(path: Path) -> dict[str, Any]:
         hint = suggestion(path.stem, studies)
         raise InputError(f"there is no study file or built-in study {quoted(path)}{hint}")
     settings = read_study_file(path)
+    if "paper" in settings:
+        raise InputError(f"{path} is a paper's file; run it with qbias audit")
     if "formula" in settings:
         raise InputError(f"{path} is a fit's study; run it with qbias fit")
     if isinstance(settings.get("matrix"), str):

@@ -3,7 +3,7 @@
 import tomllib
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, TypeVar, get_args
 
 import sympy as sp
 from pydantic import BaseModel, BeforeValidator, ValidationError
@@ -102,17 +102,28 @@ def read_study_file(path: Path) -> dict[str, Any]:
     return {key.replace("-", "_"): value for key, value in settings.items()}
 
 
-def validated(
-    model: type[Settings], settings: Mapping[str, Any], where: str, inner: Iterable[str] = ()
-) -> Settings:
-    """`inner` are the keys of the model's nested tables, for suggestions."""
+def _keys_at(annotation: Any, path: list[str]) -> list[str]:
+    """The keys of the table that a path of keys leads to."""
+    if not (isinstance(annotation, type) and issubclass(annotation, BaseModel)):
+        return [key for inner in get_args(annotation) for key in _keys_at(inner, path)]
+    fields = annotation.model_fields
+    for i, key in enumerate(path):
+        if key in fields:
+            return _keys_at(fields[key].annotation, path[i + 1 :])
+    return list(fields)
+
+
+def validated(model: type[Settings], settings: Mapping[str, Any], where: str) -> Settings:
     try:
         return model.model_validate(settings)
     except ValidationError as errors:
-        error = errors.errors()[0]
-        key = str(next(part for part in reversed(error["loc"]) if isinstance(part, str)))
+        # A misspelt key is often the cause of a missing one.
+        error = min(errors.errors(), key=lambda error: error["type"] != "extra_forbidden")
+        *path, key = (part for part in error["loc"] if isinstance(part, str))
         if error["type"] == "extra_forbidden":
-            known = inner if len(error["loc"]) > 1 else model.model_fields
-            raise InputError(f"{where}unknown key {quoted(key)}{suggestion(key, known)}") from None
+            hint = suggestion(key, _keys_at(model, path))
+            raise InputError(f"{where}unknown key {quoted(key)}{hint}") from None
+        if error["type"] == "missing":
+            raise InputError(f"{where}the key {quoted(key)} is missing") from None
         cause = error["msg"].removeprefix("Value error, ").replace("Input should", "it should")
         raise InputError(f"{where}bad value {quoted(error['input'])} for {key}: {cause}") from None

@@ -10,7 +10,7 @@ import numpy as np
 
 from qsym.symbols import Floats
 
-JACOBIAN_CONSTANT = 2.0
+BANDWIDTHS: tuple[float, ...] = (2.0, 1.5, 2.0)  # FGW's constants for G, the Hessian and kappa
 
 _MAD_TO_SD = 1.48
 _CELLS_AT_ONCE = 2**22
@@ -117,8 +117,22 @@ def left_inverse(jacobian: Floats, Z: Floats) -> Floats:
 
 
 def powell_jacobian(
-    residuals: Floats, W: Floats, Z: Floats, constant: float = JACOBIAN_CONSTANT
+    residuals: Floats, W: Floats, Z: Floats, constant: float = BANDWIDTHS[0]
 ) -> Floats:
     """Powell's (1986) estimate of G = E[f z w′], with h = constant × spread × n^(−1/5)."""
     width = constant * spread(residuals) * residuals.shape[-1] ** -0.2
     return mean_products(Z, W, window_density(residuals, width))
+
+
+def finite_differences(
+    residuals: Floats, W: Floats, Z: Floats, tau: float, constants: tuple[float, ...] = BANDWIDTHS
+) -> tuple[Floats, Floats, Floats, Floats]:
+    """Estimates of G, Ω, E[f z z w] and ∂G, for a batch."""
+    (for_jacobian, for_hessian, for_kappa), n = constants, residuals.shape[1]
+    unit = spread(residuals)
+    return (
+        powell_jacobian(residuals, W, Z, for_jacobian),
+        moment_variance(residuals, Z, tau),
+        row_tensor([Z, Z, W], window_density(residuals, for_kappa * unit * n**-0.2)),
+        row_tensor([Z, W, W], window_slope(residuals, for_hessian * unit * n ** (-1 / 7))),
+    )

@@ -1,21 +1,20 @@
 """A claimed bias or MSE: reads it, evaluates it, and finds its coefficients in 1/n."""
 
 from dataclasses import dataclass
+from functools import cache
 from math import inf
 
 import mpmath
 import sympy as sp
 
 from qsym.derivation import Derivation
-from qsym.errors import ConditionError, InputError, quoted, suggestion
-from qsym.kernels import require_error_moments
-from qsym.pieces import split
-from qsym.reader import read
-from qsym.symbols import TAU, E, N, U, density_symbol, named, precise
+from qsym.errors import ConditionError, InputError, choice, quoted
+from qsym.stated import Stated
+from qsym.symbols import TAU, N, precise
 
 QUANTITIES = ("bias", "mse")
 
-_ROUNDINGS = (sp.frac, sp.floor, sp.ceiling)
+ROUNDINGS = (sp.frac, sp.floor, sp.ceiling)
 _DIGITS = 500
 
 
@@ -29,12 +28,17 @@ class Claim:
             and its derivatives at the target) and expectations such as E(x1**3).
         name: What to call it; by default its formula.
         term: The coefficient; by default the last.
+        where: (name, expression) pairs that define further names in the formula.
     """
 
     quantity: str
     formula: str
     name: str | None = None
     term: str | None = None
+    where: tuple[tuple[str, str], ...] = ()
+
+    def index(self, terms: tuple[str, ...]) -> int:
+        return terms.index(choice(self.term or terms[-1], terms, "term"))
 
     @property
     def label(self) -> str:
@@ -48,76 +52,33 @@ class ReadClaim:
         self.claim, self.derivation = claim, derivation
         design = derivation.design
         if claim.quantity not in QUANTITIES:
-            raise InputError(f"a claim is about the bias or the mse, not {quoted(claim.quantity)}")
-        term = claim.term or design.terms[-1]
-        if term not in design.terms:
-            raise InputError(f"unknown term {quoted(term)}{suggestion(term, design.terms)}")
-        self.index = design.terms.index(term)
-        first = int(design.terms[0] == "intercept")
-        self._columns = dict(
-            zip(map(named, design.terms[first:]), design.columns[first:], strict=True)
-        )
-        self._columns |= {named(f"z{j}"): z for j, z in enumerate(design.instruments[first:], 1)}
+            raise InputError(
+                f"a claim is about the bias or the mse, not {quoted(claim.quantity)}; a limit or a "
+                "variance is for a two-stage --model"
+            )
+        self.index, self._in_n = claim.index(design.terms), cache(self._new_in_n)
         self._what = f"the claimed {claim.quantity}"
-        names = {**design.values, "tau": TAU, "n": N}
-        self.expression = read(claim.formula, self._what, names, {"E": lambda x: E(x)})
-        self._check()
-
-    def _error(self, cause: str) -> InputError:
-        return InputError(f"{self._what} {quoted(self.claim.formula)}: {cause}")
-
-    def _check(self) -> None:
-        expectations = self.expression.atoms(E)
-        outside = self.expression.xreplace({e: sp.Dummy() for e in expectations})
-        allowed = {TAU, N, *map(density_symbol, range(3))}
-        random = {U, *self._columns}
-        for symbol in sorted(self.expression.free_symbols - allowed, key=str):
-            if symbol not in random:
-                known = [*map(str, allowed | random), *self.derivation.design.values]
-                raise self._error(f"unknown name '{symbol}'{suggestion(symbol.name, known)}")
-            if outside.has(symbol):
-                raise self._error(f"{symbol} is random, so it belongs inside E(...)")
-        if any(e.has(N) or e.args[0].has(E) for e in expectations):
-            raise self._error("E(...) cannot hold n or another E(...)")
-        functions = outside.atoms(sp.Function) - outside.atoms(sp.log, sp.Abs, *_ROUNDINGS)
+        self.stated = Stated(claim.formula, self._what, design, dict(claim.where))
+        self.expression, outside = self.stated.expression, self.stated.outside_means
+        functions = outside.atoms(sp.Function) - outside.atoms(sp.log, sp.Abs, *ROUNDINGS)
         exponents = [power.exp for power in outside.atoms(sp.Pow)]
         if any(part.has(N) for part in (*functions, *exponents)):
-            raise self._error("n may stand only in arithmetic, roots, log, floor, ceiling and frac")
+            raise self.stated.error(
+                "n may stand only in arithmetic, roots, log, floor, ceiling and frac"
+            )
 
     @property
     def depends_on_lattice(self) -> bool:
-        return any(node.has(N) for node in self.expression.atoms(*_ROUNDINGS))
+        return any(node.has(N) for node in self.expression.atoms(*ROUNDINGS))
 
-    def _in_n(self, tau: sp.Rational | None) -> sp.Expr:
+    def _new_in_n(self, tau: sp.Rational | None) -> sp.Expr:
         if tau is None and self.expression.has(TAU):
-            raise self._error("it uses tau, so give --tau")
-        target = self.derivation.population(tau).target
-        expression = self.expression if tau is None else self.expression.subs(TAU, tau)
-        densities = {density_symbol(j): j for j in range(3) if expression.has(density_symbol(j))}
-        expression = expression.xreplace({f: target.density(j) for f, j in densities.items()})
-        expression = expression.xreplace(
-            {e: self._expect(e.args[0], tau) for e in expression.atoms(E)}
-        )
+            raise self.stated.error("it uses tau, so give --tau")
+        expression = self.stated.at(self.derivation.population(tau), tau)
         return expression.xreplace({x: sp.Rational(x) for x in expression.atoms(sp.Float)})
 
-    def _expect(self, integrand: sp.Expr, tau: sp.Rational | None) -> sp.Expr:
-        design, target = self.derivation.design, self.derivation.population(tau).target
-        variables = design.regressors.variables
-        total = sp.S.Zero
-        for term in sp.Add.make_args(sp.expand(integrand.xreplace(self._columns), deep=False)):
-            of_rows, of_error = term.as_independent(U, as_Add=False)
-            linked = design.regressors.error_loadings and of_rows.has(*variables)
-            if of_error != 1 and (of_error.has(*variables) or linked):
-                raise self._error("inside E(...), u must be a factor independent of the regressors")
-            if of_error != 1:
-                pieces = split(of_error, U)
-                require_error_moments(design.error, pieces)
-                of_rows *= target.mean(pieces, float(target.unit))
-            total += design.regressors.expect(of_rows)
-        return total
-
     def _evaluate(self, expression: sp.Expr, n: int) -> mpmath.mpf:
-        exact = {node: node.subs(N, n) for node in expression.atoms(*_ROUNDINGS)}
+        exact = {node: node.subs(N, n) for node in expression.atoms(*ROUNDINGS)}
         try:
             if expression.has(sp.zoo, sp.nan):
                 raise ZeroDivisionError

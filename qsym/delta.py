@@ -13,7 +13,7 @@ from math import comb
 
 import sympy as sp
 
-from qsym.errors import InputError, quoted, suggestion
+from qsym.errors import InputError, choice
 from qsym.pieces import Pieces
 from qsym.scores import Score
 from qsym.symbols import U
@@ -43,12 +43,8 @@ class Method:
     route: str = "delta"
 
     def __post_init__(self) -> None:
-        for what, value, known in (
-            ("convention", self.convention, CONVENTIONS),
-            ("route", self.route, ROUTES),
-        ):
-            if value not in known:
-                raise InputError(f"unknown {what} {quoted(value)}{suggestion(value, known)}")
+        choice(self.convention, CONVENTIONS, "convention")
+        choice(self.route, ROUTES, "route")
         if self.convention == "wang" and self.route == "smooth":
             raise InputError("Wang's convention is a rule for deltas, so it needs the delta route")
 
@@ -65,6 +61,11 @@ class Functional:
     points: Points
     divergent: dict[sp.Expr, sp.Expr] = field(default_factory=dict)
     rules: tuple[tuple[sp.Expr, sp.Expr], ...] = ()
+
+    @staticmethod
+    def density(order: int) -> "Functional":
+        """A derivative of the density at the target."""
+        return Functional(sp.S.Zero, {(sp.S.Zero, order): sp.S.One})
 
     def times_power(self, power: int) -> "Functional":
         """The functional with u^power inside the expectation, by Leibniz's rule."""

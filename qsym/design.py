@@ -9,6 +9,7 @@ from qsym.errors import InputError
 from qsym.iv import IVOptions
 from qsym.laws.discrete import AnyShape
 from qsym.laws.shape import Law
+from qsym.portable import Portable
 from qsym.regressors import Regressors
 from qsym.scores import Score
 from qsym.symbols import U
@@ -17,7 +18,7 @@ MAX_N = 10**8
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
+class Design(Portable):
     """y = x′β + u with u = scale × (error − target), estimated from Σ z ψ(y − x′β) = 0.
 
     Made by `read_design`. Only `terms`, `k` and `summary` are for use outside the toolkit.

@@ -15,6 +15,7 @@ from qsym.iv import read_iv_options
 from qsym.laws.mixture import affine
 from qsym.laws.reading import as_law, law_text, read_law, read_random
 from qsym.laws.shape import Law
+from qsym.portable import portable
 from qsym.reader import CONSTANTS, plain_letters, read, read_number
 from qsym.regressors import Regressors
 from qsym.scores import read_score
@@ -27,6 +28,7 @@ MAX_DEGREE = 6
 _RESERVED = re.compile(r"tau|n|u|f\d*|psi\d*|\w+_tau|[xzv]\d+")
 
 
+@portable
 def read_design(
     error: Any = None,
     x: Sequence[Any] | Any = (),

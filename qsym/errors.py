@@ -1,6 +1,6 @@
 """The exceptions that all three packages raise."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from difflib import get_close_matches
 
 
@@ -36,7 +36,7 @@ def quoted(text: object) -> str:
     return f"'{line if len(line) <= 70 else line[:67] + '...'}'"
 
 
-def choice(value: str, choices: tuple[str, ...], what: str) -> str:
+def choice(value: str, choices: Collection[str], what: str) -> str:
     if value not in choices:
         raise InputError(f"unknown {what} {quoted(value)}{suggestion(value, choices)}")
     return value

@@ -33,7 +33,7 @@ def _floats(values: list[sp.Expr]) -> Floats:
 def density_moment(population: Population, order: int, z_count: int, x_count: int) -> Floats:
     """E[f⁽ᵒʳᵈᵉʳ⁾(0 | w, z) z..z w..w]."""
     k = population.design.k
-    entry = population.entries(Functional(sp.S.Zero, {(sp.S.Zero, order): sp.S.One}), -order - 1)
+    entry = population.entries(Functional.density(order), -order - 1)
     indices = product(range(k), repeat=z_count + x_count)
     return _floats([entry(i[:z_count], i[z_count:]) for i in indices]).reshape(
         (k,) * (z_count + x_count)
@@ -42,17 +42,37 @@ def density_moment(population: Population, order: int, z_count: int, x_count: in
 
 @dataclass(frozen=True)
 class Components:
-    """n times the two parts of the bias that have population values.
+    """The formula, from G⁻¹, Ω, E[f z z w] and ∂G. Each of those may be a batch."""
 
-    Attributes:
-        kappa: −G⁻¹κ, with κ = (tau − 1/2) E[f z w′G⁻¹z].
-        hessian: −G⁻¹Q′vec(Ω)/2, where column j of Q is vec(G⁻¹′ ∂G_j G⁻¹).
-    """
-
+    tau: float
     inverse_jacobian: Floats
+    omega: Floats
+    crossing: Floats
     curvature: Floats
-    kappa: Floats
-    hessian: Floats
+
+    @property
+    def covariance(self) -> Floats:
+        """κ = (tau − 1/2) E[f z w′G⁻¹z]."""
+        return (self.tau - 0.5) * np.einsum(
+            "...ija,...aj->...i", self.crossing, self.inverse_jacobian
+        )
+
+    @property
+    def q(self) -> Floats:
+        """G⁻¹′ ∂G_j G⁻¹ for each j."""
+        inverse = self.inverse_jacobian[..., None, :, :]
+        return inverse.swapaxes(-1, -2) @ self.curvature @ inverse
+
+    @property
+    def kappa(self) -> Floats:
+        """n times the bias from κ: −G⁻¹κ."""
+        return -np.einsum("...aj,...j->...a", self.inverse_jacobian, self.covariance)
+
+    @property
+    def hessian(self) -> Floats:
+        """n times the bias from the curvature: −G⁻¹Q′vec(Ω)/2."""
+        q_omega = np.einsum("...jab,...ab->...j", self.q, self.omega)
+        return -np.einsum("...aj,...j->...a", self.inverse_jacobian, q_omega) / 2
 
 
 def components(population: Population) -> Components:
@@ -63,17 +83,5 @@ def components(population: Population) -> Components:
     k, tau = population.design.k, _floats([level])[0]
     inverse = _floats(list(population.inverse_jacobian())).reshape(k, k)
     omega = _floats(list(population.matrix(VARIANCE))).reshape(k, k)
-    curvature = density_moment(population, 1, 1, 2)
-    crossing = density_moment(population, 0, 2, 1)
-    return Components(inverse, curvature, *formula(tau, inverse, omega, crossing, curvature))
-
-
-def formula(
-    tau: float, inverse: Floats, omega: Floats, crossing: Floats, curvature: Floats
-) -> tuple[Floats, Floats]:
-    """The two parts, from G⁻¹, Ω, E[f z z w] and ∂G. Each argument may be a batch."""
-    kappa = (tau - 0.5) * np.einsum("...ija,...aj->...i", crossing, inverse)
-    q_omega = np.einsum("...jab,...ab->...j", curvature, inverse @ omega @ inverse.swapaxes(-1, -2))
-    return -np.einsum("...aj,...j->...a", inverse, kappa), -np.einsum(
-        "...aj,...j->...a", inverse, q_omega
-    ) / 2
+    crossing, curvature = density_moment(population, 0, 2, 1), density_moment(population, 1, 1, 2)
+    return Components(tau, inverse, omega, crossing, curvature)

@@ -91,7 +91,7 @@ def formulas(derivation: "Derivation") -> Formulas:
         notes += [_INTEGRAL_NOTE] * (integrals is None)
     elif not rewriting.replacements and not definitions:
         definitions.append(Equation(density_symbol(0), None, "the error's density at the target"))
-    definitions += _lattice_definitions(expansion, sp.Tuple(*results.values()))
+    definitions += lattice_definitions(expansion, sp.Tuple(*results.values()))
     return Formulas(results, tuple(definitions), (*notes, *_conditions(design, population)))
 
 
@@ -113,7 +113,7 @@ def _written(value: sp.Expr, rewriting: Rewriting) -> sp.Expr:
     return tidy(value, leading, apart=lattice)
 
 
-def _lattice_definitions(expansion: Expansion, used: sp.Basic) -> list[Equation]:
+def lattice_definitions(expansion: Expansion, used: sp.Basic) -> list[Equation]:
     found = []
     for symbol, value in expansion.definitions.items():
         if used.has(symbol):

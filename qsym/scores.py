@@ -9,7 +9,7 @@ import numpy as np
 import sympy as sp
 
 from qsym import iv
-from qsym.errors import InputError, quoted, suggestion
+from qsym.errors import InputError, choice, quoted
 from qsym.pieces import Pieces, split, typical
 from qsym.reader import read
 from qsym.symbols import TAU, N, U, normal_cdf, real_number, vectorised
@@ -159,8 +159,7 @@ def read_score(estimator: str | None, score: str | None, values: Mapping[str, sp
         return Score(" ".join(score.split()), read(score, "the score", names)).check()
     text = (estimator or "qr").strip()
     name = text.partition("(")[0].strip()
-    if name not in ESTIMATORS:
-        raise InputError(f"unknown estimator {quoted(name)}{suggestion(name, ESTIMATORS)}")
+    choice(name, ESTIMATORS, "estimator")
     call = text if "(" in text else f"{name}()"
     return Score(text, read(call, "the estimator", names, {name: partial(_build, name)})).check()
 

@@ -105,6 +105,10 @@ class Target:
         mean = self._means(function, float(self.centre), np.array([stretch or self._stretch]))[0]
         return sp.Float(mean, DIGITS) if mean else sp.S.Zero
 
+    def mean_in_units(self, function: Pieces) -> sp.Expr:
+        """E function(u), for the centred error u."""
+        return self.mean(function, float(self.unit))
+
     def density(self, order: int, at: sp.Expr = sp.S.Zero) -> sp.Expr:
         """A derivative of the centred error's density, if it and the lower ones exist there."""
         if not self.has_numbers:

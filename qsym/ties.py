@@ -2,15 +2,14 @@
 
 import sympy as sp
 
-from qsym.errors import InputError, quoted, suggestion
+from qsym.errors import choice
 
 # Where n tau is a whole number r, each rule averages the order statistics of rank r + shift.
 RANK_SHIFTS = {"lower": (0,), "midpoint": (0, 1), "upper": (1,)}
 
 
 def check_tie_rule(ties: str) -> None:
-    if ties not in RANK_SHIFTS:
-        raise InputError(f"unknown tie rule {quoted(ties)}{suggestion(ties, RANK_SHIFTS)}")
+    choice(ties, RANK_SHIFTS, "tie rule")
 
 
 def ranks(n: int, tau: sp.Rational, ties: str) -> tuple[int, ...]:

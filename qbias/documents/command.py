@@ -2,28 +2,17 @@
 
 import json
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
+from concurrent.futures import Executor
 from pathlib import Path
 from typing import Any
 
-from qbias.documents import parts, render
-from qbias.documents.content import content
-from qbias.files import check_folder, write_all
+from qbias.documents import content, parts
+from qbias.files import CHECKPOINT, check_folder, write_all
+from qbias.output.pdf import compiled
 from qbias.records import Record
 from qbias.report import envelope
-from qsym.errors import InputError, QbiasError, quoted
-
-
-@contextmanager
-def _blaming(source: Path) -> Iterator[None]:
-    """A saved file can be edited into anything; a study's results cannot."""
-    try:
-        yield
-    except (AttributeError, LookupError, TypeError, ValueError) as error:
-        if isinstance(error, QbiasError) or not parts.is_saved(source):
-            raise
-        raise InputError(f"{source} is damaged: {type(error).__name__}, {error}") from None
+from qbias.saved import blaming, is_saved
+from qsym.errors import InputError, quoted
 
 
 def appendix(
@@ -34,7 +23,8 @@ def appendix(
     prefix: str = "qbias",
     reps: int | None = None,
     seed: int | None = None,
-    workers: int | None = None,
+    workers: int | Executor | None = None,
+    scheduler: str | None = None,
     progress: Any = None,
 ) -> Record:
     """Write each study's model, derivation, proposition, tables, figure and verdicts into `out`.
@@ -54,21 +44,23 @@ def appendix(
     check_folder(Path(out))
     quick = []
     for source in map(Path, studies):  # every fault in the input shows before the long work
-        with _blaming(source):
+        with blaming(source):
             for part in parts.first_parts(source):
-                if parts.is_saved(source):
-                    render.files(list(map(content, parts.named_apart([part]))), prefix)
+                if is_saved(source) and len(studies) > 1:
+                    content.files(parts.named_apart([part]), prefix)
                 quick.append((part, source))
     options = {key: value for key, value in (("reps", reps), ("seed", seed)) if value is not None}
-    found = parts.named_apart(
-        [
-            parts.verified(part, source, options, workers=workers, progress=progress)
-            if verify
-            else part
-            for part, source in quick
-        ]
-    )
-    files = render.files(list(map(content, found)), prefix)
+    running = {"workers": workers, "scheduler": scheduler, "progress": progress}
+    found = [
+        parts.verified(
+            part, source, options, checkpoint=Path(out, CHECKPOINT, part["name"]), **running
+        )
+        if verify
+        else part
+        for part, (_, source) in zip(parts.named_apart([p for p, _ in quick]), quick, strict=True)
+    ]
+    with blaming(Path(studies[0])):
+        files = content.files(found, prefix)
     data = envelope("appendix", None, {}, []) | {"parts": found, "files": [*files, "appendix.json"]}
     for key in ("rows", "verdicts"):
         data[key] = [
@@ -79,5 +71,5 @@ def appendix(
     saved = json.dumps(data, indent=2, allow_nan=False) + "\n"
     write_all(Path(out), files | {"appendix.json": saved.encode()})
     if pdf:
-        write_all(Path(out), {"appendix.pdf": render.compiled(files)})
+        write_all(Path(out), {"appendix.pdf": compiled(files, "appendix")})
     return data

@@ -1,12 +1,20 @@
 """What an appendix says about one part, apart from how a medium renders it."""
 
-import re
-from dataclasses import dataclass
+from collections.abc import Iterator
 
-from qbias.output import csv, fit_plot, plot
-from qbias.output.tables import Table, tables
+from qbias.output import csv, fit_plot, latex, markdown, plot
+from qbias.output.blocks import (
+    Block,
+    Command,
+    Equations,
+    Heading,
+    Items,
+    Paragraph,
+    Picture,
+    Tabulated,
+)
+from qbias.output.tables import tables
 from qbias.records import Record
-from qsym.errors import InputError
 
 _MODEL = (
     "The model is linear, its rows are independent, and the error is centred so that the "
@@ -18,29 +26,6 @@ _CAPTIONS = {
     "derive": "The derived coefficient b of the bias.",
 }
 _SIMULATED = "n times the bias. Markers are true values, with bars of two standard errors."
-
-# What could read or write a file, or define or spell another command. qbias writes none of it.
-_UNSAFE = re.compile(
-    r"\^\^|[%#@]|\\(?:begin|end)(?!\{(?:align\*|cases|matrix|array)\})"
-    r"|\\[A-Za-z]*(?:input|include|open|read|write|def|let|command|csname|catcode|special|pdf"
-    r"|expand|token|case(?!s)|[Ii]nput|[Uu]se|Expl|Document|verb|font|file|File|makeat)"
-)
-
-
-@dataclass(frozen=True)
-class Content:
-    name: str
-    title: str
-    design: dict[str, str]
-    conditions: list[str]
-    steps: list[Record]
-    proposition: list[Record]
-    tables: list[Table]
-    notes: list[str]
-    caption: str | None
-    reproduction: str
-    command: str | None
-    files: dict[str, bytes]
 
 
 def _reproduction(result: Record) -> str:
@@ -54,44 +39,52 @@ def _reproduction(result: Record) -> str:
     return text
 
 
-def _spreadsheet(records: list[Record]) -> bytes:
-    import pandas as pd
+def _blocks(part: Record, label: str, figure: str | None) -> Iterator[Block]:
+    result = part["result"]
+    yield Heading(result["title"] or part["name"], 1, label)
+    yield Heading("Model and conditions")
+    yield Items(result["design"])
+    is_expanded = result["command"] != "fit" and not result.get("two_stage")
+    if conditions := [_MODEL] * is_expanded + part["conditions"]:
+        yield Paragraph(" ".join(conditions), symbols=True)
+    for heading, steps in (("Derivation", part["steps"]), ("Proposition", part["proposition"])):
+        yield from [Heading(heading, label=f"{label}:{heading.lower()}")] * bool(steps)
+        for step in steps:
+            yield Paragraph(step["text"], step["title"], symbols=True)
+            yield from [Equations(step["latex"])] if step["latex"] else []
+    found = tables(result)
+    yield from [Heading("Results")] * bool(found or figure)
+    yield from (Tabulated(table, f"{label}:table{i}") for i, table in enumerate(found, 1))
+    yield from (Paragraph(f"Note: {note}", small=True) for note in result["notes"])
+    if figure:
+        caption = _CAPTIONS.get(result["command"], _SIMULATED)
+        yield Picture(figure, caption, f"{label}:figure", symbols=True)
+    yield Heading("Reproduction")
+    yield Paragraph(_reproduction(result))
+    yield from [Command(part["command"])] if part["command"] else []
 
-    frame = pd.json_normalize(records, sep="_")
-    return csv.table(frame.map(_cell)).encode()
 
-
-def _cell(value: object) -> object:
-    return "; ".join(map(str, value)) if isinstance(value, list) else value
-
-
-def content(part: Record) -> Content:
-    result, stem = part["result"], f"appendix-{part['name']}"
-    for step in (*part["steps"], *part["proposition"]):
-        if _UNSAFE.search(step["latex"] or ""):
-            raise InputError(
-                f"the saved formulas of {part['name']} hold LaTeX that is not a formula"
-            )
-    is_fit = result["command"] == "fit"
-    files = (
-        plot.pictures(fit_plot.figure(result), f"{stem}-figure")
-        if is_fit
-        else plot.bias_figure(result, part["curves"], f"{stem}-figure")
-    )
-    caption = _CAPTIONS.get(result["command"], _SIMULATED) if files else None
-    for key in (key for key in ("rows", "comparisons", "verdicts") if result.get(key)):
-        files[f"{stem}.{key}.csv"] = _spreadsheet(result[key])
-    return Content(
-        name=part["name"],
-        title=result["title"] or part["name"],
-        design=result["design"],
-        conditions=[_MODEL] * (not is_fit and not result.get("two_stage")) + part["conditions"],
-        steps=part["steps"],
-        proposition=part["proposition"],
-        tables=tables(result),
-        notes=result["notes"],
-        caption=caption,
-        reproduction=_reproduction(result),
-        command=part["command"],
-        files=files,
-    )
+def files(parts: list[Record], prefix: str) -> dict[str, bytes]:
+    """The document, its fragments, figures and spreadsheets."""
+    fragments: dict[str, str] = {}
+    others: dict[str, bytes] = {}
+    whole: list[Block] = []
+    for part in parts:
+        result, stem = part["result"], f"appendix-{part['name']}"
+        pictures = (
+            plot.pictures(fit_plot.figure(result), f"{stem}-figure")
+            if result["command"] == "fit"
+            else plot.bias_figure(result, part["curves"], f"{stem}-figure")
+        )
+        blocks = list(
+            _blocks(part, f"{prefix}:{part['name']}", f"{stem}-figure" if pictures else None)
+        )
+        fragments[stem], whole = latex.fragment(blocks), whole + blocks
+        others |= pictures
+        for key in (key for key in ("rows", "comparisons", "verdicts") if result.get(key)):
+            others[f"{stem}.{key}.csv"] = csv.records(result[key]).encode()
+    texts = {
+        "appendix.tex": latex.document(list(fragments), is_appendix=True),
+        "appendix.md": markdown.page(whole),
+    } | {f"{stem}.tex": text for stem, text in fragments.items()}
+    return {name: text.encode() for name, text in texts.items()} | others

@@ -1,16 +1,15 @@
 """One study's share of an appendix, as plain data from which every medium is built."""
 
-import json
 import re
 import shlex
 from pathlib import Path
 from typing import Any
 
 import qbias
-from qbias.files import read_text
 from qbias.fitting.settings import built_in_fits
 from qbias.records import Record
-from qbias.report import FORMAT, Report
+from qbias.report import Report
+from qbias.saved import is_saved, read_saved
 from qbias.study_file import read_study_file
 from qsym.display import Step, aligned
 from qsym.errors import InputError
@@ -39,10 +38,6 @@ def _typeset(step: Step) -> Record:
 def _command(name: str, source: Path, options: Record) -> str:
     flags = [f"--{key}={value}" for key, value in options.items()]
     return shlex.join(["qbias", name, source.name, *flags])
-
-
-def is_saved(source: Path) -> bool:
-    return source.suffix.lower() == ".json"
 
 
 def first_parts(source: Path) -> list[Record]:
@@ -99,16 +94,9 @@ def named_apart(parts: list[Record]) -> list[Record]:
 
 
 def _saved(path: Path) -> list[Record]:
-    try:
-        data = json.loads(read_text(path))
-    except (RecursionError, ValueError) as error:
-        raise InputError(f"{path} is not valid JSON: {error}") from None
-    if not (isinstance(data, dict) and "command" in data and "format" in data):
-        raise InputError(f"{path} is not a result that qbias saved")
-    if data["format"] != FORMAT:
-        raise InputError(
-            f"{path} has format {data['format']}, and this qbias reads format {FORMAT}"
-        )
+    data = read_saved(path)
+    if data["command"] == "audit":
+        raise InputError(f"{path} is an audit; qbias audit typesets it")
     if data["command"] != "appendix":
         return [_part(path.resolve().parent.name if path.stem == "result" else path.stem, data)]
     return list(data["parts"])

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from qbias.cluster import workers_from
 from qbias.data.expressions import names_in
 from qbias.data.formula import Arrays, Model
 from qbias.data.table import Reading, Table, from_file, from_frame
@@ -12,13 +13,13 @@ from qbias.fitting.report import FitReport, fit_data
 from qbias.fitting.settings import FitStudy, load_fit
 from qbias.fitting.two_stage import fit_two_stage
 from qbias.study_file import read_bandwidths, read_taus
-from qnum.compiled import worker_count
 from qnum.inference.analysis import analyse
 from qnum.inference.choices import choose
 from qnum.inference.fitted import ESTIMATORS, Data, Estimator
 from qnum.inference.rolling import rolling
 from qnum.solvers import arrays as checks
 from qnum.two_stage.analysis import STANDARD_ERRORS
+from qnum.workers import Workers, read_workers
 from qsym.errors import InputError, choice, quoted
 from qsym.iv import read_corner, read_norm
 from qsym.laws.reading import read_law
@@ -33,7 +34,14 @@ _OWNERS = {
 }
 
 
-def fit(data: Any, formula: Any = None, *, workers: int | None = None, **options: Any) -> FitReport:
+def fit(
+    data: Any,
+    formula: Any = None,
+    *,
+    workers: Workers | None = None,
+    scheduler: str | None = None,
+    **options: Any,
+) -> FitReport:
     """Fit `formula` at each tau, with standard errors, an estimated bias, and estimate − bias.
 
     `data` is a data frame, a data file, a fit's study file or "engel". `options` are the flags of
@@ -61,7 +69,8 @@ def fit(data: Any, formula: Any = None, *, workers: int | None = None, **options
         study.subset,
         study.horizon,
     )
-    return _run(study, arrays, model, workers)
+    with workers_from(workers, scheduler) as chosen:
+        return _run(study, arrays, model, chosen)
 
 
 def fit_arrays(
@@ -70,7 +79,7 @@ def fit_arrays(
     Z: Any = None,
     *,
     names: list[str] | None = None,
-    workers: int | None = None,
+    workers: Workers | None = None,
     **options: Any,
 ) -> FitReport:
     """`fit` for arrays: X is n by k, and X and the instruments Z bring their own intercept.
@@ -93,7 +102,10 @@ def fit_arrays(
         raise InputError(f"there are {len(names)} names for {W.shape[1]} columns")
     labels = [f"z{j}" for j in range(instruments.shape[1])]
     return _run(
-        study, Arrays("y", names, labels, y, W, instruments, np.arange(len(y))), None, workers
+        study,
+        Arrays("y", names, labels, y, W, instruments, np.arange(len(y))),
+        None,
+        read_workers(workers),
     )
 
 
@@ -159,7 +171,7 @@ def _estimator_name(study: FitStudy, arrays: Arrays) -> str:
     return name
 
 
-def _run(study: FitStudy, arrays: Arrays, model: Model | None, workers: int | None) -> FitReport:
+def _run(study: FitStudy, arrays: Arrays, model: Model | None, workers: Workers) -> FitReport:
     taus, name = read_taus(study.tau), _estimator_name(study, arrays)
     if not taus:
         raise InputError("fit needs at least one tau")
@@ -172,7 +184,7 @@ def _run(study: FitStudy, arrays: Arrays, model: Model | None, workers: int | No
         study.ties,
         read_norm(study.norm or 2),
         read_corner(study.corner or "centre"),
-        worker_count(workers),
+        workers if isinstance(workers, int) else 1,
     )
     estimators = [Estimator(name, float(tau), *how) for tau in taus]
     W = arrays.W[None]
@@ -180,7 +192,9 @@ def _run(study: FitStudy, arrays: Arrays, model: Model | None, workers: int | No
     if name in STANDARD_ERRORS:
         if arrays.V is not None:
             _check_rank(arrays.V, arrays.reporting_terms, "misreporting variables")
-        settings, analyses, more = fit_two_stage(study, arrays, data, name, list(map(float, taus)))
+        settings, analyses, more = fit_two_stage(
+            study, arrays, data, name, list(map(float, taus)), workers
+        )
         found = fit_data(study, arrays, estimators[0], settings, analyses, [])
         found["design"] |= more.pop("options")
         return FitReport(found | more, model, arrays.W)
@@ -200,7 +214,7 @@ def _run(study: FitStudy, arrays: Arrays, model: Model | None, workers: int | No
         estimators[0], arrays.Z.shape[1] - arrays.W.shape[1],
         study.correction or ("law" if law else None), study.se,
         law=law, draws=study.draws, seed=study.seed, level=study.level,
-        bandwidths=read_bandwidths(study.bandwidths),
+        bandwidths=read_bandwidths(study.bandwidths), workers=workers,
     )  # fmt: skip
     if study.window is None:
         analyses, windows = (

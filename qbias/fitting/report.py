@@ -11,7 +11,7 @@ from qbias.data.formula import Arrays, Model
 from qbias.data.table import Reading, from_frame
 from qbias.fitting.settings import FitStudy
 from qbias.output import csv, fit_plot
-from qbias.records import Record
+from qbias.records import Record, finite
 from qbias.report import Report, envelope
 from qnum.inference.analysis import Analysis
 from qnum.inference.fitted import Estimator
@@ -27,8 +27,8 @@ _INDEPENDENCE = (
 )
 
 
-def _number(values: Floats | None, j: int) -> float | None:
-    return None if values is None or not np.isfinite(values[j]) else float(values[j])
+def _entry(values: Floats | None, j: int) -> float | None:
+    return None if values is None else finite(values[j])
 
 
 def _rows(analysis: Analysis, terms: list[str], n: int, level: float) -> list[Record]:
@@ -48,8 +48,8 @@ def _rows(analysis: Analysis, terms: list[str], n: int, level: float) -> list[Re
     }
     return [
         {"tau": analysis.tau, "n": n, "term": term}
-        | {name: _number(values, j) for name, values in (figures | analysis.more).items()}
-        | {"parts": {name: _number(part, j) for name, part in analysis.parts.items()}}
+        | {name: _entry(values, j) for name, values in (figures | analysis.more).items()}
+        | {"parts": {name: _entry(part, j) for name, part in analysis.parts.items()}}
         | {"notes": [f"At tau = {analysis.tau:g}, {note}." for note in analysis.notes]}
         for j, term in enumerate(terms)
     ]
@@ -97,7 +97,7 @@ def fit_data(
         data["windows"] = [
             {"tau": each.mean.tau, "term": term}
             | {
-                name: [_number(row, j) for row in each.windows[name]]
+                name: [_entry(row, j) for row in each.windows[name]]
                 for name in ("estimate", "se", "bias")
             }
             for each in windows

@@ -9,6 +9,7 @@ from qnum.inference.analysis import Analysis
 from qnum.inference.fitted import Data
 from qnum.inference.settings import Settings
 from qnum.two_stage import analysis
+from qnum.workers import Workers
 from qsym.errors import InputError
 from qsym.two_stage.kim_muller import TwoStageOptions
 
@@ -25,7 +26,7 @@ _INCONSISTENT = (
 
 
 def fit_two_stage(
-    study: FitStudy, arrays: Arrays, data: Data, name: str, taus: list[float]
+    study: FitStudy, arrays: Arrays, data: Data, name: str, taus: list[float], workers: Workers
 ) -> tuple[Settings, list[Analysis], Record]:
     """The settings, an analysis for each tau, and further fields for the JSON."""
     if study.correction not in (None, "none") or study.window or study.error:
@@ -35,7 +36,7 @@ def fit_two_stage(
         for key in ("draws", "seed", "level")
         if (value := getattr(study, key)) is not None
     }
-    settings = Settings("none", analysis.standard_error(name, study.se), **given)
+    settings = Settings("none", analysis.standard_error(name, study.se), workers=workers, **given)
     arrays.notes.append("No second-order bias is estimated for a two-stage estimator.")
     if name in ("2sqr", "2sls"):
         options = TwoStageOptions.read(study.first_stage, study.trim, study.q, study.negative_q)

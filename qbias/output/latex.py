@@ -7,6 +7,7 @@ from functools import cache
 import jinja2
 
 from qbias.output import tables as content
+from qbias.output.blocks import Block
 from qbias.output.escaping import escape, prose
 from qbias.output.numbers import MISSING
 from qbias.records import Record
@@ -30,6 +31,7 @@ def _environment() -> jinja2.Environment:
     )
     environment.filters.update(tex=escape, prose=prose, aligned=aligned)
     environment.filters.update(header=_header, cells=_cells, size=_size, widest=_widest)
+    environment.filters.update(kind=lambda block: type(block).__name__)
     return environment
 
 
@@ -49,6 +51,8 @@ def _cells(row: Sequence[str], columns: Sequence[content.Column]) -> str:
 def _number(cell: str) -> str:
     if cell == MISSING:
         return "--"
+    if cell.endswith("*"):  # the mark hangs in the margin, so that the decimals stay aligned
+        return _number(cell[:-1]) + r"\rlap{$^*$}"
     if not re.fullmatch(r"[-+0-9.,e]+", cell):
         return escape(cell)
     return "$" + re.sub(r"e\+?(-?)0*(\d+)", r"{\\times}10^{\1\2}", cell) + "$"
@@ -64,7 +68,7 @@ def _widest(table: content.Table) -> list[str]:
     return [max(column.cells, key=len, default="") for column in table.columns]
 
 
-def render(template: str, **values: object) -> str:
+def _render(template: str, **values: object) -> str:
     return _environment().get_template(template).render(**values)
 
 
@@ -73,8 +77,17 @@ def _design(data: Record) -> str:
 
 
 def tables(data: Record) -> str:
-    return render("tables.tex", data=data, design=_design(data), tables=content.tables(data))
+    return _render("tables.tex", data=data, design=_design(data), tables=content.tables(data))
 
 
 def formulas(data: Record, sections: Sequence[Step]) -> str:
-    return render("formulas.tex", data=data, design=_design(data), sections=sections)
+    return _render("formulas.tex", data=data, design=_design(data), sections=sections)
+
+
+def fragment(blocks: Sequence[Block]) -> str:
+    return _render("part.tex", blocks=blocks)
+
+
+def document(stems: Sequence[str], is_appendix: bool) -> str:
+    """A file that inputs the fragments."""
+    return _render("document.tex", stems=stems, is_appendix=is_appendix)

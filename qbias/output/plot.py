@@ -1,8 +1,9 @@
-"""The figure of n × bias against tau."""
+"""The figure of n × bias against tau, and that of an audit's table."""
 
 import io
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from itertools import cycle
 from typing import Any
 
@@ -54,6 +55,30 @@ def bias_figure(data: Record, curves: list[Record], name: str = "bias") -> dict[
         _panel(axes, data["command"], [row for row in rows if row["term"] == term], own)
         axes.set(title=term, xlabel=r"$\tau$", ylabel=r"$n \times$ bias")
     return pictures(figure, name)
+
+
+def table_figure(entry: Record) -> Any:
+    """Each column against the table's first key."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(6.0, 3.6), layout="constrained")
+    axes, key = figure.add_subplot(), entry["keys"][0]
+    across = [row["keys"][0] for row in entry["rows"]]
+    with suppress(ValueError):
+        across = list(map(float, across))
+    styles = cycle([("o", "black"), ("-", "0.55"), ("--", "black"), (":", "black"), ("s", "0.4")])
+    for j, (column, (style, colour)) in enumerate(zip(entry["columns"], styles, strict=False)):
+        values = np.array([row["cells"][j]["found"] for row in entry["rows"]], dtype=float)
+        label = _literal(column["name"])
+        axes.plot(across, values, style, color=colour, markerfacecolor="none", label=label)
+    axes.set(xlabel=r"$\tau$" if key == "tau" else _literal(key), ylabel=_literal(entry["plot"]))
+    axes.legend(frameon=False)
+    axes.spines[["top", "right"]].set_visible(False)
+    return figure
+
+
+def _literal(text: str) -> str:
+    return text.replace("$", r"\$").lstrip("_")
 
 
 def pictures(figure: Any, name: str) -> dict[str, bytes]:
@@ -109,7 +134,7 @@ def _claimed(claim: ReadClaim, tau: sp.Rational) -> float:
 def _panel(axes: Any, command: str, rows: list[Record], curves: dict[str, Record]) -> None:
     axes.axhline(0, color="0.85", linewidth=0.8)
     for (label, curve), style in zip(curves.items(), cycle(["-", "--", ":", "-."])):
-        shown = label[:30].replace("$", r"\$").lstrip("_")
+        shown = _literal(label[:30])
         axes.plot(
             curve["tau"],
             np.array(curve["b"], dtype=float),

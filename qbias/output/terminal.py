@@ -1,8 +1,9 @@
 """A report in the terminal."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from time import monotonic
 from typing import Any
 
 import sympy as sp
@@ -15,10 +16,12 @@ from sympy.printing.pretty.pretty import PrettyPrinter
 from sympy.printing.pretty.pretty_symbology import pretty_symbol, pretty_use_unicode
 from sympy.printing.pretty.stringpict import prettyForm
 
+from qbias.output import blocks
 from qbias.output.tables import Table, tables
 from qbias.records import Record
 from qsym.display import Equation, Step, rounded, terms, text
 
+_SECONDS_BETWEEN_LINES = 30
 _STYLES = {"confirmed": "green", "refuted": "bold red", "inconclusive": "yellow"}
 _PRIMES = {
     "f1": "f′",
@@ -82,6 +85,18 @@ def show(data: Record, sections: Sequence[Step], console: Console | None) -> Non
         console.print(Text("\n" * (i == 0) + "Note: ") + _plain(note), soft_wrap=True)
 
 
+def show_blocks(content: Iterable[blocks.Block]) -> None:
+    """A document's words and tables; its equations and pictures are for the files."""
+    console = Console()
+    for block in content:
+        if isinstance(block, blocks.Tabulated):
+            _show_table(block.table, console)
+        elif isinstance(block, blocks.Heading | blocks.Command):
+            console.print(_plain(block.text), style="bold", soft_wrap=True)
+        elif isinstance(block, blocks.Paragraph) and not block.text.endswith(":"):
+            console.print(_plain(f"{block.lead}. " * bool(block.lead) + block.text))
+
+
 def _show_table(table: Table, console: Console) -> None:
     rich = RichTable(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, padding=(0, 1, 0, 0))
     for column in table.columns:
@@ -127,14 +142,24 @@ def _equation(equation: Equation, console: Console) -> str:
 
 
 @contextmanager
-def progress_bar() -> Iterator[Any]:
-    """A callback that draws a bar on standard error, if that is a terminal."""
+def progress_bar(unit: str = "replications", logged: bool = False) -> Iterator[Any]:
+    """A callback that draws a bar on standard error, if that is a terminal.
+
+    If it is not, a `logged` one writes a line now and then.
+    """
     console = Console(stderr=True)
     if not console.is_terminal:
-        yield None
+        last = [monotonic()]
+
+        def write(label: str, done: int, total: int) -> None:
+            if monotonic() > last[0] + _SECONDS_BETWEEN_LINES:
+                console.print(_plain(f"{done:,} of {total:,} {unit}: {label}"), soft_wrap=True)
+                last[0] = monotonic()
+
+        yield write if logged else None
         return
     columns = (
-        TextColumn("{task.description}"),
+        TextColumn("{task.description}", markup=False),
         BarColumn(),
         TaskProgressColumn(),
         TimeElapsedColumn(),
@@ -143,7 +168,7 @@ def progress_bar() -> Iterator[Any]:
         task = bar.add_task("Preparing", total=None)
 
         def update(label: str, done: int, total: int) -> None:
-            label += f", {total:,} replications" if total > 1 else ""
+            label += f", {total:,} {unit}" if total > 1 else ""
             bar.update(task, description=label, completed=min(done, total - 1), total=total)
 
         yield update

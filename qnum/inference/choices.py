@@ -6,7 +6,7 @@ from qnum.inference.corrections import CORRECTIONS
 from qnum.inference.covariances import COVARIANCES
 from qnum.inference.fitted import ESTIMATORS, Estimator
 from qnum.inference.settings import Settings
-from qsym.errors import InputError, quoted, suggestion
+from qsym.errors import InputError, choice, quoted, suggestion
 
 _DEFAULTS = {
     "qr": ("local", "hk"),
@@ -40,8 +40,7 @@ def choose(
     for (kind, table), chosen, refused in zip(
         tables.items(), (correction, se), (spare_instruments, no_sandwich), strict=True
     ):
-        if chosen not in table:
-            raise InputError(f"unknown {kind} {quoted(chosen)}{suggestion(chosen, table)}")
+        choice(chosen, table, kind)
         if name not in table[chosen].estimators:
             fitting = ", ".join(key for key, each in table.items() if name in each.estimators)
             raise InputError(f"the {kind} '{chosen}' is not for {name}; the choices are {fitting}")

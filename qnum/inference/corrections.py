@@ -12,11 +12,9 @@ from qnum.inference.fitted import ESTIMATORS, Fitted
 from qnum.inference.plugin import Kernels, SampleExpansion, row_kernels
 from qnum.inference.settings import Settings
 from qnum.sample_moments import (
+    finite_differences,
     inverted,
-    moment_variance,
     moments,
-    powell_jacobian,
-    row_tensor,
     spread,
     times,
     window_density,
@@ -42,23 +40,12 @@ def _moment_part(fit: Fitted, inverse: Floats) -> Floats:
 def _fgw(fit: Fitted, settings: Settings) -> Parts:
     """FGW 2024, sections 3.3 and 3.4, to the letter."""
     (W, Z, _), residuals, tau = fit.data.white, fit.residuals, fit.estimator.tau
-    n, (for_jacobian, for_hessian, for_kappa) = residuals.shape[1], settings.bandwidths
-    inverse = inverted(powell_jacobian(residuals, W, Z, for_jacobian))
-    kappa, hessian = fgw.formula(
-        tau,
-        inverse,
-        omega=moment_variance(residuals, Z, tau),
-        crossing=row_tensor(
-            [Z, Z, W], window_density(residuals, for_kappa * spread(residuals) * n**-0.2)
-        ),
-        curvature=row_tensor(
-            [Z, W, W], window_slope(residuals, for_hessian * spread(residuals) * n ** (-1 / 7))
-        ),
-    )
+    G, *others = finite_differences(residuals, W, Z, tau, settings.bandwidths)
+    parts, n = fgw.Components(tau, inverted(G), *others), residuals.shape[1]
     return {
-        "moment": _moment_part(fit, inverse),
-        "kappa": fit.in_units(kappa) / n,
-        "hessian": fit.in_units(hessian) / n,
+        "moment": _moment_part(fit, parts.inverse_jacobian),
+        "kappa": fit.in_units(parts.kappa) / n,
+        "hessian": fit.in_units(parts.hessian) / n,
     }
 
 
@@ -108,7 +95,7 @@ def _law(fit: Fitted, settings: Settings) -> Parts:
 
 
 def _bootstrap(fit: Fitted, settings: Settings) -> Parts:
-    draws = bootstrap.replicates(fit, settings.draws, settings.seed, weighted=False)
+    draws = bootstrap.replicates(fit, settings, weighted=False)
     return {"bootstrap": bootstrap.mean_and_covariance(draws)[0] - fit.coef}
 
 

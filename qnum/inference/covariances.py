@@ -88,9 +88,7 @@ def _expectile(fit: Fitted, settings: Settings) -> Floats:
 
 def _bootstrap(weighted: bool) -> Callable[[Fitted, Settings], Floats]:
     def covariance(fit: Fitted, settings: Settings) -> Floats:
-        return bootstrap.mean_and_covariance(
-            bootstrap.replicates(fit, settings.draws, settings.seed, weighted)
-        )[1]
+        return bootstrap.mean_and_covariance(bootstrap.replicates(fit, settings, weighted))[1]
 
     return covariance
 

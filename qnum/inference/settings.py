@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 
-from qnum.sample_moments import JACOBIAN_CONSTANT
+from qnum.sample_moments import BANDWIDTHS
+from qnum.workers import Workers
 from qsym.errors import InputError
 from qsym.laws.shape import Law
 
@@ -11,15 +12,19 @@ MAX_DRAWS = 10**6
 
 @dataclass(frozen=True)
 class Settings:
-    """`bandwidths` are FGW's constants for G, for the Hessian and for kappa."""
+    """`bandwidths` are FGW's constants for G, for the Hessian and for kappa.
+
+    `workers` share the bootstrap's draws.
+    """
 
     correction: str
     se: str
     law: Law | None = None
-    bandwidths: tuple[float, ...] = (JACOBIAN_CONSTANT, 1.5, 2.0)
+    bandwidths: tuple[float, ...] = BANDWIDTHS
     draws: int = 500
     seed: int = 0
     level: float = 0.95
+    workers: Workers = 1
 
     def __post_init__(self) -> None:
         if len(self.bandwidths) != 3 or not all(0 < each < 1e6 for each in self.bandwidths):

@@ -9,12 +9,12 @@ from itertools import permutations
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from qnum.compiled import ordered_map, slices, worker_count
 from qnum.iv import search, vertices
 from qnum.iv.arrangement import Arrangement, arrange
 from qnum.iv.inputs import iv_batch, read_box
 from qnum.sample_moments import times, transposed
 from qnum.solvers import arrays
+from qnum.workers import ordered_map, slices, worker_count
 from qsym.errors import InputError
 from qsym.iv import read_corner, read_norm
 from qsym.symbols import Floats

@@ -1,48 +1,66 @@
 """Runs replications in chunks, and adds them up in a fixed order."""
 
 from collections.abc import Callable
+from functools import partial
+from time import monotonic
 
 import numpy as np
 
-from qnum.compiled import ordered_map
 from qnum.moments import Moments
-from qnum.simulation.tally import Tally
-
-# Called with a label, the replications done and the replications wanted.
-Progress = Callable[[str, int, int], None]
-Tallies = dict[str, Tally]
+from qnum.simulation.runner import Runner, Tallies, Totals
+from qnum.workers import one_blas_thread, ordered_map
 
 _UNSTEADY_SHARE = 0.3
 _KEPT_BYTES = 30 * 2**20
-
-
-def generator(seed: int, *key: int) -> np.random.Generator:
-    return np.random.Generator(np.random.SFC64(np.random.SeedSequence(seed, spawn_key=key)))
+_SECONDS_BETWEEN_SAVES = 2.0
 
 
 class Chunks:
-    """`tally((j, reps))` gives the first `reps` of chunk j, always from the same draws.
+    """`tally(j, reps)` gives the first `reps` of chunk j, always from the same draws.
 
-    So a total depends on the seed and the replications alone, not on workers or extensions.
+    So a total depends on the seed and the replications alone, not on workers or interruptions.
+    Every total that was asked for is kept, so that a resumed verdict sees the same looks.
+    `detail` is whatever, beside the label, tells this run from the design's others.
     """
 
-    def __init__(self, tally: Callable[[tuple[int, int]], Tallies], size: int, label: str) -> None:
+    def __init__(
+        self, tally: Callable[[int, int], Tallies], size: int, label: str, detail: str = ""
+    ) -> None:
         self._tally, self._size, self._label = tally, size, label
-        self._done = 0
-        self._whole: Tallies = {}
+        self._key = f"{label}, chunks of {size}{detail}"
+        self._totals: Totals = {}
 
-    def total(self, reps: int, workers: int, progress: Progress | None) -> Tallies:
-        """Over the first `reps` replications, which may not be fewer than before."""
+    @one_blas_thread()
+    def total(self, reps: int, runner: Runner) -> Tallies:
+        """Over the first `reps` replications."""
+        if not self._totals and runner.store:
+            self._totals = runner.store.load(self._key)
+        whole, rest = divmod(reps, self._size)
+        if whole and whole not in self._totals:
+            self._extend(whole, reps, runner)
+        total = self._totals.get(whole, {})
+        return _added(total, self._tally(whole, rest)) if rest else total
+
+    def _extend(self, whole: int, reps: int, runner: Runner) -> None:
         # Once it has freed a block this large, glibc keeps each chunk's memory for the next.
         np.empty(_KEPT_BYTES, np.uint8)
-        whole, rest = divmod(reps, self._size)
-        jobs = ((index, self._size) for index in range(self._done, whole))
-        for tallies in ordered_map(self._tally, jobs, workers):
-            self._whole = _added(self._whole, tallies)
-            self._done += 1
-            if progress:
-                progress(self._label, self._done * self._size, reps)
-        return _added(self._whole, self._tally((whole, rest))) if rest else self._whole
+        first = max((count for count in self._totals if count < whole), default=0)
+        latest, saved = (first, self._totals.get(first, {})), monotonic()
+        task = partial(self._tally, reps=self._size)  # type: ignore[call-arg]
+        try:
+            for tallies in ordered_map(task, range(first, whole), runner.workers):
+                latest = latest[0] + 1, _added(latest[1], tallies)
+                if monotonic() > saved + _SECONDS_BETWEEN_SAVES:
+                    self._save(*latest, runner)
+                    saved = monotonic()
+                runner.report(self._label, latest[0] * self._size, reps)
+        finally:
+            self._save(*latest, runner)
+        self._totals[whole] = latest[1]
+
+    def _save(self, count: int, total: Tallies, runner: Runner) -> None:
+        if runner.store and count:
+            runner.store.save(self._key, self._totals | {count: total})
 
 
 def summary(n: int, tallies: Tallies) -> Moments:

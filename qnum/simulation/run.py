@@ -2,37 +2,40 @@
 
 from collections.abc import Callable, Sequence
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import sympy as sp
 
-from qnum.compiled import worker_count
 from qnum.moments import Moments
 from qnum.problem import checked_tau, derivation_of, label
-from qnum.simulation.chunks import Chunks, Progress, Tallies, generator, summary
+from qnum.simulation.chunks import Chunks, summary
 from qnum.simulation.controls import Controls, LinearControls, outer
 from qnum.simulation.corrected import Corrected
-from qnum.simulation.estimators import Estimates, estimator_for
-from qnum.simulation.expansion_terms import ExpansionTerms
+from qnum.simulation.estimators import estimator_for
+from qnum.simulation.expansion_terms import Statistics, component_statistics
 from qnum.simulation.martingale import MartingaleControls
-from qnum.simulation.sampling import Sample, Sampler
+from qnum.simulation.runner import Progress, Runner, Tallies
+from qnum.simulation.sampling import Sampler
 from qnum.simulation.stein import SteinControls
 from qnum.simulation.tally import Tally
+from qnum.streams import generator
+from qnum.workers import Workers, one_blas_thread
 from qsym.derivation import Derivation
 from qsym.design import Design
 from qsym.errors import ConditionError, InputError
 from qsym.existence import tail_index
 from qsym.laws.named import FrozenShape
-from qsym.symbols import Floats
+from qsym.portable import Portable, portable
 
-# Further statistics of each replication, by name: each is reps by some number.
-Extras = Callable[[Sample, Estimates], dict[str, Floats]]
+# What makes further statistics from the population, and its other arguments.
+Extra = tuple[Callable[..., Statistics], dict[str, Any]]
 
 DEFAULT_REPS = 200_000
 MAX_REPS = 10**10
 MAX_CELLS = 5 * 10**6
 
-_CHUNK_CELLS = 2**17
+_CHUNK_CELLS = 2**18
 _PILOT_ROWS = 20_000
 _STEIN_ROWS_PER_TERM = 8
 
@@ -81,25 +84,22 @@ class Model:
 model_of = lru_cache(maxsize=16)(Model)
 
 
-class Run:
-    """The replications at one n."""
+class Run(Portable):
+    """The replications at one n. Made by `new_run`."""
 
     def __init__(
-        self, model: Model, n: int, seed: int, rank: int | None, extras: Sequence[Extras] = ()
+        self, model: Model, n: int, seed: int, rank: int | None, extras: Sequence[Extra]
     ) -> None:
         design = model.design
-        design.check_n(n)
-        if n * design.k > MAX_CELLS:
-            raise InputError(f"to simulate, n times k may be at most {MAX_CELLS:,}")
         self.model, self.n, self.seed, self.rank = model, n, seed, rank
         self.chunk = max(1, _CHUNK_CELLS // (design.k * (n + 4 * design.k)))
         self.tails = tail_index(design, model.tau, n, rank)
         self._estimate = estimator_for(model.population, rank)
-        self._extras = extras
-        self._chunks = Chunks(self._tally, self.chunk, label(model.tau, n))
+        self._extras = [make(model.population, **options) for make, options in extras]
+        detail = f", rank {rank}" * bool(rank) + "".join(f", {m.__name__} {o}" for m, o in extras)
+        self._chunks = Chunks(self._tally, self.chunk, label(model.tau, n), detail)
 
-    def _tally(self, job: tuple[int, int]) -> Tallies:
-        index, reps = job
+    def _tally(self, index: int, reps: int) -> Tallies:
         model, k = self.model, self.model.design.k
         with np.errstate(all="ignore"):
             sample = model.sampler.draw(generator(self.seed, self.n, index), self.chunk, self.n)
@@ -123,12 +123,27 @@ class Run:
                 tallies[name] = Tally.of(values, usable, solved & np.isfinite(values.sum(axis=1)))
             return tallies
 
-    def moments(self, reps: int, workers: int, progress: Progress | None = None) -> Moments:
-        """The moments over the first `reps` replications, which may not be fewer than before."""
+    def moments(self, reps: int, runner: Runner) -> Moments:
+        """The moments over the first `reps` replications."""
         if self.tails.index <= 1:
             return Moments(self.n, "simulation").where_finite(self.tails)
-        total = self._chunks.total(reps, workers, progress)
-        return summary(self.n, total).where_finite(self.tails)
+        return summary(self.n, self._chunks.total(reps, runner)).where_finite(self.tails)
+
+
+@portable
+@one_blas_thread()
+def new_run(
+    design: Design,
+    tau: sp.Rational | None,
+    n: int,
+    seed: int,
+    rank: int | None = None,
+    extras: Sequence[Extra] = (),
+) -> Run:
+    design.check_n(n)
+    if n * design.k > MAX_CELLS:
+        raise InputError(f"to simulate, n times k may be at most {MAX_CELLS:,}")
+    return Run(model_of(derivation_of(design), tau), n, seed, rank, extras)
 
 
 def simulate(
@@ -138,7 +153,7 @@ def simulate(
     *,
     reps: int = DEFAULT_REPS,
     seed: int = 0,
-    workers: int | None = None,
+    workers: Workers | Runner | None = None,
     progress: Progress | None = None,
     components: bool = False,
     correction: str | None = None,
@@ -146,7 +161,8 @@ def simulate(
 ) -> Moments:
     """E(β̂ − β) and E(β̂ − β)(β̂ − β)′ from the exact estimator on `reps` samples of size n.
 
-    The result depends on the seed, and not on the number of workers (by default, every core).
+    `workers` is a number of threads (by default, every core) or a `concurrent.futures` executor.
+    The result depends on the seed, and not on them.
     With `components`, `extras` holds the sample moments' parts of FGW's bias formula.
     With a `correction` ("default" for the one that `fit` uses) it holds the bias, MSE, mean
     absolute error and coverage before and after it; `inference` takes se, level, draws and
@@ -163,13 +179,13 @@ def simulate(
         raise InputError(
             f"{', '.join(k for k, v in inference.items() if v is not None)} needs a correction"
         )
-    tau, threads = checked_tau(design, tau, "simulation"), worker_count(workers)
+    tau, runner = checked_tau(design, tau, "simulation"), Runner.of(workers, progress)
+    extras: list[Extra] = [(component_statistics, {})] if components else []
+    if correction is not None:
+        given = {name: value for name, value in inference.items() if value is not None}
+        extras.append((Corrected, {"tau": float(tau or 0.5), "correction": correction, **given}))
     try:
-        model = model_of(derivation_of(design), tau)
-        sources: list[Extras] = [ExpansionTerms(model.population).components] if components else []
-        if correction is not None:
-            sources.append(Corrected(model.population, float(tau or 0.5), correction, **inference))
-        run = Run(model, n, seed, design.rank, sources)
+        run = new_run(design, tau, n, seed, design.rank, extras)
     except ConditionError as error:
         return Moments(n, "simulation", notes=(f"Nothing was simulated: {error}.",))
-    return run.moments(reps, threads, progress)
+    return run.moments(reps, runner)

@@ -8,7 +8,9 @@ from types import SimpleNamespace
 
 import numpy as np
 from scipy import special
+from scipy.interpolate import CubicSpline
 
+from qnum.compiled import kernel
 from qsym.design import Design
 from qsym.laws.mixture import MirroredShape, MixtureShape
 from qsym.laws.named import SciPyShape
@@ -19,6 +21,7 @@ from qsym.symbols import Floats, U, vectorised
 Size = tuple[int, ...]
 
 _SMALLEST_UNIFORM = 2.0**-54
+_TABLE_REACH, _TABLE_CELLS = 5.0, 2000
 
 
 @dataclass(frozen=True)
@@ -80,8 +83,45 @@ def _draw(shape: Shape, rng: np.random.Generator, size: Size) -> Floats:
     return _inverse(shape)(rng.random(size) + _SMALLEST_UNIFORM)
 
 
-def from_scores(shape: Shape, scores: Floats) -> Floats:
+def _at_scores(shape: Shape, scores: Floats) -> Floats:
     return _inverse(shape)(np.clip(special.ndtr(scores), _SMALLEST_UNIFORM, 1 - 2.0**-53))
+
+
+@cache
+def _score_table(shape: Shape) -> Floats | None:
+    """Cubic pieces of the quantile at a normal score, if they match it between their knots."""
+    fine = np.linspace(-_TABLE_REACH, _TABLE_REACH, 2 * _TABLE_CELLS + 1)
+    values = _at_scores(shape, fine)
+    if shape.discrete or not np.isfinite(values).all():
+        return None
+    spline = CubicSpline(fine[::2], values[::2])
+    error = np.abs(spline(fine) - values) / (np.abs(values) + shape.spread)
+    return np.ascontiguousarray(spline.c.T) if error.max() < 1e-9 else None
+
+
+@kernel
+def _interpolate(table: Floats, scores: Floats) -> Floats:
+    """NaN beyond the table."""
+    width, values = 2 * _TABLE_REACH / _TABLE_CELLS, np.full(scores.size, np.nan)
+    for i in range(scores.size):
+        position = (scores[i] + _TABLE_REACH) / width
+        if 0 <= position < _TABLE_CELLS:
+            j = int(position)
+            t = (position - j) * width
+            values[i] = ((table[j, 0] * t + table[j, 1]) * t + table[j, 2]) * t + table[j, 3]
+    return values
+
+
+def from_scores(shape: Shape, scores: Floats) -> Floats:
+    """The quantiles at normal scores; from a table, since SciPy's own can take a microsecond."""
+    table = _score_table(shape)
+    if table is None:
+        return _at_scores(shape, scores)
+    values = _interpolate(table, scores.ravel()).reshape(scores.shape)
+    far = np.isnan(values)
+    if far.any():
+        values[far] = _at_scores(shape, scores[far])
+    return values
 
 
 class Sampler:

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from qnum.compiled import ordered_map, slices, worker_count
 from qnum.solvers import arrays, simplex
-from qsym.errors import ConditionError, InputError, suggestion
+from qnum.workers import ordered_map, slices, worker_count
+from qsym.errors import ConditionError, choice
 from qsym.symbols import Floats
 from qsym.ties import check_tie_rule
 
@@ -65,8 +65,7 @@ def fit_quantile(
     >>> fit.coef.tolist(), fit.vertex.tolist(), fit.unique
     ([3.0], [2.0], False)
     """
-    if solver not in _SOLVERS:
-        raise InputError(f"unknown solver '{solver}'{suggestion(solver, _SOLVERS)}")
+    choice(solver, _SOLVERS, "solver")
     y, X = arrays.single(y, X)
     tau = arrays.level(tau)
     fits = _fit(y[None], X[None], tau, ties, workers=1, dual=True, compiled=solver == "simplex")

@@ -9,9 +9,9 @@ import numpy as np
 import sympy as sp
 from numpy.typing import ArrayLike, NDArray
 
-from qnum.compiled import ordered_map, slices, worker_count
 from qnum.solvers import arrays, newton
 from qnum.solvers.quantile import fit_quantile_batch
+from qnum.workers import ordered_map, slices, worker_count
 from qsym.errors import ConditionError
 from qsym.pieces import Pieces
 from qsym.scores import Score, read_score

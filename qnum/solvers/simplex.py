@@ -3,9 +3,10 @@
 The state of one problem is
 
 * `basis`: the k rows that the fit passes through (-1 while a place is still empty);
-* `table`, k + 1 by n + 1 + k. Row j < k is an edge: how each fitted value moves when the fit
+* `table`, with k + 1 rows. Row j < k is an edge: how each fitted value moves when the fit
   leaves basis row j by one unit. Row k holds the residuals. After the n data columns come the
-  mean row of X and the k unit rows, so pivots also carry the mean fit and the coefficients;
+  mean row of X, padding, and the k unit rows, so pivots also carry the mean fit and the
+  coefficients;
 * `side`: tau for a row above the fit, tau - 1 for one below, 0 for a basis row. It is kept apart
   from the residuals, so a row that ties with the fit still has a definite side.
 
@@ -17,20 +18,21 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from qnum.compiled import kernel
+from qnum.compiled import inner, kernel
+from qnum.solvers.line_search import PIVOT, Keys, line_search
 from qsym.symbols import Floats
 
 Integers = NDArray[np.int64]
 
 UNIQUE, TIED, SINGULAR, UNSOLVED = 0, 1, 2, 3
 
-_PIVOT = 1e-11  # an edge entry below this is rounding noise
 _FLAT = 2e-12  # a slope below this share of its terms is zero
 _ROUNDING = 2e-15
 _ROUNDS = 6
+_LANES = 8  # the table is padded with zeros to whole vector registers
 
 
-@kernel
+@inner
 def _load(y: Floats, X: Floats, data: Floats, unit: Floats) -> bool:
     """Lay one problem out as a table with an empty basis. False if it is not finite."""
     n, k = X.shape
@@ -57,14 +59,14 @@ def _load(y: Floats, X: Floats, data: Floats, unit: Floats) -> bool:
     return math.isfinite(check)
 
 
-@kernel
+@inner
 def _copy(source: Floats, table: Floats) -> None:
     for j in range(table.shape[0]):
         for i in range(table.shape[1]):
             table[j, i] = source[j, i]
 
 
-@kernel
+@inner
 def _pivot(table: Floats, edge: int, row: int) -> None:
     """Move along an edge until the fit passes through `row`."""
     moving = table[edge]
@@ -79,7 +81,7 @@ def _pivot(table: Floats, edge: int, row: int) -> None:
                 other[i] -= factor * moving[i]
 
 
-@kernel
+@inner
 def _rebuild(data: Floats, table: Floats, basis: Integers) -> bool:
     """Recompute the table from the data, shedding the rounding of past pivots."""
     _copy(data, table)
@@ -95,7 +97,23 @@ def _rebuild(data: Floats, table: Floats, basis: Integers) -> bool:
     return True
 
 
-@kernel
+@inner
+def _start_from_least_squares(table: Floats, n: int) -> None:
+    """Make the edges orthogonal, and move the fit along each to the least squares."""
+    for j in range(table.shape[0] - 1):
+        edge, length = table[j], 0.0
+        for i in range(n):
+            length += edge[i] * edge[i]
+        for later in range(j + 1, table.shape[0] if length > PIVOT else 0):
+            other, share = table[later], 0.0
+            for i in range(n):
+                share += edge[i] * other[i]
+            share /= length
+            for i in range(edge.size):
+                other[i] -= share * edge[i]
+
+
+@inner
 def _pull(table: Floats, side: Floats, edge: int) -> tuple[float, float]:
     """How hard the other rows pull the fit up along an edge, and the size of that sum's terms."""
     pull = 0.0
@@ -107,76 +125,7 @@ def _pull(table: Floats, side: Floats, edge: int) -> tuple[float, float]:
     return pull, size
 
 
-@kernel
-def _weighted_select(
-    steps: Floats, weights: Floats, count: int, need: float
-) -> tuple[float, float]:
-    """The least step at which the weights reach `need`, and the need left just before it."""
-    while True:
-        a, b, c = steps[0], steps[count // 2], steps[count - 1]
-        guess = max(min(a, b), min(max(a, b), c))
-        below = 0.0
-        upto = 0.0
-        for i in range(count):
-            below += weights[i] if steps[i] < guess else 0.0
-            upto += weights[i] if steps[i] <= guess else 0.0
-        kept = np.uint64(0)  # unsigned, so that indexing has no branch
-        if below >= need and below > 0.0:
-            for i in range(count):
-                step = steps[i]
-                steps[kept] = step
-                weights[kept] = weights[i]
-                kept += np.uint64(step < guess)
-        elif upto < need:
-            for i in range(count):
-                step = steps[i]
-                steps[kept] = step
-                weights[kept] = weights[i]
-                kept += np.uint64(step > guess)
-        if kept == 0:
-            return guess, need - below
-        if upto < need:
-            need -= upto
-        count = int(kept)
-
-
-@kernel
-def _line_search(
-    table: Floats, side: Floats, work: Floats, edge: int, sign: float, need: float, tau: float
-) -> int:
-    """Minimise along an edge, switching the side of each row passed. Returns the row met."""
-    n = side.size
-    moves, residuals = table[edge], table[table.shape[0] - 1]
-    reach, steps, weights = work[0], work[1], work[2]
-    for i in range(n):
-        move = sign * moves[i]
-        step = residuals[i] / move
-        ahead = (side[i] * move > 0.0) & (abs(move) > _PIVOT)
-        reach[i] = (step if step > 0.0 else 0.0) if ahead else np.inf
-    count = np.uint64(0)
-    for i in range(n):
-        steps[count] = reach[i]
-        weights[count] = abs(moves[i])
-        count += np.uint64(reach[i] < np.inf)
-    if count == 0:
-        return -1
-    best, need = _weighted_select(steps, weights, int(count), need)
-    below = tau - 1.0
-    for i in range(n):
-        switched = below if side[i] > 0.0 else tau
-        side[i] = switched if reach[i] < best else side[i]
-    met = -1
-    for i in range(n):
-        if reach[i] == best:
-            met = i
-            side[i] = below if side[i] > 0.0 else tau
-            need -= abs(moves[i])
-            if need <= 0.0:
-                break
-    return met
-
-
-@kernel
+@inner
 def _exchange(
     table: Floats, side: Floats, basis: Integers, edge: int, sign: float, row: int, tau: float
 ) -> None:
@@ -187,7 +136,7 @@ def _exchange(
     _pivot(table, edge, row)
 
 
-@kernel
+@inner
 def _perturb(residuals: Floats, side: Floats) -> None:
     """Push tied rows apart, each to its own side, so that the descent cannot cycle."""
     size = 0.0
@@ -200,9 +149,9 @@ def _perturb(residuals: Floats, side: Floats) -> None:
             residuals[i] = math.copysign(abs(residuals[i]) + nudge, side[i])
 
 
-@kernel
+@inner
 def _descend(
-    table: Floats, side: Floats, basis: Integers, work: Floats, tau: float
+    table: Floats, side: Floats, basis: Integers, keys: Keys, tau: float
 ) -> tuple[int, bool]:
     """Follow the steepest edge until none descends.
 
@@ -221,10 +170,10 @@ def _descend(
                 edge, sign, need, steepest = j, (1.0 if up > down else -1.0), gain, gain / size
         if edge < 0:
             return pivots, level
-        row = _line_search(table, side, work, edge, sign, need, tau)
+        row, stalled = line_search(table[edge], table[k], side, keys, sign, need, tau)
         if row < 0:
             break
-        stalls += work[0, row] == 0.0
+        stalls += stalled
         _exchange(table, side, basis, edge, sign, row, tau)
         if stalls > 2:
             _perturb(table[k], side)
@@ -232,7 +181,7 @@ def _descend(
     return -1, False
 
 
-@kernel
+@inner
 def _noise(data: Floats, table: Floats, basis: Integers, row: int) -> float:
     """A bound on the rounding error of a row's residual."""
     k = basis.size
@@ -245,31 +194,35 @@ def _noise(data: Floats, table: Floats, basis: Integers, row: int) -> float:
     return _ROUNDING * size
 
 
-@kernel
+@inner
 def _optimise(
-    data: Floats, table: Floats, side: Floats, basis: Integers, work: Floats, tau: float
+    data: Floats, table: Floats, side: Floats, basis: Integers, keys: Keys, tau: float
 ) -> int:
     """Find an optimal vertex, and accept it only on a table rebuilt from the data."""
     n, k = side.size, basis.size
     _copy(data, table)
+    _start_from_least_squares(table, n)
     for i in range(n):
         side[i] = tau if table[k, i] > 0.0 else tau - 1.0
     for j in range(k):
         basis[j] = -1
         pull, _ = _pull(table, side, j)
         sign = 1.0 if pull > 0.0 else -1.0
-        row = _line_search(table, side, work, j, sign, abs(pull), tau)
+        row, _ = line_search(table[j], table[k], side, keys, sign, abs(pull), tau)
         if row < 0:
             return SINGULAR
         _exchange(table, side, basis, j, sign, row, tau)
     slack = 1.0
     for attempt in range(_ROUNDS):
-        pivots, level = _descend(table, side, basis, work, tau)
+        pivots, level = _descend(table, side, basis, keys, tau)
         if pivots == 0 and attempt > 0:
             return TIED if level else UNIQUE
         if not _rebuild(data, table, basis):
             return UNSOLVED
+        doubtful = 0
         for i in range(n):
+            doubtful += table[k, i] * side[i] < 0.0
+        for i in range(n if doubtful else 0):
             wrong = table[k, i] < 0.0 if side[i] > 0.0 else table[k, i] > 0.0
             if wrong and abs(table[k, i]) > slack * _noise(data, table, basis, i):
                 side[i] = tau - 1.0 if side[i] > 0.0 else tau
@@ -277,7 +230,7 @@ def _optimise(
     return UNSOLVED
 
 
-@kernel
+@inner
 def _rises(table: Floats, edge: int, n: int) -> float:
     """+1 if an edge raises the mean fit or, failing that, the first coefficient that it moves."""
     if abs(table[edge, n]) > 1e-10:
@@ -291,7 +244,7 @@ def _rises(table: Floats, edge: int, n: int) -> float:
     return 0.0
 
 
-@kernel
+@inner
 def _walk_to_end(
     data: Floats, table: Floats, side: Floats, basis: Integers, tau: float, end: float
 ) -> int:
@@ -314,7 +267,7 @@ def _walk_to_end(
         row, nearest = -1, np.inf
         for i in range(n):
             move = sign * table[edge, i]
-            if side[i] * move > 0.0 and abs(move) > _PIVOT and table[k, i] / move < nearest:
+            if side[i] * move > 0.0 and abs(move) > PIVOT and table[k, i] / move < nearest:
                 tied = abs(table[k, i]) <= 16.0 * _noise(data, table, basis, i)
                 step = 0.0 if tied else max(table[k, i] / move, 0.0)
                 if step < nearest:
@@ -329,7 +282,7 @@ def _walk_to_end(
     return UNSOLVED
 
 
-@kernel
+@inner
 def _read_coefficients(table: Floats, unit: Floats, out: Floats) -> None:
     k = unit.size
     for j in range(k):
@@ -353,18 +306,19 @@ def solve(
     `bases[r]` is the basis of the second. `duals` is filled unless it has no columns.
     """
     reps, n, k = X.shape
-    data = np.zeros((k + 1, n + 1 + k))
+    width = -(-(n + 1 + k) // _LANES) * _LANES
+    data = np.zeros((k + 1, width))
     for j in range(k):
-        data[j, n + 1 + j] = 1.0
-    table = np.empty((k + 1, n + 1 + k))
-    work = np.empty((3, n + 1))
+        data[j, width - k + j] = 1.0
+    table = np.empty((k + 1, width))
+    keys = np.empty(n, np.uint64)
     side = np.empty(n)
     unit = np.empty(k)
     for r in range(reps):
         basis = bases[r]
         state = UNSOLVED
         if _load(y[r], X[r], data, unit):
-            state = _optimise(data, table, side, basis, work, tau)
+            state = _optimise(data, table, side, basis, keys, tau)
         tied = state == TIED
         if tied:
             state = _walk_to_end(data, table, side, basis, tau, first_end)

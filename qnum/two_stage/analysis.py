@@ -1,11 +1,12 @@
 """A two-stage estimator on one sample: estimate, standard errors and warnings."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from qnum.inference.analysis import Analysis, tail_trouble
-from qnum.inference.bootstrap import mean_and_covariance
+from qnum.inference.bootstrap import mean_and_covariance, resampled
 from qnum.inference.fitted import Data
 from qnum.inference.settings import Settings
 from qnum.iv.inputs import weak_instruments
@@ -43,6 +44,27 @@ def _finished(tau: float, coef: Floats, covariance: Floats, notes: list[str], n:
     )
 
 
+def _fit(
+    data: Data, tau: float, estimator: str, options: TwoStageOptions, with_influence: bool
+) -> composite.TwoStageFit:
+    if estimator == "2sls":
+        return composite.fit_least_squares(data)
+    return composite.fit_composite(data, tau, options, with_influence)
+
+
+def _refit(
+    sample: Data,
+    tau: float,
+    estimator: str,
+    options: TwoStageOptions,
+    rng: np.random.Generator,
+    count: int,
+) -> Floats:
+    n = sample.y.size
+    draws = (sample.take((rng.integers(n, size=(1, n)),)) for _ in range(count))
+    return np.array([_fit(each, tau, estimator, options, False).coef[0] for each in draws])
+
+
 def analyse_composite(
     data: Data,
     tau: float,
@@ -59,21 +81,14 @@ def analyse_composite(
     if lags is not None and not (settings.se == "hac" and 0 <= lags < n):
         raise InputError("--lags is a count below n, for --se hac")
 
-    def fit(sample: Data) -> composite.TwoStageFit:
-        with np.errstate(all="ignore"):
-            if estimator == "2sls":
-                return composite.fit_least_squares(sample)
-            return composite.fit_composite(sample, tau, options, with_influence=sample is data)
-
-    found, notes = fit(data), weak_instruments(data.W[0], data.Z[0])
+    with np.errstate(all="ignore"):
+        found = _fit(data, tau, estimator, options, with_influence=True)
+    notes = weak_instruments(data.W[0], data.Z[0])
     assert found.influence is not None
     if settings.se == "pairs":
-        rng, order = np.random.default_rng(settings.seed), np.lexsort([*data.W[0].T, data.y[0]])
-        draws = [
-            fit(data.take((0, order[rng.integers(n, size=(1, n))]))).coef[0]
-            for _ in range(settings.draws)
-        ]
-        covariance = mean_and_covariance(np.array(draws)[None])[1]
+        sample = data.take((0, np.lexsort([*data.W[0].T, data.y[0]])))
+        draws = resampled(partial(_refit, sample, tau, estimator, options), data.W.size, settings)
+        covariance = mean_and_covariance(draws[None])[1]
     else:
         usual = int(4 * (n / 100) ** (2 / 9)) if settings.se == "hac" else 0
         covariance = composite.long_run_covariance(found.influence, usual if lags is None else lags)
@@ -127,8 +142,6 @@ def analyse_misreported(
         with np.errstate(all="ignore"):
             influence = misreporting.asymptotic_influence(data, column, step, tau, estimator, coef)
         return _finished(tau, coef, composite.long_run_covariance(influence[None], 0), [], n)
-    draws = misreporting.bootstrap(
-        data, column, step, tau, estimator, settings.draws, settings.seed, settings.se
-    )
+    draws = misreporting.bootstrap(data, column, step, tau, estimator, settings)
     # Not the paper's interval, from reflected quantiles of the draws: it covers too seldom.
     return _finished(tau, coef, mean_and_covariance(draws[None])[1], [], n)

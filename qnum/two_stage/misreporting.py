@@ -1,12 +1,16 @@
 """Lamarche's (2024) estimators for a treatment that some participants do not report."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
+from qnum.inference.bootstrap import resampled
 from qnum.inference.fitted import Data
+from qnum.inference.settings import Settings
 from qnum.iv.arrangement import whitened
 from qnum.iv.inverse import inverse_quantile
 from qnum.sample_moments import inverted, residuals_at, spread, window_density
@@ -178,28 +182,26 @@ def asymptotic_influence(
 
 
 def bootstrap(
-    data: Data,
-    column: int,
-    step: FirstStep,
-    tau: float,
-    estimator: str,
-    draws: int,
-    seed: int,
-    kind: str,
+    data: Data, column: int, step: FirstStep, tau: float, estimator: str, settings: Settings
 ) -> Floats:
     """Both steps again under multinomial ("pairs") or exponential ("weighted") weights."""
-    rng, n = np.random.default_rng(seed), len(step.index)
-    ranks = np.argsort(
-        np.lexsort((data.y[0], np.round(step.index, 7)))
-    )  # so the rows' order is immaterial
+    fit = partial(fit_misreported, data, column, step, tau, estimator)
+    # So that the rows' order is immaterial.
+    ranks = np.argsort(np.lexsort((data.y[0], np.round(step.index, 7))))
+    return resampled(partial(_refit, fit, ranks, settings.se == "weighted"), data.W.size, settings)
 
-    def weights() -> Floats:
-        return (
-            rng.exponential(size=n)
-            if kind == "weighted"
-            else 1.0 * np.bincount(rng.integers(n, size=n), minlength=n)
-        )[ranks]
 
-    return np.array(
-        [fit_misreported(data, column, step, tau, estimator, weights()) for _ in range(draws)]
+def _refit(
+    fit: Callable[[Floats], Floats],
+    ranks: np.ndarray,
+    weighted: bool,
+    rng: np.random.Generator,
+    count: int,
+) -> Floats:
+    n = ranks.size
+    weights = (
+        rng.exponential(size=(count, n))
+        if weighted
+        else 1.0 * rng.multinomial(n, np.full(n, 1 / n), size=count)
     )
+    return np.array([fit(row[ranks]) for row in weights])

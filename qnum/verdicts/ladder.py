@@ -7,11 +7,13 @@ import numpy as np
 import sympy as sp
 
 from qnum.moments import Moments
+from qnum.simulation.run import MAX_CELLS
 from qnum.verdicts.extrapolation import Limit, extrapolate
 from qnum.verdicts.questions import COEFFICIENT, Question
 from qnum.verdicts.truth import Truth
 from qsym.clouds import marginal_rule
 from qsym.design import Design
+from qsym.errors import ConditionError
 from qsym.lattice_kinds import Lattice, discrete_directions, groups, has_fixed_sizes, lattice_of
 from qsym.symbols import real_number
 
@@ -38,8 +40,11 @@ def period(design: Design, tau: sp.Rational | None, keep_fraction: bool) -> int:
 class Ladder:
     """Three rungs n, 2n and 4n, each moved up to the lattice position of `like`."""
 
-    def __init__(self, design: Design, tau: sp.Rational | None, like: int, step: int, exact: bool):
-        self.design, self.like, self.step = design, like, step
+    first_reps = 20_000
+
+    def __init__(self, truth: Truth, like: int, step: int, exact: bool) -> None:
+        design, tau = truth.derivation.design, truth.tau
+        self.truth, self.design, self.like, self.step, self.exact = truth, design, like, step, exact
         level = design.score.at(tau).level
         if level is not None and level.is_Rational and discrete_directions(design)[0]:
             # Terms of higher order depend on {n tau} too, and would make the ladder uneven.
@@ -85,6 +90,44 @@ class Ladder:
         """A given rank keeps its distance from n tau."""
         return self.design.rank and int(self.design.rank + (n - self.like) * (self.level or 0))
 
+    def can_climb(self) -> bool:
+        return self.exact or 2 * self.sizes[-1] * self.design.k <= MAX_CELLS
+
+    def rungs(self, reps: int) -> list[Moments]:
+        if self.exact:
+            return [self.truth.exact(n, self.rank(n)) for n in self.sizes]
+        if self.sizes[-1] * self.design.k > MAX_CELLS:
+            raise ConditionError("the ladder's samples are too large to simulate")
+        return [self.truth.simulated(n, self.rank(n), reps) for n in self.sizes]
+
+    def limit(self, rungs: list[Moments], question: Question) -> Limit | None:
+        """b from n × bias, or m2 from n² × (MSE − m1/n). None if a rung has no usable figure."""
+        quantity, (i, j) = question.quantity, question.index
+        n = np.array([rung.n for rung in rungs], dtype=float)
+        at = i if quantity == "bias" else (i, j)
+        figures = [(getattr(rung, quantity), getattr(rung, f"{quantity}_se")) for rung in rungs]
+        if any(error is None for _, error in figures):
+            return None
+        values, errors = np.array([(value[at], error[at]) for value, error in figures]).T
+        if quantity == "mse":
+            m1 = float(self.truth.derivation.expansion(self.truth.tau).values["m1"][at])
+            values, errors = n * values - m1, n * errors
+        se, bounds = (0 * n, n * errors) if rungs[0].method == "exact" else (n * errors, 0 * n)
+        rate, unsettled = convergence(self.design, quantity, self.sizes, self.tail)
+        limit = extrapolate(n, n * values, se, bounds, rate)
+        if unsettled > 0:
+            # The ladder can look flat by chance, so allow for that share of the terms' gross size.
+            terms = (
+                self.truth.derivation.population(self.truth.tau)
+                .terms(COEFFICIENT[quantity])
+                .values()
+            )
+            extra = unsettled * sum(abs(float(term[at])) for term in terms)
+            limit = replace(
+                limit, allowance=limit.allowance + extra, bends=limit.bends or extra > 0
+            )
+        return limit
+
 
 def convergence(
     design: Design, quantity: str, sizes: list[int], tail: float
@@ -113,28 +156,3 @@ def convergence(
             rates.append(np.log(first / last) / np.log(sizes[-1] / sizes[0]))
             unsettled = max(unsettled, last * (1 - rates[-1]))
     return float(min(rates)), float(unsettled)
-
-
-def limit_of(
-    truth: Truth, ladder: Ladder, rungs: list[Moments], question: Question
-) -> Limit | None:
-    """b from n × bias, or m2 from n² × (MSE − m1/n). None if a rung has no usable figure."""
-    quantity, (i, j) = question.quantity, question.index
-    n = np.array([rung.n for rung in rungs], dtype=float)
-    at = i if quantity == "bias" else (i, j)
-    figures = [(getattr(rung, quantity), getattr(rung, f"{quantity}_se")) for rung in rungs]
-    if any(error is None for _, error in figures):
-        return None
-    values, errors = np.array([(value[at], error[at]) for value, error in figures]).T
-    if quantity == "mse":
-        m1 = float(truth.derivation.expansion(truth.tau).values["m1"][at])
-        values, errors = n * values - m1, n * errors
-    se, bounds = (0 * n, n * errors) if rungs[0].method == "exact" else (n * errors, 0 * n)
-    rate, unsettled = convergence(ladder.design, quantity, ladder.sizes, ladder.tail)
-    limit = extrapolate(n, n * values, se, bounds, rate)
-    if unsettled > 0:
-        # The ladder can look flat by chance, so allow for that share of the terms' gross size.
-        terms = truth.derivation.population(truth.tau).terms(COEFFICIENT[quantity]).values()
-        extra = unsettled * sum(abs(float(term[at])) for term in terms)
-        limit = replace(limit, allowance=limit.allowance + extra, bends=limit.bends or extra > 0)
-    return limit

@@ -5,17 +5,15 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-import sympy as sp
 
-from qnum.simulation.chunks import Progress
-from qnum.simulation.expansion_terms import RATES, ExpansionTerms
-from qnum.simulation.run import MAX_CELLS, Run, model_of
+from qnum.simulation.expansion_terms import RATES, length_statistics
+from qnum.simulation.run import MAX_CELLS, new_run
 from qnum.verdicts.extrapolation import Limit
 from qnum.verdicts.ladder import period
 from qnum.verdicts.questions import CONFIRMED, INCONCLUSIVE, REFUTED, Question, Verdict
 from qnum.verdicts.sequential import MOST_LOOKS, Effort
-from qsym.derivation import Derivation
-from qsym.errors import ConditionError, InputError, quoted, suggestion
+from qnum.verdicts.truth import Truth
+from qsym.errors import ConditionError, InputError, choice, quoted
 from qsym.reader import read_number
 
 _FIRST_RUNG = 100
@@ -38,36 +36,26 @@ def read_rate(text: str) -> RateClaim:
         raise InputError(
             f"write a rate as bahadur=-3/4, or a bound as bahadur<=-3/4, not {quoted(text)}"
         )
-    if match[1] not in RATES:
-        raise InputError(f"unknown term {quoted(match[1])} in a rate{suggestion(match[1], RATES)}")
+    choice(match[1], RATES, "term of a rate")
     power = float(read_number(match[3], "a rate's power of n"))
     return RateClaim("".join(text.split()), match[1], power, match[2] == "<=")
 
 
-def judge_rate(
-    claim: RateClaim, derivation: Derivation, tau: sp.Rational | None, tolerance: float,
-    effort: Effort,
-    seed: int, workers: int, progress: Progress | None,
-) -> Verdict:  # fmt: skip
+def judge_rate(claim: RateClaim, truth: Truth, tolerance: float, effort: Effort) -> Verdict:
     """The slope of log mean length on log n between the upper two of n, 4n and 16n.
 
     The allowance is how much the slope has changed from the lower two.
     """
+    design, tau = truth.derivation.design, truth.tau
     verdict = Verdict(claim.text, "rate", tau and float(tau), "all", (), coefficient=claim.term)
+    step = period(design, tau, keep_fraction=True)
+    first = step * -(-_FIRST_RUNG // step)
+    extras = [(length_statistics, {"term": claim.term})]
+    run_at = partial(new_run, design, tau, seed=truth.seed, extras=extras)
     try:
-        terms = ExpansionTerms(derivation.population(tau))
-        terms.check_rate(claim.term)
-        model = model_of(derivation, tau)
+        runs, spent = [run_at(first * 4**j) for j in range(3)], 0
     except ConditionError as error:
         return replace(verdict, reason=f"does not apply: {error}")
-    step = period(derivation.design, tau, keep_fraction=True)
-    first = step * -(-_FIRST_RUNG // step)
-
-    def lengths(*sample: object) -> dict:
-        return {"length": terms.length(claim.term, *sample)}  # type: ignore[arg-type]
-
-    new_run = partial(Run, model, seed=seed, rank=None, extras=[lengths])
-    runs, spent = [new_run(first * 4**j) for j in range(3)], 0
     reps = effort.reps or _FIRST_REPS
     verdict = replace(verdict, reason="the budget is too small for the ladder", claimed=claim.power)
     for _ in range(MOST_LOOKS):
@@ -75,10 +63,7 @@ def judge_rate(
         if not effort.reps and spent + reps * sum(sizes) > effort.budget:
             break
         means, errors = np.array(
-            [
-                run.moments(reps, workers, progress).extras.get("length", np.zeros((2, 1)))
-                for run in runs
-            ]
+            [run.moments(reps, truth.runner).extras.get("length", np.zeros((2, 1))) for run in runs]
         )[..., 0].T
         if not (means > 1e-13).all():
             return replace(verdict, reason="does not apply: the term is zero, or has no mean")
@@ -93,10 +78,10 @@ def judge_rate(
             break
         if (
             limit.allowance > max(tolerance / 2, 5 * limit.se)
-            and 4 * sizes[-1] * derivation.design.k <= MAX_CELLS
+            and 4 * sizes[-1] * design.k <= MAX_CELLS
         ):
             spent += reps * sizes[0]
-            runs = [*runs[1:], new_run(4 * sizes[-1])]
+            runs = [*runs[1:], run_at(4 * sizes[-1])]
         else:
             reps *= 2
     return verdict

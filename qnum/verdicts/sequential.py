@@ -1,21 +1,18 @@
 """Looks at a ladder again and again, until its questions are decided or the budget ends."""
 
 from dataclasses import dataclass
+from typing import Protocol
 
 from scipy.special import ndtri
 
 from qnum.moments import Moments
-from qnum.simulation.run import MAX_CELLS
 from qnum.verdicts.extrapolation import Limit
-from qnum.verdicts.ladder import Ladder, limit_of
 from qnum.verdicts.questions import COEFFICIENT, CONFIRMED, INCONCLUSIVE, REFUTED, Question
-from qnum.verdicts.truth import Truth
 from qsym.errors import ConditionError
 
 ERROR_RATE = 0.01
 MOST_LOOKS = 30
 
-_FIRST_REPS = 20_000
 _FEWEST_REPS = 1000  # below this, the normal approximation to a mean of squares is not trusted
 _GROWTH = 1.6
 _MOST_CLIMBS = 6
@@ -38,35 +35,47 @@ class Effort:
         looks = MOST_LOOKS if self.reps is None else _MOST_CLIMBS + 1
         return float(-ndtri(ERROR_RATE / (2 * max(self.cells, 1) * looks)))
 
+    def first_reps(self, ladder: "Evidence") -> int:
+        return self.reps or min(ladder.first_reps, int(self.budget / sum(ladder.sizes)))
 
-def decide(
-    questions: list[Question], truth: Truth, ladder: Ladder, effort: Effort, exact: bool
-) -> list[Answer]:
-    """The fields of each question's verdict. With `exact`, may raise ConditionError."""
-    design = truth.derivation.design
+
+class Evidence(Protocol):
+    """A ladder of three sample sizes, and the limits that the truth on it gives."""
+
+    exact: bool
+    first_reps: int
+
+    @property
+    def sizes(self) -> list[int]: ...
+
+    def can_climb(self) -> bool: ...
+
+    def climb(self) -> None: ...
+
+    def rungs(self, reps: int) -> list[Moments]:
+        """May raise ConditionError."""
+
+    def limit(self, rungs: list[Moments], question: Question) -> Limit | None: ...
+
+
+def decide(questions: list[Question], ladder: Evidence, effort: Effort) -> list[Answer]:
+    """The fields of each question's verdict."""
     answers: list[Answer] = [
         {"reason": "the budget is too small for the ladder"} for _ in questions
     ]
-    reps = effort.reps or min(_FIRST_REPS, int(effort.budget / sum(ladder.sizes)))
+    reps, exact = effort.first_reps(ladder), ladder.exact
     abandoned, climbs = 0, 0
-    for _ in range(MOST_LOOKS):
-        if not exact and (reps < 2 or ladder.sizes[-1] * design.k > MAX_CELLS):
-            break
+    for _ in range(MOST_LOOKS if exact or reps >= 2 else 0):
         try:
-            rungs = [
-                truth.exact(n, ladder.rank(n))
-                if exact
-                else truth.simulated(n, ladder.rank(n), reps)
-                for n in ladder.sizes
-            ]
+            rungs = ladder.rungs(reps)
         except ConditionError:
             if climbs == 0:
                 raise
             break
         too_low = False
         for i, question in enumerate(questions):
-            limit = limit_of(truth, ladder, rungs, question)
-            found = answer(question, limit, rungs, effort.z, None if exact else reps)
+            limit = ladder.limit(rungs, question)
+            found = _answer(question, limit, rungs, effort.z, None if exact else reps)
             is_open = answers[i].get("verdict") not in (CONFIRMED, REFUTED)
             if is_open or found["verdict"] != INCONCLUSIVE:
                 answers[i] = found
@@ -78,7 +87,7 @@ def decide(
         affordable = (
             exact or effort.reps or reps * (sum(ladder.sizes) + 2 * ladder.sizes[-1]) <= left
         )
-        if too_low and climbs < _MOST_CLIMBS and affordable:
+        if too_low and climbs < _MOST_CLIMBS and affordable and ladder.can_climb():
             abandoned, climbs = abandoned + reps * ladder.sizes[0], climbs + 1
             ladder.climb()
             continue
@@ -106,7 +115,7 @@ def _too_low(question: Question, limit: Limit | None, rungs: list[Moments]) -> b
     return limit.bends and limit.allowance > question.tolerance / 2
 
 
-def answer(
+def _answer(
     question: Question, limit: Limit | None, rungs: list[Moments], z: float, reps: int | None
 ) -> Answer:
     fields: Answer = {

@@ -6,20 +6,20 @@ from itertools import combinations, product
 
 import sympy as sp
 
-from qnum.compiled import worker_count
 from qnum.moments import Moments
 from qnum.problem import checked_tau, derivation_of
-from qnum.simulation.chunks import Progress
 from qnum.simulation.run import DEFAULT_REPS, check_settings
+from qnum.simulation.runner import Progress, Runner
 from qnum.verdicts.ladder import Ladder, period
 from qnum.verdicts.questions import DERIVED, Question, Verdict, pose
 from qnum.verdicts.rates import judge_rate, read_rate
 from qnum.verdicts.sequential import Answer, Effort, decide
 from qnum.verdicts.truth import Truth
+from qnum.workers import Workers, one_blas_thread
 from qsym.claims import QUANTITIES, Claim, ReadClaim
 from qsym.derivation import Derivation
 from qsym.design import Design
-from qsym.errors import ConditionError, InputError, quoted, suggestion
+from qsym.errors import ConditionError, InputError, choice
 
 METHODS = ("auto", "exact", "simulation")
 DEFAULT_TOLERANCE = 0.1
@@ -51,6 +51,7 @@ class _Cell:
         return [posed for _, posed in self.asked if isinstance(posed, Question)]
 
 
+@one_blas_thread()
 def verify(
     design: Design | Derivation,
     tau: Iterable[object],
@@ -64,7 +65,7 @@ def verify(
     budget: float = DEFAULT_BUDGET,
     off_diagonal: bool = False,
     seed: int = 0,
-    workers: int | None = None,
+    workers: Workers | Runner | None = None,
     progress: Progress | None = None,
 ) -> Verification:
     """Compare claimed coefficients with lim n × bias and lim n² × (MSE − m1/n).
@@ -75,11 +76,12 @@ def verify(
     Args:
         design: A design, or a derivation of it under another convention.
         rates: Claimed powers of n, such as "bahadur=-3/4", or bounds, such as "moments<=-1". The
-            terms are "moments", "bahadur", "expansion" and "norms"; the tolerance is on the power.
+            tolerance is then on the power.
         method: "exact", "simulation", or "auto": exact where it can be, unless `reps` is given.
         reps: A fixed number of replications. By default they grow until there is a decision.
         budget: The most rows (replications times n) to draw for each ladder.
         off_diagonal: Also judge the derived MSE matrix off its diagonal.
+        workers: A number of threads, or a `concurrent.futures` executor.
 
     >>> from qsym import Claim, read_design
     >>> claim = Claim("bias", "(1 - tau)/n")
@@ -98,11 +100,8 @@ def verify(
     for cell in cells if rates and not claims else ():
         cell.asked.clear()
     limits = {(i, q.quantity, q.index) for i, cell in enumerate(cells) for q in cell.questions}
-    effort, threads = (
-        Effort(reps, budget, len(limits) + len(taus) * len(rates)),
-        worker_count(workers),
-    )
-    truths = {t: Truth(derivation, t, seed, threads, progress) for t in taus}
+    effort = Effort(reps, budget, len(limits) + len(taus) * len(rates))
+    truths = {t: Truth(derivation, t, seed, Runner.of(workers, progress)) for t in taus}
     methods = [method] if method != "auto" else ["simulation"] if reps else ["exact", "simulation"]
     result = Verification([], {}, [])
     for cell in cells:
@@ -118,9 +117,7 @@ def verify(
                 truths[cell.tau], size, reps or wanted, methods
             )
     for t, rate in product(taus, claimed_rates):
-        result.verdicts.append(
-            judge_rate(rate, derivation, t, tolerance, effort, seed, threads, progress)
-        )
+        result.verdicts.append(judge_rate(rate, truths[t], tolerance, effort))
     return result
 
 
@@ -134,8 +131,7 @@ def check_effort(tolerance: float, budget: float) -> None:
 def _check(
     design: Design, n: Sequence[int], method: str, tolerance: float, budget: float, reps: int | None
 ) -> None:
-    if method not in METHODS:
-        raise InputError(f"unknown method {quoted(method)}{suggestion(method, METHODS)}")
+    choice(method, METHODS, "method")
     if method == "exact" and reps is not None:
         raise InputError("exact moments take no replications; leave out --reps")
     check_effort(tolerance, budget)
@@ -182,11 +178,9 @@ def _answers(
     if not cell.questions:
         return []
     for method in methods:
-        ladder = Ladder(
-            truth.derivation.design, cell.tau, cell.sizes[0], cell.step, method == "exact"
-        )
+        ladder = Ladder(truth, cell.sizes[0], cell.step, method == "exact")
         try:
-            return decide(cell.questions, truth, ladder, effort, method == "exact")
+            return decide(cell.questions, ladder, effort)
         except ConditionError as error:
             failure = str(error)
             if method != methods[-1] and not failure.startswith("exact moments cover"):

@@ -6,18 +6,21 @@ The reduced-form errors v and V have their tau-quantiles at zero.
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
 import sympy as sp
 from scipy.special import ndtri
 
+from qsym.design import Design
+from qsym.design_reading import read_design
 from qsym.display import Equation, Step
 from qsym.errors import ConditionError, InputError, choice
 from qsym.laws.mixture import affine, mixture
 from qsym.laws.quadrature import panels
 from qsym.laws.shape import Law
+from qsym.portable import Portable, portable
 from qsym.reader import read_number
 from qsym.symbols import TAU, E, Floats, named
 from qsym.two_stage import first_stage as stages
@@ -45,6 +48,7 @@ _RANGES = {
     "heteroskedasticity": (0.0, 0.2),
     "autocorrelation": (-0.9, 0.9),
     "correlation": (-0.95, 0.95),
+    "centred": (0.0, 1.0),
 }
 _Q, _GAMMA, _SCORE, _OWN, _OTHER = map(named, ("q", "gamma", "s", "r", "R"))
 
@@ -89,10 +93,11 @@ class TwoStageOptions:
 
 
 @dataclass(frozen=True, eq=False)
-class KimMuller:
+class KimMuller(Portable):
     """v = (1 + heteroskedasticity × x4)(w − its quantile), where w, like V, follows `error`.
 
     `correlation` joins w and V, and `autocorrelation` each to its past, through normal scores.
+    `centred` is the share that is taken off the regressors' stated means.
     """
 
     error: Law
@@ -101,8 +106,22 @@ class KimMuller:
     heteroskedasticity: float = 0.0
     autocorrelation: float = 0.0
     correlation: float = 0.0
+    centred: float = 0.0
 
     terms = ("intercept", "x1", "Y")
+
+    @property
+    def x_mean(self) -> Floats:
+        return (1 - self.centred) * X_MEAN
+
+    def truth(self, tau: float) -> Floats:
+        return TRUTH
+
+    @cached_property
+    def for_claims(self) -> Design:
+        """What a stated formula speaks of: u is a reduced-form error; q and trim are known."""
+        known = {"q": self.options.q, "trim": self.options.trim}
+        return read_design(self.error, values={k: v for k, v in known.items() if type(v) is float})
 
     @property
     def summary(self) -> list[tuple[str, str]]:
@@ -123,6 +142,7 @@ class KimMuller:
         return _steps(self)
 
 
+@portable
 def read_kim_muller(
     error: Any, estimator: str | None, values: Mapping[str, Any], options: TwoStageOptions
 ) -> KimMuller:
@@ -189,9 +209,9 @@ def _joint(
     return at_score(laws[0], a)[:, None], at_score(laws[1], b), weights / weights.sum()
 
 
-def _second_stage_moments() -> tuple[Floats, Floats]:
+def _second_stage_moments(design: KimMuller) -> tuple[Floats, Floats]:
     """H, which picks the included regressors and predicts Y, and E x x′."""
-    mean = np.append(1.0, X_MEAN)
+    mean = np.append(1.0, design.x_mean)
     products = np.outer(mean, mean)
     products[1:, 1:] += X_COVARIANCE
     return np.column_stack([np.eye(4)[:, :2], REDUCED[:, 1]]), products
@@ -228,7 +248,7 @@ def _asymptotics(
     shift = 0.0
     if q < 0 and design.options.negative_q == "literal":
         moments, shift = second_moments(1 - tau), quantile(laws[0], 1 - tau)
-    H, products = _second_stage_moments()
+    H, products = _second_stage_moments(design)
     H[0, 2] += other.limit
     inverse = np.linalg.inv(H.T @ products @ H)
     bias = inverse @ H.T @ products[:, 0] * combined_error(q, gamma, shift, own.limit, other.limit)

@@ -15,10 +15,13 @@ from scipy.interpolate import CubicSpline
 from scipy.optimize import brentq, root
 from scipy.special import ndtr, ndtri
 
+from qsym.design import Design
+from qsym.design_reading import read_design
 from qsym.display import Step
 from qsym.errors import ConditionError, InputError, choice
 from qsym.laws.quadrature import panels
 from qsym.laws.shape import Law
+from qsym.portable import Portable, portable
 from qsym.symbols import Floats
 from qsym.two_stage.base import Limits, at_score, quantile, read_error, read_settings
 from qsym.two_stage.bivariate import Likelihood, bivariate_cdf, normal_density
@@ -38,7 +41,7 @@ _SCORES = np.linspace(-7.5, 7.5, 151)
 
 
 @dataclass(frozen=True, eq=False)
-class Lamarche:
+class Lamarche(Portable):
     """`effect` is a constant, or None for the paper's exp(F(u) − 0.5) − 1.2.
 
     zeta_v, zeta_e and rho are the correlations of (u, v), (u, ε) and (v, ε).
@@ -122,6 +125,11 @@ class Lamarche:
         return np.array([INTERCEPT + centre, SLOPE, self.effect_at(np.array(tau))])
 
     @cached_property
+    def for_claims(self) -> Design:
+        """What a stated formula speaks of: x1 is the regressor, and x2 the instrument z."""
+        return read_design(self.error, ["uniform(0, 1)", "normal(0, 1)"])
+
+    @cached_property
     def _coarse(self) -> "Lamarche":
         return replace(self, nodes_per_panel=7)
 
@@ -145,6 +153,7 @@ class Lamarche:
         return [Step("Population moment conditions", text, ())]
 
 
+@portable
 def read_lamarche(error: Any, estimator: str | None, values: Mapping[str, Any]) -> Lamarche:
     name = choice(estimator or ESTIMATORS[0], ESTIMATORS, "estimator for this design")
     settings: dict[str, Any] = read_settings(values, _RANGES)

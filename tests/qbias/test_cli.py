@@ -65,7 +65,7 @@ def test_the_main_job(cli, pdflatex, method):
     assert DERIVED | {"true_bias", "true_bias_se", "true_mse", "true_mse_se"} <= set(row)
     assert row["method"] == method
     assert run.data["comparisons"][0]["corrected"] == pytest.approx(row["true_bias"] - row["bias"])
-    assert {p.name for p in Path("out").iterdir()} == {
+    assert {p.name for p in Path("out").glob("*.*")} == {
         "result.json",
         "table.tex",
         "bias.pdf",

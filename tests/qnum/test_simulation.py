@@ -8,7 +8,8 @@ from scipy import stats
 from qnum import exact_moments, simulate
 from qnum.problem import derivation_of
 from qnum.simulation.estimators import estimator_for
-from qnum.simulation.run import Run, model_of
+from qnum.simulation.run import model_of, new_run
+from qnum.simulation.runner import Runner
 from qnum.simulation.sampling import Sampler
 from qsym import derive, read_design
 from qsym.derivation import as_floats
@@ -25,8 +26,8 @@ def figures(moments):
 def test_a_seed_gives_the_same_bits_for_any_workers_and_any_extensions():
     design = read_design("gumbel", "uniform")
     one, two, five = (simulate(design, 0.25, 50, reps=9_000, seed=3, workers=w) for w in (1, 2, 5))
-    run = Run(model_of(derivation_of(design), QUARTER), 50, 3, None)
-    extended = [run.moments(reps, 2) for reps in (100, 2_500, 9_000)][-1]
+    run = new_run(design, QUARTER, 50, 3)
+    extended = [run.moments(reps, Runner(2)) for reps in (100, 2_500, 9_000)][-1]
     assert all(np.array_equal(figures(one), figures(other)) for other in (two, five, extended))
     assert not np.array_equal(one.bias, simulate(design, 0.25, 50, reps=9_000, seed=4).bias)
 

@@ -4,9 +4,10 @@ from scipy import optimize, stats
 
 from qnum import fit_partial_probit
 from qnum.inference.fitted import Data
-from qnum.simulation.chunks import generator
+from qnum.simulation.runner import Runner
+from qnum.streams import generator
 from qnum.two_stage import composite, misreporting, samples
-from qnum.two_stage.study import TwoStageRun
+from qnum.two_stage.run import new_run
 from qsym.errors import InputError
 from qsym.two_stage.bivariate import Likelihood, bivariate_cdf
 from qsym.two_stage.kim_muller import TwoStageOptions, read_kim_muller
@@ -36,7 +37,7 @@ def misreported(n=1500, seed=0, **values):
 )
 def test_simulation_finds_the_derived_limit_and_variance(design):
     # 4 standard errors; the rest allows for terms of order 1/n.
-    found, limits = TwoStageRun(design, 0.3, 1500, 0).moments(700, 1, None), design.limits(0.3)
+    found, limits = new_run(design, 0.3, 1500, 0).moments(700, Runner()), design.limits(0.3)
     variance, se = found.extras["variance"]
     assert (abs(found.bias - limits.bias) < 4 * found.bias_se + 0.02 * abs(limits.bias)).all()
     assert (abs(variance - limits.variance) < 4 * se + 0.04 * limits.variance).all()
@@ -48,7 +49,7 @@ def test_simulation_finds_the_derived_limit_and_variance(design):
 )
 def test_simulation_finds_the_probability_limits_within_4_se(estimator, error, values):
     design = read_lamarche(error, estimator, values)
-    found = TwoStageRun(design, 0.5, 8000, 1).moments(30, 1, None)
+    found = new_run(design, 0.5, 8000, 1).moments(30, Runner())
     assert (abs(found.bias - design.limits(0.5).bias) < 4 * found.bias_se).all()
 
 
@@ -71,7 +72,7 @@ def test_the_hac_covariance_is_the_quadratic_form_in_bartletts_weights():
 
 def test_the_estimated_weight_tends_to_the_optimal_one():
     design = kim_muller(q="estimated")
-    q = samples.estimates(design, 0.25, generator(0), 30, 20_000)["q"]
+    q = samples.estimator_for(design, 0.25)(generator(0), 30, 20_000)["q"]
     assert abs(q.mean() - design.limits(0.25).figures["q_optimal"]) < 4 * q.std() / 30**0.5 + 0.01
 
 

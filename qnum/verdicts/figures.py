@@ -1,0 +1,58 @@
+"""Judges inequalities between figures, and figures that a paper printed."""
+
+from collections.abc import Mapping, Sequence
+from math import hypot, isfinite, nan, sqrt
+
+import sympy as sp
+from scipy.special import ndtri
+
+from qnum.figures import Figure
+from qnum.verdicts.questions import CONFIRMED, INCONCLUSIVE, REFUTED
+from qnum.verdicts.sequential import ERROR_RATE
+from qsym.symbols import real_number
+
+
+def combined(expression: sp.Expr, figures: Mapping[str, Figure]) -> Figure:
+    """The errors' effects are added, which bounds the error however the figures are related."""
+    used = {symbol: figures.get(symbol.name, Figure()) for symbol in expression.free_symbols}
+    if not all(isfinite(each.value + each.se + each.spread) for each in used.values()):
+        return Figure()
+
+    def at(moved: sp.Symbol | None = None, step: float = 0.0) -> float:
+        values = {s: sp.Float(f.value + step * (s == moved)) for s, f in used.items()}
+        value = real_number(expression.xreplace(values))
+        return nan if value is None else value
+
+    value, se, spread = at(), 0.0, 0.0
+    for symbol, figure in sorted(used.items(), key=str):
+        if step := figure.se or figure.spread / 1000:
+            slope = max(abs(at(symbol, sign * step) - value) for sign in (-1, 1)) / step
+            se, spread = se + slope * figure.se, spread + slope * figure.spread
+    return Figure(value, se, spread)
+
+
+def critical_value(cells: int) -> float:
+    """That many intervals hold together with probability 1 − ERROR_RATE."""
+    return float(-ndtri(ERROR_RATE / (2 * max(cells, 1))))
+
+
+def sign_verdict(margin: Figure, z: float) -> str:
+    """Is the margin at least zero?"""
+    if margin.value - z * margin.se >= 0:
+        return CONFIRMED
+    return REFUTED if margin.value + z * margin.se < 0 else INCONCLUSIVE
+
+
+def overall(verdicts: Sequence[str], share: float | None = None) -> str:
+    """Whether all of them stand; or, with a share, more than that share of them."""
+    needed = len(verdicts) if share is None else int(share * len(verdicts)) + 1
+    if verdicts.count(CONFIRMED) >= max(needed, 1):
+        return CONFIRMED
+    return REFUTED if len(verdicts) - verdicts.count(REFUTED) < needed else INCONCLUSIVE
+
+
+def allowed_gap(found: Figure, printed: str, papers_reps: int | None, z: float) -> float:
+    """The rounding of the printed figure, and z joint standard errors of the two simulations."""
+    rounding = 0.5 * 10.0 ** -len(printed.partition(".")[2])
+    theirs = found.spread / sqrt(papers_reps) if papers_reps else 0.0
+    return rounding * (1 + 1e-9) + z * hypot(found.se, theirs)
