@@ -1,21 +1,18 @@
 """One exact fit at n = 1,000,000 and k = 10, beside quantreg's interior-point method `fn`."""
 
-import subprocess
-import tempfile
-import time
 import tracemalloc
-from pathlib import Path
+from functools import partial
+
+from timing import in_r, timed  # isort: skip
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from qnum import fit_quantile
 
 R_PROGRAM = """
-suppressMessages(library(quantreg))
-a <- commandArgs(TRUE); d <- t(matrix(readBin(a[1], "double", 11e6), 11)); y <- d[, 1]; x <- d[, -1]
+d <- t(matrix(readBin(a[1], "double", 11e6), 11)); y <- d[, 1]; x <- d[, -1]
 seconds <- system.time(fit <- rq.fit(x, y, 0.25, method = "fn"))[["elapsed"]]
-cat(seconds, sprintf("%.17g", sum(fit$residuals * (0.25 - (fit$residuals < 0)))))
+writeBin(c(seconds, sum(fit$residuals * (0.25 - (fit$residuals < 0)))), a[1])
 """
 
 
@@ -26,24 +23,18 @@ def sample(n):
 
 
 def main():
-    threadpool_limits(1)
     fit_quantile(*sample(100), 0.25)  # compile
     for n in (100_000, 1_000_000):
         y, X = sample(n)
         tracemalloc.start()
-        start = time.perf_counter()
-        fit = fit_quantile(y, X, 0.25)
-        seconds, peak = time.perf_counter() - start, tracemalloc.get_traced_memory()[1]
+        seconds, fit = timed(partial(fit_quantile, y, X, 0.25), 1)
+        peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         print(
             f"n = {n:,}: {seconds:.2f} s, {peak / n:.0f} bytes a row, duality gap "
             f"{abs(y @ fit.dual / fit.objective - 1):.0e}"
         )
-    with tempfile.TemporaryDirectory() as folder:
-        data, program = Path(folder, "data.bin"), Path(folder, "fit.R")
-        np.column_stack([y, X]).tofile(data)
-        program.write_text(R_PROGRAM)
-        theirs, objective = map(float, subprocess.check_output(["Rscript", program, data]).split())
+    theirs, objective = in_r(R_PROGRAM, np.column_stack([y, X]))
     print(
         f"quantreg fn: {theirs:.2f} s ({theirs / seconds:.1f} x); its objective is "
         f"{objective / fit.objective - 1:+.0e} off"

@@ -1,72 +1,56 @@
-"""Fits per second on one thread, as ratios to quantreg, statsmodels and scikit-learn.
+"""Fits per second on one thread, as ratios to quantreg, pyfixest, statsmodels and scikit-learn.
 
 Needs the `benchmarks` extra, and R with quantreg (Debian: r-cran-quantreg). All solvers get the
 same samples, and their objectives are compared. Usage: python benchmarks/solver_speed.py [N K]
 """
 
-import os
-import subprocess
 import sys
-import tempfile
-import time
 import warnings
-from pathlib import Path
+from functools import partial
 
-os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+from timing import in_r, median_ratio, timed  # isort: skip
 
 import numpy as np
+from pyfixest.estimation.quantreg.quantreg_ import Quantreg
 from sklearn.linear_model import QuantileRegressor
 from statsmodels.regression.quantile_regression import QuantReg
 
-from qnum.solvers.quantile import fit_quantile_batch
+from qnum import fit_quantile_batch
+from qnum.streams import generator
 
 TAU = 0.25
-REPEATS = 5
+SIZES = ((100, 2), (100, 5), (1000, 2), (1000, 5))
+REPEATS = 3
 
-# The samples are sliced before the clock starts, so R is timed on rq.fit.br alone.
+# The samples are sliced before the clock starts, so R is timed on its fitting function alone.
 R_PROGRAM = """
-suppressMessages(library(quantreg))
-a <- commandArgs(TRUE); s <- as.numeric(a[-1]); reps <- s[1]; n <- s[2]; k <- s[3]
+fit <- get(a[2]); s <- as.numeric(a[-(1:2)]); reps <- s[1]; n <- s[2]; k <- s[3]
 d <- array(readBin(a[1], "double", reps * n * (k + 1)), c(k + 1, n, reps))
 ys <- lapply(1:reps, function(r) d[1, , r])
 xs <- lapply(1:reps, function(r) t(matrix(d[-1, , r], k)))
 b <- matrix(0, k, reps)
-seconds <- min(replicate(s[5], system.time(
-  for (r in 1:reps) b[, r] <<- rq.fit.br(xs[[r]], ys[[r]], s[4])$coefficients)[["elapsed"]]))
+seconds <- min(replicate(s[5], system.time(suppressWarnings(
+  for (r in 1:reps) b[, r] <<- fit(xs[[r]], ys[[r]], s[4])$coefficients))[["elapsed"]]))
 writeBin(c(seconds, b), a[1])
 """
 
+# pyfixest is timed on its solver, without its formula and data frame.
+PEERS = {
+    "pyfixest": lambda y, X: Quantreg.fit_qreg_fn(None, X, y, TAU)[0],
+    "statsmodels": lambda y, X: QuantReg(y, X).fit(TAU).params,
+    "scikit-learn": lambda y, X: (
+        QuantileRegressor(quantile=TAU, alpha=0, fit_intercept=False).fit(X, y).coef_
+    ),
+}
+
 
 def quantreg(y, X):
-    with tempfile.TemporaryDirectory() as folder:
-        data, program = Path(folder, "data.bin"), Path(folder, "fit.R")
-        np.concatenate([y[:, :, None], X], axis=2).tofile(data)
-        program.write_text(R_PROGRAM)
-        subprocess.run(["Rscript", program, data, *map(str, (*X.shape, TAU, REPEATS))], check=True)
-        output = np.fromfile(data)
-    return output[0], output[1:].reshape(len(y), -1)
-
-
-def timed(fit, y, X):
-    seconds = []
-    for _ in range(REPEATS):
-        start = time.perf_counter()
-        coef = fit(y, X)
-        seconds.append(time.perf_counter() - start)
-    return min(seconds), np.asarray(coef)
-
-
-def ours(y, X):
-    return fit_quantile_batch(y, X, TAU, workers=1).coef
-
-
-def statsmodels(y, X):
-    return [QuantReg(*sample).fit(TAU).params for sample in zip(y, X, strict=True)]
-
-
-def scikit_learn(y, X):
-    model = QuantileRegressor(quantile=TAU, alpha=0, fit_intercept=False)
-    return [model.fit(*sample).coef_ for sample in zip(X, y, strict=True)]
+    """The fastest of its simplex and its interior point, with and without preprocessing."""
+    data = np.concatenate([y[:, :, None], X], axis=2)
+    methods = ["rq.fit.br", "rq.fit.fnb"] + ["rq.fit.pfn"] * (y.shape[1] >= 1000)
+    runs = {name: in_r(R_PROGRAM, data, name, *X.shape, TAU, REPEATS) for name in methods}
+    best = min(runs, key=lambda name: runs[name][0])
+    return {f"quantreg {best}": (runs[best][0], runs[best][1:].reshape(len(y), -1))}
 
 
 def objectives(y, X, coef):
@@ -74,27 +58,34 @@ def objectives(y, X, coef):
     return (residuals * (TAU - (residuals < 0))).sum(axis=1)
 
 
-def main(n=100, k=2):
-    warnings.simplefilter("ignore")  # statsmodels warns whenever it stops at its iteration limit
-    rng = np.random.default_rng(0)
-    reps = 2_000_000 // n
-    X = rng.uniform(size=(reps, n, k))
-    X[:, :, 0] = 1
-    y = X.sum(axis=2) + rng.normal(size=(reps, n))
-    runs = {
-        "qbias": timed(ours, y, X),
-        "quantreg rq.fit.br": quantreg(y, X),
-        "statsmodels": timed(statsmodels, y[:100], X[:100]),
-        "scikit-learn": timed(scikit_learn, y[:100], X[:100]),
-    }
-    best = objectives(y, X, runs["qbias"][1])
-    print(f"n = {n}, k = {k}, tau = {TAU}, one thread, best of {REPEATS}")
-    print(f"{'solver':20}{'fits/s':>10}{'qbias is':>10}  largest relative gap in the objective")
+def draws(reps, n, k):
+    rng = generator(0)
+    return rng.random((reps, n, k - 1)), rng.standard_normal((reps, n))
+
+
+def compare(n, k):
+    reps = 4_000_000 // n
+    floor, (x, errors) = timed(partial(draws, reps, n, k), REPEATS)
+    X = np.concatenate([np.ones((reps, n, 1)), x], axis=2)
+    y = X.sum(axis=2) + errors
+    one, two = (partial(fit_quantile_batch, y, X, TAU, workers) for workers in (1, 2))
+    runs = {"qbias": timed(lambda: one().coef, REPEATS)}
+    runs |= quantreg(y[: reps // 8], X[: reps // 8])
+    for name, fit in PEERS.items():
+        runs[name] = timed(lambda fit=fit: np.array([*map(fit, y[:20], X[:20])]), REPEATS)
+    best, ours = objectives(y, X, runs["qbias"][1]), reps / runs["qbias"][0]
+    print(f"\nn = {n}, k = {k}, tau = {TAU}")
+    print(f"{'':22}{'a second':>10}{'qbias is':>11}  largest relative gap in the objective")
     for name, (seconds, coef) in runs.items():
         rate = len(coef) / seconds
         gap = np.abs(objectives(y, X, coef) / best[: len(coef)] - 1).max()
-        print(f"{name:20}{rate:10,.0f}{reps / runs['qbias'][0] / rate:9,.1f}x  {gap:.1e}")
+        print(f"{name:22}{rate:10,.0f}{ours / rate:10,.2f}x  {gap:.1e}")
+        assert gap < (1e-3 if name in ("pyfixest", "statsmodels") else 1e-7)  # two are not exact
+    print(f"{'drawing only':22}{reps / floor:10,.0f}{ours * floor / reps:10,.2f}x")
+    print(f"two workers are {median_ratio(one, two, 15):.2f} times as fast as one")
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    warnings.simplefilter("ignore")  # statsmodels warns whenever it stops at its iteration limit
+    for size in [tuple(map(int, sys.argv[1:]))] if sys.argv[1:] else SIZES:
+        compare(*size)

@@ -7,7 +7,7 @@ from math import ceil
 from qbias.auditing.paper import FORMULAS, slug
 from qbias.auditing.wording import headline
 from qbias.output.blocks import Block, Command, Equations, Paragraph, Picture, Tabulated
-from qbias.output.numbers import MISSING, column, decimals, error_text, fixed, short
+from qbias.output.numbers import MISSING, decimals, error_text, fixed, short
 from qbias.output.tables import Column, Table
 from qbias.records import Record
 from qsym.comparison import DIFFERENT, SAME, SAME_BUT_LATTICE
@@ -165,7 +165,10 @@ def _pair(entry: Record, j: int) -> list[Column]:
     printed = [cell["printed"] for cell in cells]
     if not any(printed):
         largest = max((abs(value or 0) for value in values), default=0)
-        return [Column(name, column(values, [max(largest / 1000, *(e or 0 for e in errors))]))]
+        places = decimals(values, [max(largest / 1000, *(error or 0 for error in errors))])
+        own = [Column(name, [fixed(value, places) for value in values])]
+        has_room = len(entry["columns"]) <= _MOST_PAIRS and any(cell["reps"] for cell in cells)
+        return own + [Column("s.e.", [error_text(error, places) for error in errors])] * has_room
     places = max(len(text.partition(".")[2]) for text in printed if text)
     found = [fixed(cell["found"], places) + "*" * (cell["agrees"] is False) for cell in cells]
     return [Column(name, [fixed(t and float(t), places) for t in printed]), Column("here", found)]

@@ -109,8 +109,8 @@ class Paper(_Strict):
             values = [each.get("set", {}) for each in (merged, case)]
             if not all(isinstance(each, dict) for each in values):
                 raise InputError("set is a table, as in set = {sigma = 0.5}")
-            merged |= case | ({"set": values[0] | values[1]} if any(values) else {})
-        return merged
+            merged |= case | {"set": values[0] | values[1]}
+        return {key: value for key, value in merged.items() if value != {}}
 
     def columns_of(self, table: PrintedTable) -> list[Column]:
         if isinstance(table.columns, str):

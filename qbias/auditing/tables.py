@@ -98,7 +98,10 @@ class TableAudit:
         table, cells = self._table, self._cells(self._stated)
         verdict = self._verdict(cells) if self._is_printed else None
         other = self._meant and self._cells(self._meant)
-        is_misprint = other and self._verdict(other) == CONFIRMED
+        finding = DIFFERS if verdict == REFUTED else None
+        if finding and other and self._verdict(other) != REFUTED:
+            is_whole = not any("reason" in cell for row in other for cell in row)
+            finding = MISPRINT if is_whole else None
         return {
             "paper": self._paper.paper,
             "claim": table.place,
@@ -107,7 +110,7 @@ class TableAudit:
             "tau": None,
             "term": "all",
             "verdict": verdict,
-            "finding": (MISPRINT if is_misprint else DIFFERS) if verdict == REFUTED else None,
+            "finding": finding,
             **table.model_dump(include={"says", "doubt", "keys", "plot"}),
             "papers_reps": table.reps,
             "columns": [c.model_dump(include={"name", "value", "doubt"}) for c in self._columns],

@@ -4,6 +4,8 @@ from qbias.auditing.statements import LEFT_OUT
 from qbias.output.blocks import Paragraph
 from qbias.records import Record
 
+_CLOSE = "some differences are smaller than their errors"
+
 
 def _is_left_out(entry: Record) -> bool:
     parts = entry.get("checks") or [cell for row in entry["rows"] for cell in row["cells"]]
@@ -31,8 +33,8 @@ def headline(entry: Record) -> Paragraph:
     if entry["doubt"] and differs and verdict != "confirmed":
         sentences.append(f"A disagreement is not held against the paper: {entry['doubt']}")
     if verdict == "inconclusive":
-        reasons = (check["reason"] for check in checks if check["verdict"] == "inconclusive")
-        sentences += [
-            f"Reason: {reason.rstrip('.')}." for reason in dict.fromkeys(reasons) if reason
-        ]
+        reasons = (
+            check["reason"] or _CLOSE for check in checks if check["verdict"] == "inconclusive"
+        )
+        sentences += [f"Reason: {reason.rstrip('.')}." for reason in dict.fromkeys(reasons)]
     return Paragraph(" ".join(sentences), verdict.capitalize())

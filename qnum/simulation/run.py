@@ -35,7 +35,8 @@ DEFAULT_REPS = 200_000
 MAX_REPS = 10**10
 MAX_CELLS = 5 * 10**6
 
-_CHUNK_CELLS = 2**18
+_CHUNK_CELLS = 2**19  # smaller ones keep threads waiting for the GIL
+_IV_CHUNK_CELLS = 2**17  # each cell takes longer
 _PILOT_ROWS = 20_000
 _STEIN_ROWS_PER_TERM = 8
 
@@ -92,7 +93,8 @@ class Run(Portable):
     ) -> None:
         design = model.design
         self.model, self.n, self.seed, self.rank = model, n, seed, rank
-        self.chunk = max(1, _CHUNK_CELLS // (design.k * (n + 4 * design.k)))
+        cells = _IV_CHUNK_CELLS if design.iv else _CHUNK_CELLS
+        self.chunk = max(1, cells // (design.k * (n + 4 * design.k)))
         self.tails = tail_index(design, model.tau, n, rank)
         self._estimate = estimator_for(model.population, rank)
         self._extras = [make(model.population, **options) for make, options in extras]

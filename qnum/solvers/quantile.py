@@ -117,6 +117,7 @@ def _fit(
     def solve(part: slice) -> None:
         outputs = ends[part], bases[part], duals[part], status[part]
         simplex.solve(y[part], X[part], tau, first_end, *outputs)
+        bases[part].sort(axis=1)
 
     if compiled:
         list(ordered_map(solve, slices(reps, workers), workers))
@@ -130,7 +131,7 @@ def _fit(
     return QuantileBatch(
         coef=0.5 * ends[:, 0] + 0.5 * vertex if ties == "midpoint" else vertex,
         vertex=vertex,
-        basis=np.sort(bases, axis=1),
+        basis=bases,
         dual=duals if dual else None,
         unique=status == simplex.UNIQUE,
         failed=failed,
@@ -155,7 +156,7 @@ def _fall_back(
         return simplex.UNSOLVED
     both = [solution.lowest, solution.highest]
     ends[:] = both if ties == "upper" else both[::-1]
-    basis[:] = _fitted_rows(y, X, ends[1])
+    basis[:] = sorted(_fitted_rows(y, X, ends[1]))
     dual[:] = solution.dual[: dual.size]
     return simplex.UNIQUE if solution.unique else simplex.TIED
 
