@@ -131,8 +131,8 @@ def _compare(claim: Claim, design: Design, tau: sp.Rational | None, n: int | Non
             raise ConditionError("the design's moments have no closed form")
         if not _is_zero(whole.xreplace(at_n)):
             outcome = SAME_BUT_LATTICE if _is_zero(smooth) else DIFFERENT
-            left = named(f"{name}_printed") - named(name)
-            difference = Equation(left, _tidied(whole, expansion))
+            words = f"printed {name} less derived"
+            difference = Equation(named("Delta"), _tidied(whole, expansion), words)
             break
     if difference is None:
         return Comparison(SAME)

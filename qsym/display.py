@@ -55,6 +55,8 @@ class _Latex(LatexPrinter):
         return _latex_name(name)
 
     def _print_Piecewise(self, expression: sp.Piecewise) -> str:
+        if [pair.expr for pair in expression.args] == [1, 0]:
+            return rf"\mathbf{{1}}\{{{self._print(expression.args[0].cond)}\}}"
         return super()._print_Piecewise(expression).replace(r"\text{for}\:", r"\text{if }")
 
 
@@ -63,6 +65,8 @@ def _latex_name(name: str) -> str:
     if derivative := re.fullmatch(r"(f|psi)(\d+)", name):
         base, order = _latex_name(derivative[1]), int(derivative[2])
         return "{" + base + ("'" * order if order <= 3 else f"^{{({order})}}") + "}"
+    if re.fullmatch(r"Ef\d?", name):
+        return rf"{{\mathrm{{E}}_{{{_latex_name(name[1:])}}}}}"
     parts = re.fullmatch(r"([A-Za-z]+)(\d*)('*)(?:\^([a-z]+))?(?:_([A-Za-z0-9]+))?", name)
     if parts is None:
         return r"\mathrm{" + re.sub(r"[^A-Za-z0-9]", r"\\_", name) + "}"

@@ -2,6 +2,7 @@
 
 import shlex
 from collections.abc import Iterator
+from itertools import chain
 from math import ceil
 
 from qbias.auditing.paper import FORMULAS, slug
@@ -30,53 +31,44 @@ def study_name(entry: Record) -> str:
 
 
 def settings_text(case: Record) -> str:
-    def text(value: object) -> str:
+    def text(key: str, value: object) -> str:
         if isinstance(value, dict):
-            return f"({settings_text(value)})"
-        return " and ".join(map(text, value)) if isinstance(value, list) else str(value)
+            return settings_text(value) if key == "set" else f"{key} ({settings_text(value)})"
+        shown = " and ".join(map(str, value)) if isinstance(value, list) else value
+        return str(value) if key == "design" else f"{key} = {shown}"
 
-    return "; ".join(f"{key} = {text(value)}" for key, value in case.items())
-
-
-def _case_name(check: Record) -> str:
-    return ", ".join(
-        [check["design"] or "", *(f"{k} = {v}" for k, v in check["set"].items())]
-    ).strip(", ")
+    return ", ".join(text(*pair) for pair in case.items())
 
 
-def _checks(entry: Record, checks: list[Record], caption: str) -> Table:
+def _checks(entry: Record, checks: list[Record]) -> Table:
+    """What all the cases share goes into the note."""
+    cases = [check["case"] for check in checks]
+    shared = {k: v for k, v in cases[0].items() if all(case.get(k) == v for case in cases)}
+    own = [settings_text({k: v for k, v in case.items() if k not in shared}) for case in cases]
     columns = [
-        Column("design", list(map(_case_name, checks)), numeric=False),
+        Column("case", own, numeric=False),
         Column("tau", [str(check["tau"] or MISSING) for check in checks], latex=r"\tau"),
         Column("n", [str(check["n"] or MISSING) for check in checks], latex="n"),
     ]
     if entry["term"] == "all" and entry["kind"] != "rate":
-        columns.append(
-            Column("term", [check["term"] or MISSING for check in checks], numeric=False)
-        )
-    widths = [check.get("half_width") for check in checks]
+        columns.append(Column("term", [check["term"] or MISSING for check in checks], False))
     if entry["quantity"] == "inequality":
         names = ("smaller side", "larger side") if entry["kind"] == "holds" else ("value",)
-        figures = {
-            h: [c.get("values", (None, None))[j] for c in checks] for j, h in enumerate(names)
-        }
+        values = [check.get("values", (None, None)) for check in checks]
+        figures = {name: [each[j] for each in values] for j, name in enumerate(names)}
     else:
-        columns.append(
-            Column("of", [c.get("coefficient") or MISSING for c in checks], numeric=False)
-        )
+        columns.append(Column("of", [c.get("coefficient") or MISSING for c in checks], False))
         keys = {"printed": "claimed", "derived": "derived", "limit": "estimate"}
         figures = {name: [check.get(key) for check in checks] for name, key in keys.items()}
-    everything = [value for values in figures.values() for value in values]
-    places = max(
-        min(decimals(everything) - 2, decimals(everything, [max(w or 0 for w in widths)])), 1
-    )
-    columns += [
-        Column(name, [fixed(v, places) for v in values]) for name, values in figures.items()
-    ]
-    columns.append(Column("+/-", [error_text(width, places) for width in widths], latex=r"\pm"))
-    columns.append(Column("verdict", [check["verdict"] or "" for check in checks], numeric=False))
-    shown = [each for each in columns if set(each.cells) - {"", MISSING}]
-    return Table(caption, shown, tuple(filter(None, [_source(entry, checks)])))
+    widths = [check.get("half_width") for check in checks]
+    everything, widest = [*chain(*figures.values())], max(width or 0 for width in widths)
+    places = max(min(decimals(everything) - 2, decimals(everything, [widest])), 2)
+    columns += [Column(name, [fixed(v, places) for v in each]) for name, each in figures.items()]
+    if widest:
+        columns.append(Column("+/-", [error_text(w, places) for w in widths], latex=r"\pm"))
+    columns.append(Column("verdict", [check["verdict"] or "" for check in checks], False))
+    note = f"Design: {settings_text(shared)}. " * bool(shared) + _source(entry, checks)
+    return Table("", [each for each in columns if set(each.cells) - {"", MISSING}], (note,))
 
 
 def _span(values: list[float], form: str) -> str:
@@ -107,7 +99,7 @@ def _counterexample(entry: Record, source: str) -> Iterator[Block]:
     example = entry["counterexample"]
     check = entry["checks"][example["check"]]
     place = ", ".join(f"{key} = {check[key]}" for key in ("tau", "n") if check[key])
-    text = f"In {_case_name(check) or 'the first case that fails'}" + f", at {place}" * bool(place)
+    text = f"In the design {settings_text(check['case'])}" + f", at {place}" * bool(place)
     if at_n := check.get("at_n"):
         places = decimals([at_n["truth"], at_n["formula"]]) - 2
         places = min(places, decimals([at_n["truth"]], [at_n["truth_se"]]))
@@ -141,7 +133,7 @@ def of_statement(entry: Record, source: str) -> Iterator[Block]:
         yield Paragraph(entry["text"], lead[entry["kind"]])
     yield from [Equations(entry["latex"])] if entry["latex"] else []
     yield headline(entry)
-    yield Tabulated(_checks(entry, entry["checks"], f"{entry['claim']}, as printed"))
+    yield Tabulated(_checks(entry, entry["checks"]))
     if algebra := entry["algebra"]:
         yield Paragraph(_ALGEBRA.get(algebra["outcome"], algebra["outcome"]), "Algebra")
         if algebra["outcome"] == DIFFERENT or (
@@ -153,7 +145,7 @@ def of_statement(entry: Record, source: str) -> Iterator[Block]:
             yield Equations(algebra["corrected"])
     if meant := entry["meant"]:
         yield Paragraph(f"{meant['text']}. That is {meant['verdict']}.", "Perhaps meant")
-        yield Tabulated(_checks(entry, meant["checks"], f"{entry['claim']}, as perhaps meant"))
+        yield Tabulated(_checks(entry, meant["checks"]))
     if entry["counterexample"]:
         yield from _counterexample(entry, source)
 

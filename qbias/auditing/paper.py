@@ -12,6 +12,7 @@ from qsym.errors import InputError, choice, quoted, suggestion
 
 FORMULAS = ("bias", "mse", "limit", "variance")
 KINDS = (*FORMULAS, "rate", "holds", "rises")
+_NOT_THE_MODEL = ("set", "tau", "n", "term", "slow", "reps", "budget", "tolerance")
 
 # Study keys, and: `design`, a name from [designs]; `term`; `slow`, which --quick leaves out.
 Case = dict[str, Any]
@@ -111,6 +112,16 @@ class Paper(_Strict):
                 raise InputError("set is a table, as in set = {sigma = 0.5}")
             merged |= case | {"set": values[0] | values[1]}
         return {key: value for key, value in merged.items() if value != {}}
+
+    def departures(self, case: Case) -> Case:
+        """The design's name, and what the case changes in the model; parameters count as keys."""
+
+        def flat(settings: Case) -> Case:
+            kept = {k: v for k, v in settings.items() if k not in _NOT_THE_MODEL}
+            return kept | settings.get("set", {})
+
+        base = flat(self.designs.get(case.get("design", ""), {}))
+        return {key: value for key, value in flat(case).items() if base.get(key) != value}
 
     def columns_of(self, table: PrintedTable) -> list[Column]:
         if isinstance(table.columns, str):

@@ -3,9 +3,10 @@
 import re
 from typing import Any
 
+from qbias.auditing.checks import LEFT_OUT, value_question
 from qbias.auditing.desk import Desk, Ticket
 from qbias.auditing.paper import Case, Paper, PrintedTable, slug
-from qbias.auditing.statements import LEFT_OUT, MISPRINT, value_question
+from qbias.auditing.statements import MISPRINT
 from qbias.records import Record, finite
 from qbias.study import Study
 from qnum.figures import Figure

@@ -1,6 +1,6 @@
 """An audit entry's outcome in words."""
 
-from qbias.auditing.statements import LEFT_OUT
+from qbias.auditing.checks import LEFT_OUT
 from qbias.output.blocks import Paragraph
 from qbias.records import Record
 
@@ -15,9 +15,10 @@ def _is_left_out(entry: Record) -> bool:
 def outcome(entry: Record) -> str:
     """A few words for a summary."""
     words = [entry["finding"]] if entry["finding"] else []
-    if entry["quantity"] == "table":
-        words.append(f"{entry['agree']} of {entry['printed']} agree")
-    if entry["verdict"] == "inconclusive" and _is_left_out(entry):
+    is_partial = _is_left_out(entry)
+    if entry["quantity"] == "table" and (run := entry["agree"] + entry["differ"]):
+        words.append(f"{entry['agree']} of {run if is_partial else entry['printed']} agree")
+    if is_partial:
         words.append("not all run")
     return "; ".join(words)
 
@@ -36,5 +37,9 @@ def headline(entry: Record) -> Paragraph:
         reasons = (
             check["reason"] or _CLOSE for check in checks if check["verdict"] == "inconclusive"
         )
-        sentences += [f"Reason: {reason.rstrip('.')}." for reason in dict.fromkeys(reasons)]
+        sentences += [
+            f"Reason: {reason.rstrip('.')}."
+            for reason in dict.fromkeys(reasons)
+            if reason != LEFT_OUT
+        ]
     return Paragraph(" ".join(sentences), verdict.capitalize())

@@ -46,7 +46,7 @@ def appendix(
     for source in map(Path, studies):  # every fault in the input shows before the long work
         with blaming(source):
             for part in parts.first_parts(source):
-                if is_saved(source) and len(studies) > 1:
+                if is_saved(source):
                     content.files(parts.named_apart([part]), prefix)
                 quick.append((part, source))
     options = {key: value for key, value in (("reps", reps), ("seed", seed)) if value is not None}
@@ -59,8 +59,7 @@ def appendix(
         else part
         for part, (_, source) in zip(parts.named_apart([p for p, _ in quick]), quick, strict=True)
     ]
-    with blaming(Path(studies[0])):
-        files = content.files(found, prefix)
+    files = content.files(found, prefix)
     data = envelope("appendix", None, {}, []) | {"parts": found, "files": [*files, "appendix.json"]}
     for key in ("rows", "verdicts"):
         data[key] = [

@@ -49,7 +49,7 @@ class Equations:
 
 @dataclass(frozen=True)
 class Tabulated:
-    """`links` gives, for each row, where its first cell leads in Markdown."""
+    """A table with no label has no number. In Markdown, each row's first cell leads to its link."""
 
     table: Table
     label: str | None = None

@@ -60,7 +60,9 @@ def _number(cell: str) -> str:
 
 def _size(table: content.Table) -> str:
     width = sum(2 + max(map(len, [column.header, *column.cells])) for column in table.columns)
-    return r"\small" if width <= 105 else r"\footnotesize" if width <= 118 else r"\scriptsize"
+    size = r"\small" if width <= 105 else r"\footnotesize" if width <= 118 else r"\scriptsize"
+    gap = 4.5 if len(table.columns) <= 11 else 3
+    return rf"{size}\setlength{{\tabcolsep}}{{{gap}pt}}"
 
 
 def _widest(table: content.Table) -> list[str]:

@@ -24,7 +24,8 @@ def table(table: Table, links: Sequence[str] = ()) -> str:
         row[0] = f"[{row[0]}]({link})"
     lines = [[escape(c.header) for c in table.columns], rule, *rows]
     body = "\n".join(f"| {' | '.join(line)} |" for line in lines)
-    return "\n\n".join([f"**{escape(table.caption)}**", body, *map(escape, table.notes)])
+    caption = [f"**{escape(table.caption)}**"] * bool(table.caption)
+    return "\n\n".join([*caption, body, *map(escape, table.notes)])
 
 
 def document(data: Record, sections: Sequence[Step]) -> str:

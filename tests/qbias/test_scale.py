@@ -84,11 +84,12 @@ def test_every_way_of_running_gives_the_same_bits(cluster, cli, tmp_path):
         f"verify {FLAGS} --reps 5000",
         "simulate --model kim-muller --error t(3) --q optimal --tau 0.3 --n 200 --reps 900",
         "fit engel foodexp~income --se weighted --correction bootstrap --draws 300",
+        "audit wang --only corollary-3-4-mse",
     ],
 )
 def test_other_commands_give_the_same_bits_on_a_cluster(cluster, cli, line):
     remote = cli(f"{line} --scheduler {cluster.scheduler.address} --json")
-    assert remote.data["rows"] and remote.data == cli(f"{line} --workers 1 --json").data
+    assert remote.data and remote.data == cli(f"{line} --workers 1 --json").data
 
 
 def test_any_executor_will_do_and_a_broken_one_is_named():

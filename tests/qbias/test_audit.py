@@ -1,0 +1,198 @@
+import json
+import re
+import shlex
+import tomllib
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+import qbias
+from qbias.auditing import content
+from qbias.auditing.paper import built_in_papers, load_paper, slug
+
+REPORTS = Path(__file__).parents[2] / "reports"
+SIGNS = r"_ % & # $ \ { } ~ ^ é α \input{secret}"
+# The exponential median has bias 1/(2n) and MSE 1/n + 3/(4n²) at odd n.
+PAPER = f"""
+paper = "mine"
+title = 'Müller {SIGNS}'
+version = "first"
+[where]
+half = "1/2"
+[designs]
+median = {{ error = "exponential(1)", tau = 0.5, n = 61 }}
+[[statements]]
+place = "right"
+bias = "half/n"
+general = {{ error = "exponential(1)", tau = 0.5, n = 61 }}
+cases = [{{ design = "median" }}]
+[[statements]]
+place = 'wrong {SIGNS}'
+mse = "1/n + 3/n^2"
+general = {{ error = "exponential(1)", tau = 0.5, n = 61 }}
+cases = [{{ design = "median" }}]
+[[statements]]
+place = "near"
+bias = "0.51/n"
+cases = [{{ design = "median" }}]
+[[statements]]
+place = "sign"
+bias = "-half/n"
+meant = "half/n"
+cases = [{{ design = "median" }}]
+[[statements]]
+place = "smudged"
+bias = "12/n"
+meant = "half/n"
+garbled = true
+cases = [{{ design = "median" }}]
+[[statements]]
+place = "stretched"
+bias = "0"
+outside = "the law is not symmetric."
+cases = [{{ design = "median" }}]
+[[statements]]
+place = "doubted"
+holds = "exact_bias < 0"
+doubt = "the design is a guess."
+cases = [{{ design = "median" }}]
+[[statements]]
+place = "falls"
+rises = "exact_mse"
+along = "n"
+cases = [{{ design = "median", n = [61, 101] }}]
+[[statements]]
+place = "slow"
+holds = "abs(bias - exact_bias) < 0.01"
+cases = [{{ design = "median", reps = 2000, slow = true }}]
+[[tables]]
+place = "table"
+case = {{ error = "uniform(0, 1)", tau = 0.5, reps = 4000 }}
+reps = 1000
+keys = ["n"]
+columns = [{{ name = '={SIGNS}', value = "mse" }}, {{ name = "exact", value = "exact_mse" }}]
+rows = '''
+3 0.052 0.050
+5 0.060 0.036
+7 ?     0.029
+'''
+"""
+
+
+def conclusions(data):
+    return {v["id"].split("-")[0]: (v["verdict"], v["finding"]) for v in data["verdicts"]}
+
+
+@pytest.fixture
+def mine(cli):
+    Path("mine.toml").write_text(PAPER, encoding="utf-8")
+    return cli("audit mine.toml --out out --workers 1 --json")
+
+
+@pytest.fixture(scope="module")
+def committed():
+    return json.loads((REPORTS / "audit.json").read_text(encoding="utf-8"))
+
+
+def test_a_users_paper_gets_each_kind_of_finding(mine, cli):
+    assert mine.status == 0
+    assert conclusions(mine.data) == {
+        "right": ("confirmed", None),
+        "wrong": ("refuted", "wrong"),
+        "near": ("inconclusive", None),
+        "sign": ("refuted", "misprint"),
+        "smudged": ("confirmed", "garbled in our copy"),
+        "stretched": ("refuted", "outside its assumptions"),
+        "doubted": ("inconclusive", None),
+        "falls": ("refuted", "wrong"),
+        "slow": ("confirmed", None),
+        "table": ("refuted", "not reproduced"),
+    }
+    right, wrong, *_, table = mine.data["verdicts"]
+    assert (
+        right["algebra"]["outcome"] == "same" and r"\frac{9}{4}" in wrong["algebra"]["difference"]
+    )
+    # The MSE is 1/(4n + 8). The paper's own error excuses 0.052, and rounding excuses 0.036.
+    agreement = [[cell["agrees"] for cell in row["cells"]] for row in table["rows"]]
+    assert agreement == [[True, True], [False, True], [None, False]]
+
+    quick = conclusions(cli("audit mine.toml --quick --workers 1 --json").data)
+    assert quick == conclusions(mine.data) | dict.fromkeys(
+        ("slow", "table"), ("inconclusive", None)
+    )
+
+
+def test_each_counterexample_shows_what_it_says(mine, cli):
+    lines = re.findall(r"^    qbias (.*)", Path("out/mine.md").read_text("utf-8"), re.MULTILINE)
+    runs = [cli(f"{line.replace('counterexamples', 'out/counterexamples')}") for line in lines]
+    assert [run.status for run in runs] == [1, 1, 1, 0] and "Refuted" in runs[-1].out
+
+
+def test_a_users_text_stays_text(mine, typeset):
+    text = "".join(typeset(Path("out/audit.tex")).split())
+    assert text.count(r"_%&#$\{}~^") == text.count(r"α\input{secret}") >= 4
+    assert pd.read_csv("out/cells.csv")["column"][0] == f"'={SIGNS}"
+
+
+def test_a_second_run_computes_nothing_and_processes_change_nothing(mine, cli, monkeypatch):
+    assert cli("audit mine.toml --workers 2 --json").data == mine.data
+    monkeypatch.setattr("qbias.auditing.jobs.run", pytest.fail)
+    assert cli("audit mine.toml --out out --workers 1 --json").data == mine.data
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [
+        ("garbled =", "garbeld =", "did you mean 'garbled'"),
+        ("slow = true", "seeed = 1", "did you mean 'seed'"),
+        ('place = "near"', 'place = "right"', "of its own"),
+        ('place = "near"', "", "'place' is missing"),
+        ('bias = "0.51/n"', "", "exactly one of"),
+        ('"median", n = [', '"medain", n = [', "did you mean 'median'"),
+        ('half = "1/2"', 'half = "2*half"', "in terms of itself"),
+        ('"exact_bias < 0"', '"exact_bias"', "needs one < or >"),
+        ('"exact_bias < 0"', '"exact_bais < 0"', "did you mean 'exact_bias'"),
+        ("5 0.060 0.036", "5 0.060", "needs 1 keys"),
+        ("0.060", "0,060", "is no number"),
+        ('paper = "mine"', 'paper = "../mine"', "bad value"),
+    ],
+)
+def test_a_faulty_file_gets_one_line(cli, old, new, cause):
+    Path("mine.toml").write_text(PAPER.replace(old, new), encoding="utf-8")
+    run = cli("audit mine.toml --quick --workers 1 --out out")
+    assert run.status == 2 and cause in run.err and not Path("out/audit.json").exists()
+
+
+def test_the_committed_report_is_what_its_json_gives_and_typesets_cleanly(cli, committed, typeset):
+    assert cli(f"audit {shlex.quote(str(REPORTS / 'audit.json'))} --out again").status == 0
+    for name in (name for name in content.files(committed) if not name.endswith((".pdf", ".png"))):
+        assert Path("again", name).read_bytes() == (REPORTS / name).read_bytes(), name
+    assert "Wüthrich" in typeset(Path("again/audit.tex")).replace("u\u0308", "ü")
+
+
+def test_the_committed_report_covers_todays_files_in_full(committed):
+    entries = [*committed["verdicts"], *committed["illustrations"]]
+    for paper in map(load_paper, built_in_papers()):
+        found = {e["id"]: e for e in entries if e["paper"] == paper.paper}
+        assert set(found) == {slug(each.place) for each in (*paper.statements, *paper.tables)}
+        for statement in paper.statements:
+            assert found[slug(statement.place)]["text"] == " ".join(statement.text.split())
+    formulas = [v for v in committed["verdicts"] if v["quantity"] not in ("table", "inequality")]
+    assert not committed["quick"] and "left out" not in json.dumps(committed)
+    assert sum(v["verdict"] == "inconclusive" for v in formulas) <= len(formulas) / 10
+
+
+def test_a_quick_audit_does_not_contradict_the_committed_one(committed):
+    places = ["theorem-2", "corollary-3-2-mse", "corollary-3-3-sign", "table-2-9", "table-1-a"]
+    places += ["proposition-5-mse", "equation-2-11", "lemma-2", "example-6-lower-corner"]
+    full = {(v["paper"], v["id"]): v["verdict"] for v in committed["verdicts"]}
+    quick = qbias.audit(quick=True, only=places, workers=1)["verdicts"]
+    decided = [v for v in quick if v["verdict"] != "inconclusive"]
+    assert len(decided) >= 9 and all(v["verdict"] == full[v["paper"], v["id"]] for v in decided)
+
+
+def test_no_papers_file_holds_a_verdict():
+    for path in built_in_papers().values():
+        text = json.dumps(tomllib.loads(path.read_text(encoding="utf-8")))
+        assert not re.search("confirmed|refuted|inconclusive", text)
