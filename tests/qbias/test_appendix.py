@@ -1,4 +1,5 @@
 import json
+import shutil
 from itertools import count
 from pathlib import Path
 
@@ -97,3 +98,10 @@ def test_a_wide_term_is_split_into_named_parts_that_add_up_to_it():
     whole = sp.sqrt(sp.expand((x + 2) ** 14)) / sp.expand((x + 3) ** 12) + 1
     first, *named = _with_named_sums(Equation(sp.Symbol("y"), whole), count(1))
     assert len(named) == 2 and first.right.subs([(e.left, e.right) for e in named]) == whole
+
+
+@pytest.mark.parametrize("name", ["study-1.toml", "result-1.json", "appendix-1.json"])
+def test_files_of_format_1_still_open(cli, name):
+    shutil.copy(Path(__file__).parents[1] / "released" / name, name)
+    (verdict,) = cli(f"appendix {name} --out out --json").data["verdicts"]
+    assert (verdict["claim"], verdict["verdict"], verdict["claimed"]) == ("half", "confirmed", 0.5)

@@ -3,6 +3,8 @@ from pathlib import Path
 
 import pytest
 
+from qbias.output import markdown
+
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 TEXT = "\n".join(page.read_text(encoding="utf-8") for page in PAGES)
@@ -24,14 +26,20 @@ def test_each_program_runs(code, capsys):
     assert capsys.readouterr().out
 
 
-def test_the_study_file_is_confirmed(cli):
-    Path("study.toml").write_text(*blocks("toml"), encoding="utf-8")
-    assert cli("verify study.toml").status == 0
+@pytest.mark.parametrize("text", blocks("toml"), ids=lambda text: text.split("\n")[1])
+def test_each_file_is_confirmed(cli, text):
+    Path("study.toml").write_text(text, encoding="utf-8")
+    run = cli(f"{'audit' if 'paper =' in text else 'verify'} study.toml --workers 1 --json")
+    assert {verdict["verdict"] for verdict in run.data["verdicts"]} == {"confirmed"}
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [*PAGES, *sorted(ROOT.glob("reports/*.md"))], ids=lambda page: page.name
+)
 def test_links_lead_somewhere(page):
-    for target, anchor in re.findall(r"\]\(([^)#]+)#?([^)]*)\)", page.read_text(encoding="utf-8")):
-        path = page.parent / target
+    for target, anchor in re.findall(r"[^\\]\]\(([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        path = page.parent / target if target else page
         assert path.exists()
-        assert not anchor or f"# {anchor.replace('-', ' ')}" in path.read_text("utf-8").lower()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.MULTILINE)
+            assert anchor in map(markdown.anchor, headings)
