@@ -1,10 +1,9 @@
 """derive, simulate and verify: from a study to a report. The command line calls these too."""
 
-from collections.abc import Callable
 from concurrent.futures import Executor
 from itertools import product
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import qsym
 from qbias import records
@@ -20,7 +19,8 @@ from qsym.steps import numeric_steps
 from qsym.symbols import named
 from qsym.theorem import LEGEND, theorem
 
-Progress = Callable[[str, int, int], None]
+if TYPE_CHECKING:
+    from qnum.simulation.runner import Progress
 
 
 def _two_stage(*arguments: Any) -> Report:
@@ -141,7 +141,7 @@ def simulate(
     workers: int | Executor | None = None,
     scheduler: str | None = None,
     checkpoint: str | Path | None = None,
-    progress: Progress | None = None,
+    progress: "Progress | None" = None,
     **options: Any,
 ) -> Report:
     """The exact estimator's bias E(β̂ − β) and MSE E(β̂ − β)², by simulation with controls.
@@ -204,7 +204,7 @@ def verify(
     workers: int | Executor | None = None,
     scheduler: str | None = None,
     checkpoint: str | Path | None = None,
-    progress: Progress | None = None,
+    progress: "Progress | None" = None,
     **options: Any,
 ) -> Report:
     """Judge the study's claims, or else the derivation, against lim n × bias and the MSE's m2.

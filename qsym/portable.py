@@ -16,7 +16,8 @@ from qsym.errors import InputError
 Arguments = ParamSpec("Arguments")
 Made = TypeVar("Made", bound="Portable")
 
-_ONE_AT_A_TIME = threading.RLock()  # mpmath's precision is shared by all threads
+# Held for symbolic work on a worker, since all its threads share mpmath's precision.
+SYMBOLIC_WORK = threading.RLock()
 
 
 class Portable:
@@ -48,7 +49,7 @@ def _kept(value: Any) -> Any:
 
 
 def _made_again(call: bytes) -> Any:
-    with _ONE_AT_A_TIME:
+    with SYMBOLIC_WORK:
         return _made_once(call)
 
 

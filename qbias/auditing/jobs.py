@@ -19,6 +19,7 @@ from qsym.comparison import compare
 from qsym.design import Design
 from qsym.display import aligned
 from qsym.errors import ConditionError, InputError, choice, suggestion
+from qsym.portable import SYMBOLIC_WORK
 from qsym.stated import Stated, as_written, read_defined
 from qsym.symbols import TAU, N
 
@@ -31,7 +32,8 @@ _ROW_FIELDS = {"limit": "limit_bias", "variance": "m1"}
 def run(job: Record) -> list[Any]:
     """One answer for each of the job's questions about its settings."""
     try:
-        return _KINDS[job["kind"]](job["settings"], job["questions"])
+        with SYMBOLIC_WORK:
+            return _KINDS[job["kind"]](job["settings"], job["questions"])
     except InputError as error:
         raise InputError(f"{job['asker']}: {error}") from None
 
@@ -62,7 +64,7 @@ def _read_design(settings: str) -> Any:
     return read_two_stage(study) if study.model else study.design()
 
 
-def design_of(settings: Record) -> Any:
+def _design_of(settings: Record) -> Any:
     """Read once for all tau and n, since that keeps its derivation too."""
     own = {key: value for key, value in settings.items() if key not in ("tau", "n", "reps")}
     return _read_design(json.dumps(own, sort_keys=True))
@@ -76,7 +78,7 @@ def _values(settings: Record, questions: list[Record]) -> list[Record]:
     """Each expression's value, standard error and spread, and the replications behind it."""
     if "data" in settings:
         return _fitted_values(settings, questions)
-    study, design = load_study(None, settings), design_of(settings)
+    study, design = load_study(None, settings), _design_of(settings)
     own = design if isinstance(design, Design) else design.for_claims
     tau, n = checked_tau(own, _cell(study)[0], "a figure"), _cell(study)[1]
     if n is None:
@@ -129,7 +131,7 @@ def _fitted_values(settings: Record, questions: list[Record]) -> list[Record]:
 
 def _algebra(settings: Record, questions: list[Record]) -> list[Record]:
     """The claim beside the derived formula, in a design that may be left general."""
-    design, (tau, n) = design_of(settings), _cell(load_study(None, settings))
+    design, (tau, n) = _design_of(settings), _cell(load_study(None, settings))
     found: list[Record] = []
     for question in questions:
         try:

@@ -69,11 +69,8 @@ class _Ladder:
         weight = self.runs[0].design.limits(self.runs[0].tau).figures.get("q", 1)
         self._rate = 0.5 if abs(weight) < 0.2 else 1.0
 
-    def can_climb(self) -> bool:
+    def climb(self) -> bool:
         return False
-
-    def climb(self) -> None:
-        raise AssertionError("the rungs are fixed")
 
     def rungs(self, reps: int) -> list[Moments]:
         return [run.moments(reps, self._runner) for run in self.runs]

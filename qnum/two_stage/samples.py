@@ -10,7 +10,7 @@ from qnum.inference.bootstrap import mean_and_covariance
 from qnum.inference.fitted import Data
 from qnum.inference.settings import Settings
 from qnum.iv.inverse import inverse_quantile
-from qnum.simulation.sampling import from_scores
+from qnum.simulation.draws import from_scores
 from qnum.solvers.quantile import fit_quantile_batch
 from qnum.two_stage import composite, misreporting
 from qsym.errors import InputError

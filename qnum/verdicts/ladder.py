@@ -82,16 +82,16 @@ class Ladder:
             self._aligned(max(2 * self.sizes[-1] - self.step / 2, 1.5 * self.sizes[-1]))
         )
 
-    def climb(self) -> None:
+    def climb(self) -> bool:
+        if not self.exact and 2 * self.sizes[-1] * self.design.k > MAX_CELLS:
+            return False
         self._grow()
         del self.sizes[0]
+        return True
 
     def rank(self, n: int) -> int | None:
         """A given rank keeps its distance from n tau."""
         return self.design.rank and int(self.design.rank + (n - self.like) * (self.level or 0))
-
-    def can_climb(self) -> bool:
-        return self.exact or 2 * self.sizes[-1] * self.design.k <= MAX_CELLS
 
     def rungs(self, reps: int) -> list[Moments]:
         if self.exact:

@@ -48,9 +48,8 @@ class Evidence(Protocol):
     @property
     def sizes(self) -> list[int]: ...
 
-    def can_climb(self) -> bool: ...
-
-    def climb(self) -> None: ...
+    def climb(self) -> bool:
+        """Move up by one rung, if that can be done."""
 
     def rungs(self, reps: int) -> list[Moments]:
         """May raise ConditionError."""
@@ -87,9 +86,9 @@ def decide(questions: list[Question], ladder: Evidence, effort: Effort) -> list[
         affordable = (
             exact or effort.reps or reps * (sum(ladder.sizes) + 2 * ladder.sizes[-1]) <= left
         )
-        if too_low and climbs < _MOST_CLIMBS and affordable and ladder.can_climb():
-            abandoned, climbs = abandoned + reps * ladder.sizes[0], climbs + 1
-            ladder.climb()
+        lowest = ladder.sizes[0]
+        if too_low and climbs < _MOST_CLIMBS and affordable and ladder.climb():
+            abandoned, climbs = abandoned + reps * lowest, climbs + 1
             continue
         more = min(int(reps * _GROWTH), int(left / sum(ladder.sizes)))
         if exact or effort.reps or more < 1.05 * reps:

@@ -99,3 +99,16 @@ def test_signs_and_symbols_print_as_they_are(cli, pdflatex):
 def test_workers_do_not_change_a_simulation():
     options = {"model": "kim-muller", "q": "estimated", "tau": 0.25, "n": 300, "reps": 500}
     assert qbias.simulate(workers=1, **options).rows == qbias.simulate(workers=2, **options).rows
+
+
+def test_a_study_can_state_its_own_limit_and_a_bias_claim_is_refused(cli):
+    study = (
+        "model = 'kim-muller'\ntau = 0.25\nn = 2000\nreps = 1000\n[[claims]]\nterm = 'intercept'\n"
+    )
+    Path("own.toml").write_text(study + "limit = 'g*E(u)'\nwhere = { g = '1/2' }")
+    (verdict,) = cli("verify own.toml --json").data["verdicts"]
+    # The intercept loses half the error's mean, and does not gain it.
+    assert verdict["verdict"] == "refuted" and verdict["claimed"] == pytest.approx(0.6745 / 2, 1e-3)
+    assert abs(verdict["estimate"] + verdict["claimed"]) < verdict["half_width"]
+    Path("own.toml").write_text(study + "bias = '1/n'")
+    assert "limit or the variance" in cli("verify own.toml").err

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from scipy.optimize import linprog
 
 from qnum.solvers import simplex
+from qnum.solvers.line_search import line_search
 from qnum.solvers.quantile import fit_quantile, fit_quantile_batch
 from qsym.errors import InputError
 
@@ -165,3 +166,15 @@ def test_highs_takes_over_when_the_simplex_gives_up(monkeypatch):
 def test_bad_input_names_its_cause(y, X, tau, cause):
     with pytest.raises(InputError, match=cause):
         fit_quantile(y, X, tau)
+
+
+@given(st.integers(0, 10**6), st.sampled_from([1, 7, 300, 5000]), st.floats(0, 0.99), st.booleans())
+def test_the_line_search_stops_where_sorting_would(seed, n, share, tied):
+    rng = np.random.default_rng(seed)
+    moves = rng.lognormal(0, 2, n)
+    steps = 1.0 * rng.integers(3, size=n) if tied else rng.lognormal(0, 4, n)
+    side, need = np.full(n, 0.3), share * moves.sum()
+    order = np.argsort(steps, kind="stable")
+    passed = order[: 1 + np.cumsum(moves[order]).searchsorted(need)]
+    row, _ = line_search(moves, steps * moves, side, np.empty(n, np.uint64), 1.0, need, 0.3)
+    assert row == passed[-1] and set(np.flatnonzero(side < 0)) == set(passed)

@@ -7,6 +7,7 @@ from scipy import stats
 
 from qnum import exact_moments, simulate
 from qnum.problem import derivation_of
+from qnum.simulation.draws import from_scores
 from qnum.simulation.estimators import estimator_for
 from qnum.simulation.run import model_of, new_run
 from qnum.simulation.runner import Runner
@@ -172,3 +173,14 @@ def test_memory_does_not_grow_with_the_replications():
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[2] < 1.2 * peaks[1]
+
+
+@pytest.mark.parametrize(
+    ("law", "peer"),
+    [("t(3)", stats.t(3)), ("chi2(3)", stats.chi2(3)), ("laplace", stats.laplace())],
+)
+def test_the_table_of_quantiles_at_normal_scores_matches_scipy(law, peer):
+    scores = np.linspace(-6, 6, 4999)
+    error = read_design(law).error
+    found = error.place(from_scores(error.shape, scores))
+    assert found == pytest.approx(peer.ppf(stats.norm.cdf(scores)), rel=1e-7, abs=1e-8)
