@@ -61,11 +61,12 @@ def read_defined(
 
 def as_written(parts: Sequence[Sequence[str]], where: Mapping[str, str]) -> list[Equation]:
     """Each (name, text), and then the definitions, with nothing put in."""
+    unevaluated = {name: sp.Function(name) for name in ("Phi", "phi")}
     named_only = {text.strip() for _, text in parts} & where.keys()
     lines = [(name, where.get(text.strip(), text)) for name, text in parts]
     lines += [pair for pair in reversed([*where.items()]) if pair[0] not in named_only]
     return [
-        Equation(named(name), read(text, name, {"tau": TAU, "n": N}, _FUNCTIONS))
+        Equation(named(name), read(text, name, {"tau": TAU, "n": N}, _FUNCTIONS | unevaluated))
         for name, text in lines
     ]
 

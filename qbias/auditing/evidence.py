@@ -4,6 +4,7 @@ import shlex
 from collections.abc import Iterator
 from itertools import chain
 from math import ceil
+from statistics import median
 
 from qbias.auditing.paper import FORMULAS, slug
 from qbias.auditing.wording import headline
@@ -14,6 +15,7 @@ from qbias.records import Record
 from qsym.comparison import DIFFERENT, SAME, SAME_BUT_LATTICE
 
 _MOST_PAIRS = 6
+_WILD = 100
 _ALGEBRA = {
     SAME: "It is the derived formula.",
     SAME_BUT_LATTICE: "It is the derived formula less the lattice term, which depends on n.",
@@ -37,7 +39,7 @@ def settings_text(case: Record) -> str:
         shown = " and ".join(map(str, value)) if isinstance(value, list) else value
         return str(value) if key == "design" else f"{key} = {shown}"
 
-    return ", ".join(text(*pair) for pair in case.items())
+    return ", ".join(text(*pair) for pair in sorted(case.items(), key=lambda p: p[0] != "design"))
 
 
 def _checks(entry: Record, checks: list[Record]) -> Table:
@@ -150,26 +152,42 @@ def of_statement(entry: Record, source: str) -> Iterator[Block]:
         yield from _counterexample(entry, source)
 
 
+def _wild(entry: Record, j: int) -> list[bool]:
+    """Which of a column's simulated figures have a far larger error than the others."""
+    errors = [cell["se"] or 0 if (cell := row["cells"][j])["reps"] else 0 for row in entry["rows"]]
+    return [error > _WILD * median(errors) > 0 for error in errors]
+
+
 def _pair(entry: Record, j: int) -> list[Column]:
     """The printed column and the recomputed one; or the recomputed one alone."""
     cells, name = [row["cells"][j] for row in entry["rows"]], entry["columns"][j]["name"]
     values, errors = ([cell[key] for cell in cells] for key in ("found", "se"))
     printed = [cell["printed"] for cell in cells]
     if not any(printed):
-        largest = max((abs(value or 0) for value in values), default=0)
-        places = decimals(values, [max(largest / 1000, *(error or 0 for error in errors))])
-        own = [Column(name, [fixed(value, places) for value in values])]
+        largest = median(abs(value or 0) for value in values)
+        places = decimals(values, [max(largest / 1000, median(error or 0 for error in errors))])
+        marks = ["*" * is_wild for is_wild in _wild(entry, j)]
+        texts = [
+            fixed(value, 0 if mark else places) + mark
+            for value, mark in zip(values, marks, strict=True)
+        ]
         has_room = len(entry["columns"]) <= _MOST_PAIRS and any(cell["reps"] for cell in cells)
-        return own + [Column("s.e.", [error_text(error, places) for error in errors])] * has_room
+        spreads = Column("s.e.", [error_text(error, places) for error in errors])
+        return [Column(name, texts, as_typed=True)] + [spreads] * has_room
     places = max(len(text.partition(".")[2]) for text in printed if text)
     found = [fixed(cell["found"], places) + "*" * (cell["agrees"] is False) for cell in cells]
-    return [Column(name, [fixed(t and float(t), places) for t in printed]), Column("here", found)]
+    return [
+        Column(name, [fixed(t and float(t), places) for t in printed], as_typed=True),
+        Column("here", found),
+    ]
 
 
 def _table_notes(entry: Record) -> Iterator[str]:
     cells = [cell for row in entry["rows"] for cell in row["cells"]]
     if entry["printed"]:
         yield "After each printed column comes its recomputation, with a star where it differs."
+    elif any(any(_wild(entry, j)) for j in range(len(entry["columns"]))):
+        yield "A star marks a figure that a few wild replications have made meaningless."
     if reps := [cell["reps"] for cell in cells if cell["reps"]]:
         theirs = entry["papers_reps"]
         fewer = "fewer than" if theirs and min(reps) < theirs else "against"
@@ -180,7 +198,7 @@ def _table_notes(entry: Record) -> Iterator[str]:
     for j, each in enumerate(entry["columns"]):
         if each["doubt"] and any(row["cells"][j]["agrees"] is False for row in entry["rows"]):
             doubts.setdefault(each["doubt"], []).append(each["name"])
-    yield from (f"Not held against the paper in {', '.join(v)}: {k}" for k, v in doubts.items())
+    yield from (f"Not held against the paper in {'; '.join(v)}: {k}" for k, v in doubts.items())
     if (meant := entry["meant"]) and meant["agree"] + meant["differ"]:
         yield f"With {settings_text(meant['case'])}, {meant['agree']} of {meant['printed']} agree."
 
@@ -192,6 +210,7 @@ def of_table(entry: Record) -> Iterator[Block]:
             texts,
             all(t[-1].isdigit() and t[0] in "-.0123456789" for t in texts),
             r"\tau" * (key == "tau"),
+            as_typed=True,
         )
         for j, key in enumerate(entry["keys"])
         for texts in [[row["keys"][j] for row in entry["rows"]]]

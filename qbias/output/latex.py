@@ -38,6 +38,8 @@ def _environment() -> jinja2.Environment:
 def _header(column: content.Column) -> str:
     if column.latex:
         return f"${column.latex}$"
+    if column.as_typed:
+        return escape(column.header)
     # A lone letter is a symbol, and keeps its case.
     return escape(re.sub(r"^[a-z](?=[a-z])", lambda first: first[0].upper(), column.header))
 

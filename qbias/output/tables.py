@@ -12,12 +12,13 @@ _LONGEST_LABEL = 24
 
 @dataclass(frozen=True)
 class Column:
-    """`latex` is the header as mathematics, where it is a symbol."""
+    """`latex` is the header as mathematics, where it is a symbol; a user's header is `as_typed`."""
 
     header: str
     cells: list[str]
     numeric: bool = True
     latex: str | None = None
+    as_typed: bool = False
 
 
 @dataclass(frozen=True)
