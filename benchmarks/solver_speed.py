@@ -68,8 +68,7 @@ def compare(n, k):
     floor, (x, errors) = timed(partial(draws, reps, n, k), REPEATS)
     X = np.concatenate([np.ones((reps, n, 1)), x], axis=2)
     y = X.sum(axis=2) + errors
-    one, two = (partial(fit_quantile_batch, y, X, TAU, workers) for workers in (1, 2))
-    runs = {"qbias": timed(lambda: one().coef, REPEATS)}
+    runs = {"qbias": timed(lambda: fit_quantile_batch(y, X, TAU).coef, REPEATS)}
     runs |= quantreg(y[: reps // 8], X[: reps // 8])
     for name, fit in PEERS.items():
         runs[name] = timed(lambda fit=fit: np.array([*map(fit, y[:20], X[:20])]), REPEATS)
@@ -82,7 +81,10 @@ def compare(n, k):
         print(f"{name:22}{rate:10,.0f}{ours / rate:10,.2f}x  {gap:.1e}")
         assert gap < (1e-3 if name in ("pyfixest", "statsmodels") else 1e-7)  # two are not exact
     print(f"{'drawing only':22}{reps / floor:10,.0f}{ours * floor / reps:10,.2f}x")
-    print(f"two workers are {median_ratio(one, two, 15):.2f} times as fast as one")
+    # Long enough that starting the threads does not count.
+    many = np.tile(y, (6, 1)), np.tile(X, (6, 1, 1))
+    one, two = (partial(fit_quantile_batch, *many, TAU, workers) for workers in (1, 2))
+    print(f"two workers are {median_ratio(one, two, 7):.2f} times as fast as one")
 
 
 if __name__ == "__main__":

@@ -2,6 +2,7 @@ import json
 import re
 import shlex
 import tomllib
+from math import pi
 from pathlib import Path
 
 import pandas as pd
@@ -196,3 +197,26 @@ def test_no_papers_file_holds_a_verdict():
     for path in built_in_papers().values():
         text = json.dumps(tomllib.loads(path.read_text(encoding="utf-8")))
         assert not re.search("confirmed|refuted|inconclusive", text)
+
+
+def test_the_committed_report_reaches_values_that_were_computed_apart(committed):
+    entries = {(e["paper"], e["id"]): e for e in committed["verdicts"] + committed["illustrations"]}
+
+    def first_check(place):
+        return entries["wang", place]["checks"][0]
+
+    def column(paper, place, j):
+        return [row["cells"][j]["found"] for row in entries[paper, place]["rows"]]
+
+    def near(value):
+        return pytest.approx(value, rel=2e-3)
+
+    assert first_check("corollary-1-one-regressor")["at_n"]["truth"] == near(0.00948)
+    assert first_check("theorem-2")["at_n"]["truth"] == near(0.01026)
+    assert first_check("corollary-3-2-mse")["estimate"] == near(pi**2 / 4 - pi)
+    assert first_check("proposition-5-bias")["derived"] == near(-pi / 8)
+    assert first_check("chapter-3-theorem-2")["at_n"]["derived_at_n"] == near(0.0058)
+    weights = column("kim-muller", "the-optimal-weights-of-tables-1-to-3", 0)
+    assert weights[5:8] == near([-0.0724, 0.5377, 0.8106])
+    assert column("kim-muller", "the-trimmed-first-stage-s-limit", 1) == near([1.073])
+    assert column("lamarche", "the-two-step-estimator-s-limit", 0) == near([-0.2, 1.031, 3.51])
