@@ -103,23 +103,30 @@ def as_finished(
     task: Callable[[Item], Result], items: Sequence[Item], workers: Workers
 ) -> Iterator[tuple[Item, Result]]:
     """Long tasks that hold the GIL, each as it ends. A number of workers means processes."""
-    if isinstance(workers, Executor):
-        futures: dict[Future[list[Result]], Item] = {}
-        with _watched(futures):
-            for item in items:
-                futures[workers.submit(_each, task, [item])] = item
-            for future in as_completed(futures):
-                yield futures[future], future.result()[0]
-    elif workers == 1 or len(items) <= 1:
+    if not isinstance(workers, Executor) and (workers == 1 or len(items) <= 1):
         yield from ((item, _each(task, [item])[0]) for item in items)
-    else:
-        from loky import ProcessPoolExecutor  # it needs no guard in the caller's script
+        return
+    futures: dict[Future[list[Result]], Item] = {}
+    # The pool ends first: loky cannot end a pool whose tasks are cancelled.
+    with _watched(futures), _processes(workers, len(items)) as executor:
+        for item in items:
+            futures[executor.submit(_each, task, [item])] = item
+        for future in as_completed(futures):
+            yield futures[future], future.result()[0]
 
-        pool = ProcessPoolExecutor(min(workers, len(items)), timeout=_IDLE_SECONDS)
-        try:
-            yield from as_finished(task, items, pool)
-        finally:
-            pool.shutdown(kill_workers=True)
+
+@contextmanager
+def _processes(workers: Workers, most: int) -> Iterator[Executor]:
+    if isinstance(workers, Executor):
+        yield workers
+        return
+    from loky import ProcessPoolExecutor  # it needs no guard in the caller's script
+
+    pool = ProcessPoolExecutor(min(workers, most), timeout=_IDLE_SECONDS)
+    try:
+        yield pool
+    finally:
+        pool.shutdown(kill_workers=True)
 
 
 @contextmanager

@@ -3,6 +3,7 @@ import re
 import shlex
 import tomllib
 from math import pi
+from multiprocessing import active_children
 from pathlib import Path
 
 import pandas as pd
@@ -163,6 +164,16 @@ def test_a_faulty_file_gets_one_line(cli, old, new, cause):
     Path("mine.toml").write_text(PAPER.replace(old, new), encoding="utf-8")
     run = cli("audit mine.toml --quick --workers 1 --out out")
     assert run.status == 2 and cause in run.err and not Path("out/audit.json").exists()
+
+
+@pytest.mark.filterwarnings("error::pytest.PytestUnhandledThreadExceptionWarning")
+def test_stopping_early_ends_the_processes_quietly():
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        qbias.audit("fgw2021", quick=True, workers=2, progress=interrupt)
+    assert not [child for child in active_children() if "Loky" in child.name]
 
 
 def test_the_committed_report_is_what_its_json_gives_and_typesets_cleanly(cli, committed, typeset):
