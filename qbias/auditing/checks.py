@@ -44,6 +44,7 @@ class Reading:
         self.cases = [cell for case in statement.cases for cell in cells(paper.settings(case))]
         if not self.cases:
             raise InputError("its cases have an empty list")
+        choice(statement.along, ("cases", "tau", "n"), "direction")
         self._tickets = [self._ask(case) for case in self.cases]
 
     def claim(self, case: Case) -> Record:
@@ -91,7 +92,7 @@ class Reading:
 
     def _judge_rises(self, checks: list[Record]) -> None:
         """Each check after the first of its chain says whether the value rose."""
-        along = choice(self.statement.along, ("cases", "tau", "n"), "direction")
+        along = self.statement.along
         chains: dict[str, list[Record]] = {}
         for case, check in zip(self.cases, checks, strict=True):
             fixed = {k: case.get(k) for k in ("term", "tau")} if along == "cases" else case

@@ -156,6 +156,7 @@ def test_a_second_run_computes_nothing_and_processes_change_nothing(mine, cli, m
         ('"exact_bias < 0"', '"exact_bias"', "needs one < or >"),
         ('"exact_bias < 0"', '"exact_bais < 0"', "did you mean 'exact_bias'"),
         ("5 0.060 0.036", "5 0.060", "needs 1 keys"),
+        ('along = "n"', 'along = "N"', "did you mean 'n'"),
         ("0.060", "0,060", "is no number"),
         ('paper = "mine"', 'paper = "../mine"', "bad value"),
     ],
