@@ -2,10 +2,11 @@
 
 import codecs
 import os
+import re
 import secrets
 from pathlib import Path
 
-from qsym.errors import InputError
+from qsym.errors import InputError, naming
 
 MAX_BYTES = 20 * 2**20
 CHECKPOINT = "checkpoint"  # the folder inside --out
@@ -16,6 +17,11 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+
+
+def slug(name: str) -> str:
+    """A name as it stands in a label or a file's name."""
+    return re.sub(r"[^a-z0-9]+", "-", name.lower()).strip("-")
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
@@ -56,10 +62,8 @@ def decode(raw: bytes, encoding: str | None = None) -> str:
 
 def read_text(path: Path) -> str:
     raw = read_bytes(path, MAX_BYTES)
-    try:
+    with naming(path):
         return decode(raw)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
 
 
 def check_folder(folder: Path) -> None:

@@ -1,6 +1,7 @@
 """The exceptions that all three packages raise."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 
 
@@ -18,6 +19,15 @@ class ConditionError(QbiasError):
 
 class QbiasWarning(UserWarning):
     """A result was computed, but there is a reason to distrust it."""
+
+
+@contextmanager
+def naming(place: object) -> Iterator[None]:
+    """Says where the input was wrong, before the message of any InputError."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:

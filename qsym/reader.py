@@ -14,7 +14,7 @@ from typing import Any
 
 import sympy as sp
 
-from qsym.errors import InputError, quoted, suggestion
+from qsym.errors import InputError, naming, quoted, suggestion
 from qsym.symbols import Phi_inv, named, normal_cdf, normal_pdf
 
 MAX_LENGTH = 4000
@@ -100,7 +100,7 @@ def read(
     >>> read("lambda^2 / 0.4", "the scale")
     5*lambda**2/2
     """
-    try:
+    with naming(f"{what} {quoted(text)}"):
         source, leaves = _tokenise(text)
         try:
             tree = ast.parse(source, mode="eval").body
@@ -112,8 +112,6 @@ def read(
             leaves, {**CONSTANTS, **(names or {})}, {**FUNCTIONS, **(functions or {})}
         )
         return builder.value(tree, 0)
-    except InputError as error:
-        raise InputError(f"{what} {quoted(text)}: {error}") from None
 
 
 def read_number(text: object, what: str) -> sp.Expr:

@@ -9,7 +9,7 @@ import numpy as np
 import sympy as sp
 
 from qsym import iv
-from qsym.errors import InputError, choice, quoted
+from qsym.errors import InputError, choice, naming, quoted
 from qsym.pieces import Pieces, split, typical
 from qsym.reader import read
 from qsym.symbols import TAU, N, U, normal_cdf, real_number, vectorised
@@ -107,10 +107,8 @@ class Score:
         return self if tau is None or not self.uses_tau else _at(self, tau)
 
     def check(self) -> "Score":
-        try:
+        with naming(f"the score {quoted(self.name)}"):
             self._check()
-        except InputError as error:
-            raise InputError(f"the score {quoted(self.name)}: {error}") from None
         return self
 
     def _check(self) -> None:

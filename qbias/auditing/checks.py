@@ -8,9 +8,10 @@ from qbias.auditing.desk import Desk, Ticket, cells
 from qbias.auditing.paper import FORMULAS, Case, Paper, Statement
 from qbias.records import Record, finite
 from qnum.figures import Figure
-from qnum.verdicts.figures import critical_value, overall, sign_verdict
+from qnum.verdicts.figures import overall, sign_verdict
 from qnum.verdicts.questions import CONFIRMED, INCONCLUSIVE
 from qnum.verdicts.rates import read_rate
+from qnum.verdicts.sequential import critical_value
 from qsym.errors import InputError, choice, quoted
 from qsym.stated import used_definitions
 

@@ -2,20 +2,19 @@
 
 import json
 import shlex
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from concurrent.futures import Executor
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from qbias.auditing import content
 from qbias.auditing.desk import Desk
-from qbias.auditing.paper import Paper, Statement, built_in_papers, load_paper, slug
+from qbias.auditing.paper import Paper, Statement, built_in_papers, load_paper
 from qbias.auditing.statements import StatementAudit
 from qbias.auditing.tables import TableAudit
 from qbias.checkpoint import kept_in
 from qbias.cluster import workers_from
-from qbias.files import CHECKPOINT, check_folder, write_all
+from qbias.files import CHECKPOINT, check_folder, slug, write_all
 from qbias.output import pdf as compiling
 from qbias.output import terminal
 from qbias.records import Record
@@ -25,7 +24,7 @@ from qbias.study import load_study
 from qbias.study_file import as_list
 from qnum.simulation.run import check_settings
 from qnum.simulation.runner import Progress
-from qsym.errors import InputError, choice
+from qsym.errors import InputError, choice, naming
 
 _RESERVED = ("audit", "summary")  # the documents' own names
 
@@ -103,14 +102,6 @@ def _loaded(sources: list[str | Path]) -> list[Paper]:
     return papers
 
 
-@contextmanager
-def _naming(place: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{place}: {error}") from None
-
-
 def _asked(papers: list[Paper], only: list[str], desk: Desk) -> list[Any]:
     entries: list[tuple[Paper, Any]] = [(p, e) for p in papers for e in (*p.statements, *p.tables)]
     for place in only:
@@ -118,7 +109,7 @@ def _asked(papers: list[Paper], only: list[str], desk: Desk) -> list[Any]:
     audits = []
     for paper, entry in (pair for pair in entries if not only or slug(pair[1].place) in only):
         desk.asker = f"{paper.paper}, {entry.place}"
-        with _naming(desk.asker):
+        with naming(desk.asker):
             kind = StatementAudit if isinstance(entry, Statement) else TableAudit
             audits.append(kind(paper, entry, desk))
     return audits

@@ -6,8 +6,9 @@ from itertools import chain
 from math import ceil
 from statistics import median
 
-from qbias.auditing.paper import FORMULAS, slug
+from qbias.auditing.paper import FORMULAS
 from qbias.auditing.wording import headline
+from qbias.files import slug
 from qbias.output.blocks import Block, Command, Equations, Paragraph, Picture, Tabulated
 from qbias.output.numbers import MISSING, decimals, error_text, fixed, short
 from qbias.output.tables import Column, Table

@@ -18,7 +18,7 @@ from qnum.verdicts.figures import combined
 from qsym.comparison import compare
 from qsym.design import Design
 from qsym.display import aligned
-from qsym.errors import ConditionError, InputError, choice, suggestion
+from qsym.errors import ConditionError, InputError, choice, naming, suggestion
 from qsym.portable import SYMBOLIC_WORK
 from qsym.stated import Stated, as_written, read_defined
 from qsym.symbols import TAU, N
@@ -26,16 +26,14 @@ from qsym.symbols import TAU, N
 FIGURES = (*DERIVED, *EXACT, *SIMULATED)
 FIT_FIGURES = ("estimate", "se", "bias", "moment", "kappa", "hessian")
 
+_METHODS = {"simulation": SIMULATED, "exact": EXACT, "derivation": DERIVED}
 _ROW_FIELDS = {"limit": "limit_bias", "variance": "m1"}
 
 
 def run(job: Record) -> list[Any]:
     """One answer for each of the job's questions about its settings."""
-    try:
-        with SYMBOLIC_WORK:
-            return _KINDS[job["kind"]](job["settings"], job["questions"])
-    except InputError as error:
-        raise InputError(f"{job['asker']}: {error}") from None
+    with naming(job["asker"]), SYMBOLIC_WORK:
+        return _KINDS[job["kind"]](job["settings"], job["questions"])
 
 
 def _verdicts(settings: Record, questions: list[Record]) -> list[Record]:
@@ -80,7 +78,8 @@ def _values(settings: Record, questions: list[Record]) -> list[Record]:
         return _fitted_values(settings, questions)
     study, design = load_study(None, settings), _design_of(settings)
     own = design if isinstance(design, Design) else design.for_claims
-    tau, n = checked_tau(own, _cell(study)[0], "a figure"), _cell(study)[1]
+    tau, n = _cell(study)
+    tau = checked_tau(own, tau, "a figure")
     if n is None:
         raise InputError("a case needs n")
     try:
@@ -107,9 +106,6 @@ def _values(settings: Record, questions: list[Record]) -> list[Record]:
         figure = combined(expression, figures[design.terms.index(term)])
         found.append(_figure(figure, term, method))
     return found
-
-
-_METHODS = {"simulation": SIMULATED, "exact": EXACT, "derivation": DERIVED}
 
 
 def _figure(figure: Figure, term: str | None, method: str | None) -> Record:

@@ -1,11 +1,11 @@
 """A paper's file: its statements and tables as printed, with their designs, and no verdict."""
 
-import re
 from pathlib import Path
 from typing import Annotated, Any
 
 from pydantic import BaseModel, ConfigDict, Field, StringConstraints
 
+from qbias.files import slug
 from qbias.study import NamedClaim
 from qbias.study_file import FORMAT, Text, Whole, built_in_folder, read_study_file, validated
 from qsym.errors import InputError, choice, quoted, suggestion
@@ -127,11 +127,6 @@ class Paper(_Strict):
         if isinstance(table.columns, str):
             return self.layouts[choice(table.columns, self.layouts, "layout")]
         return table.columns
-
-
-def slug(place: str) -> str:
-    """A place as it stands in a label, a file's name and --only."""
-    return re.sub(r"[^a-z0-9]+", "-", place.lower()).strip("-")
 
 
 def built_in_papers() -> dict[str, Path]:

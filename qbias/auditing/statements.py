@@ -2,7 +2,8 @@
 
 from qbias.auditing.checks import Reading
 from qbias.auditing.desk import Desk, study_keys
-from qbias.auditing.paper import FORMULAS, Paper, Statement, slug
+from qbias.auditing.paper import FORMULAS, Paper, Statement
+from qbias.files import slug
 from qbias.records import Record
 from qnum.verdicts.questions import CONFIRMED, INCONCLUSIVE, REFUTED
 from qsym.comparison import DIFFERENT

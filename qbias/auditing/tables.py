@@ -5,13 +5,15 @@ from typing import Any
 
 from qbias.auditing.checks import LEFT_OUT, value_question
 from qbias.auditing.desk import Desk, Ticket
-from qbias.auditing.paper import Case, Paper, PrintedTable, slug
+from qbias.auditing.paper import Case, Paper, PrintedTable
 from qbias.auditing.statements import MISPRINT
+from qbias.files import slug
 from qbias.records import Record, finite
 from qbias.study import Study
 from qnum.figures import Figure
-from qnum.verdicts.figures import allowed_gap, critical_value, overall
+from qnum.verdicts.figures import allowed_gap, overall
 from qnum.verdicts.questions import CONFIRMED, INCONCLUSIVE, REFUTED
+from qnum.verdicts.sequential import critical_value
 from qsym.errors import InputError, quoted
 
 DIFFERS = "not reproduced"

@@ -13,7 +13,7 @@ import pandas as pd
 from qbias.data import grid as grids
 from qbias.data.cells import decimal_evidence, read_column
 from qbias.files import decode, read_bytes
-from qsym.errors import InputError, quoted, suggestion
+from qsym.errors import InputError, naming, quoted, suggestion
 
 MAX_BYTES = 2 * 2**30
 
@@ -89,7 +89,7 @@ def from_frame(frame: Any, reading: Reading) -> Table:
 def from_file(path: Path, wanted: Collection[str], reading: Reading) -> Table:
     """The kind of file is told from its first bytes, not its name."""
     raw = read_bytes(path, MAX_BYTES)
-    try:
+    with naming(path):
         if raw.startswith(b"\xd0\xcf\x11\xe0"):
             raise InputError("it is an old or protected Excel file; save it as xlsx or CSV")
         if raw.startswith(b"PAR1"):
@@ -101,8 +101,6 @@ def from_file(path: Path, wanted: Collection[str], reading: Reading) -> Table:
         else:
             text, notes = _decoded(raw, reading.encoding)
             grid = grids.from_text(text, wanted, reading.separator, reading.header_row)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
     width = len(grid.names)
     rows = [
         cells if len(cells) == width else [*cells, *[None] * width][:width]

@@ -1,11 +1,11 @@
 """One study's share of an appendix, as plain data from which every medium is built."""
 
-import re
 import shlex
 from pathlib import Path
 from typing import Any
 
 import qbias
+from qbias.files import slug
 from qbias.fitting.settings import built_in_fits
 from qbias.records import Record
 from qbias.report import Report
@@ -13,10 +13,6 @@ from qbias.saved import is_saved, read_saved
 from qbias.study_file import read_study_file
 from qsym.display import Step, aligned
 from qsym.errors import InputError
-
-
-def _slug(text: str) -> str:
-    return re.sub(r"[^a-z0-9]+", "-", text.lower()).strip("-")[:40] or "study"
 
 
 def _part(name: str, result: Record, **more: Any) -> Record:
@@ -86,7 +82,7 @@ def named_apart(parts: list[Record]) -> list[Record]:
     """Names that are safe in a file name and a label, and differ."""
     found: dict[str, Record] = {}
     for part in parts:
-        name = _slug(part["name"])
+        name = slug(part["name"])[:40] or "study"
         while name in found:
             name += "-again"
         found[name] = part | {"name": name}

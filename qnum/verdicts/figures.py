@@ -4,11 +4,9 @@ from collections.abc import Mapping, Sequence
 from math import hypot, isfinite, nan, sqrt
 
 import sympy as sp
-from scipy.special import ndtri
 
 from qnum.figures import Figure
 from qnum.verdicts.questions import CONFIRMED, INCONCLUSIVE, REFUTED
-from qnum.verdicts.sequential import ERROR_RATE
 from qsym.symbols import real_number
 
 
@@ -29,11 +27,6 @@ def combined(expression: sp.Expr, figures: Mapping[str, Figure]) -> Figure:
             slope = max(abs(at(symbol, sign * step) - value) for sign in (-1, 1)) / step
             se, spread = se + slope * figure.se, spread + slope * figure.spread
     return Figure(value, se, spread)
-
-
-def critical_value(cells: int) -> float:
-    """That many intervals hold together with probability 1 − ERROR_RATE."""
-    return float(-ndtri(ERROR_RATE / (2 * max(cells, 1))))
 
 
 def sign_verdict(margin: Figure, z: float) -> str:

@@ -21,6 +21,11 @@ _MOST_FAILED = 1e-3
 Answer = dict[str, object]
 
 
+def critical_value(cells: int) -> float:
+    """That many intervals hold together with probability 1 − ERROR_RATE."""
+    return float(-ndtri(ERROR_RATE / (2 * max(cells, 1))))
+
+
 @dataclass(frozen=True)
 class Effort:
     """`reps` fixes the replications; otherwise they grow until `budget` rows have been drawn."""
@@ -33,7 +38,7 @@ class Effort:
     def z(self) -> float:
         """All intervals of a run, at all looks, hold together with probability 1 − ERROR_RATE."""
         looks = MOST_LOOKS if self.reps is None else _MOST_CLIMBS + 1
-        return float(-ndtri(ERROR_RATE / (2 * max(self.cells, 1) * looks)))
+        return critical_value(max(self.cells, 1) * looks)
 
     def first_reps(self, ladder: "Evidence") -> int:
         return self.reps or min(ladder.first_reps, int(self.budget / sum(ladder.sizes)))

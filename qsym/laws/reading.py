@@ -8,7 +8,7 @@ from typing import Any
 
 import sympy as sp
 
-from qsym.errors import InputError, quoted, suggestion
+from qsym.errors import InputError, naming, quoted, suggestion
 from qsym.laws import typed
 from qsym.laws.discrete import DISCRETE, AnyShape, discrete
 from qsym.laws.families import FAMILIES, normal
@@ -150,7 +150,7 @@ def _typed(text: str, kind: str, body: str, support: str | None, values: Values,
     low, high = -sp.oo, sp.oo
     if support is not None:
         low, high = read(f"on({support})", f"{what}'s support", values, {"on": _INTERVAL}).args
-    try:
+    with naming(f"{what} {quoted(text)}"):
         if kind == "quantile":
             if support is not None or not function.has(P):
                 raise InputError("write a quantile function in p, with no support")
@@ -158,5 +158,3 @@ def _typed(text: str, kind: str, body: str, support: str | None, values: Values,
         typed.check_support(low, high)
         build = typed.from_density if kind == "pdf" else typed.from_distribution_function
         return build(text, function, low, high)
-    except InputError as error:
-        raise InputError(f"{what} {quoted(text)}: {error}") from None

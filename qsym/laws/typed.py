@@ -8,7 +8,7 @@ import numpy as np
 import sympy as sp
 
 from qsym.bounded import attempt
-from qsym.errors import InputError
+from qsym.errors import InputError, naming
 from qsym.laws.shape import SAME_POINT, Law, Shape, Sides, one_sided, sides_of
 from qsym.laws.table import DensityTable
 from qsym.laws.tails import index, steady_slope, tails_from_quantiles
@@ -115,10 +115,8 @@ def from_density(text: str, density: sp.Expr, low: sp.Expr, high: sp.Expr) -> La
 
 def from_distribution_function(text: str, cdf: sp.Expr, low: sp.Expr, high: sp.Expr) -> Law:
     pieces = split(cdf, U, low, high)
-    try:
+    with naming("it is no distribution function"):
         law = from_density(text, pieces.diff().expression(), low, high)
-    except InputError as error:
-        raise InputError(f"it is no distribution function: {error}") from None
     assert isinstance(law.shape, DensityShape)
     if law.parameters:
         law.shape.density, law.shape.total = pieces.diff(), sp.S.One

@@ -11,7 +11,8 @@ import pytest
 
 import qbias
 from qbias.auditing import content
-from qbias.auditing.paper import built_in_papers, load_paper, slug
+from qbias.auditing.paper import built_in_papers, load_paper
+from qbias.files import slug
 
 REPORTS = Path(__file__).parents[2] / "reports"
 SIGNS = r"_ % & # $ \ { } ~ ^ é α \input{secret}"
