@@ -29,11 +29,13 @@ def _two_stage(*arguments: Any) -> Report:
     return two_stage.run(*arguments)
 
 
-def _derivation(study: Study) -> Derivation:
-    return qsym.derive(study.design(), convention=study.convention, route=study.route)
-
-
-def derive(study: str | Path | None = None, *, steps: bool = False, **options: Any) -> Report:
+def derive(
+    study: str | Path | None = None,
+    *,
+    steps: bool = False,
+    progress: "Progress | None" = None,
+    **options: Any,
+) -> Report:
     """bias = b/n and MSE = m1/n + m2/n²: formulas, and numbers for each tau and n given.
 
     `study` is a TOML file or a built-in name, and `options` are study keys on top of it.
@@ -45,12 +47,15 @@ def derive(study: str | Path | None = None, *, steps: bool = False, **options: A
     settings = load_study(study, options)
     if settings.model is not None:
         return _two_stage("derive", settings)
-    taus, derivation = settings.taus(), _derivation(settings)
+    taus, derivation = settings.taus(), settings.derivation()
     design = derivation.design
     data = new_data("derive", settings, derivation)
     sections = _general_sections(settings, derivation)
     values = []
-    for tau, n in product(taus, [*settings.sizes(design)] or (None,)):
+    cells = list(product(taus, [*settings.sizes(design)] or (None,)))
+    for done, (tau, n) in enumerate(cells):
+        if progress is not None:
+            progress("Deriving", done, len(cells))
         found = derivation.at(tau, n)
         rows = records.derived_rows(design, found)
         if settings.order is not None:
@@ -96,7 +101,7 @@ def _general_sections(study: Study, derivation: Derivation) -> list[Step]:
         )
     ]
     if derivation.design.terms == ("intercept",) and study.rank is None:
-        scalar = _derivation(study.model_copy(update={"intercept": False})).formulas
+        scalar = study.model_copy(update={"intercept": False}).derivation().formulas
         words = "Independent of the error, continuous, and with no intercept."
         sections.append(Step("One regressor", words, tuple(scalar.equations("x1"))))
     return sections
@@ -222,7 +227,7 @@ def verify(
     )
     if settings.model is not None:
         return _two_stage("verify", settings, running)
-    taus, derivation, claims = settings.taus(), _derivation(settings), settings.all_claims()
+    taus, derivation, claims = settings.taus(), settings.derivation(), settings.all_claims()
     design = derivation.design
     sizes = settings.sizes(design)
     names = ("method", "tolerance", "budget", "reps", "seed", "off_diagonal")

@@ -117,7 +117,12 @@ VERIFICATION = [
         "NAME",
         "exact, simulation, or auto (default): exact where it can be, unless --reps is given.",
     ),
-    _flag("tolerance", "SHARE", "How far a coefficient may be off (default 0.1 of its size)."),
+    _flag(
+        "tolerance",
+        "SHARE",
+        "Confirm a coefficient that is off by at most this share of its size. By default a "
+        "verdict is as sharp as its evidence: 1% with exact moments.",
+    ),
     _flag("budget", "ROWS", "The most rows to simulate for each ladder of n (default 1e9)."),
     _switch("off_diagonal", "Also judge the derived MSE matrix off its diagonal."),
 ]

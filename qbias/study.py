@@ -23,7 +23,7 @@ from qbias.study_file import (
     read_taus,
     validated,
 )
-from qsym import Claim, Design, InputError, read_design
+from qsym import Claim, Derivation, Design, InputError, derive, read_design
 from qsym.bounded import within
 from qsym.errors import quoted, suggestion
 from qsym.reader import plain_letters, read_number
@@ -133,6 +133,9 @@ class Study(BaseModel):
             raise InputError(f"the design is too intricate to read in {_READ_SECONDS:g} s")
         self._check_values_are_used(design)
         return design
+
+    def derivation(self) -> Derivation:
+        return derive(self.design(), convention=self.convention, route=self.route)
 
     def _check_values_are_used(self, design: Design) -> None:
         sources = [self.error, *self.x, *self.z, self.scale, self.score, self.estimator]

@@ -20,6 +20,7 @@ from qsym.expansion import QUANTITIES, divergent_terms
 from qsym.lattice import DENOMINATOR, Position, lattice_term, rank_definitions, rank_term
 from qsym.population import Population
 from qsym.reader import read_number
+from qsym.small_n import small_n_cautions
 from qsym.symbols import TAU, Floats, N, density_symbol, real_number
 from qsym.target import Target
 
@@ -127,7 +128,9 @@ class Coefficients:
     @property
     def mse_corrected(self) -> sp.Matrix | None:
         """The MSE of the estimator less b/n, for a known b: m1/n + (m2 − b b′)/n²."""
-        return None if self.mse is None or self.bias is None else self.mse - self.bias * self.bias.T
+        if self.mse is None or self.bias is None or "mse_corrected" in self.reasons:
+            return None
+        return self.mse - self.bias * self.bias.T
 
 
 def as_floats(matrix: sp.Matrix | None) -> Floats | None:
@@ -188,6 +191,10 @@ class Derivation:
             None if value is None else _without_noise(value.xreplace(known), m1, name == "b")
             for name, value in (*values.items(), ("m2", expansion.smooth.get("m2")))
         )
+        if n is not None and "mse" not in reasons:
+            target = self.population(tau).target
+            withheld, warnings = small_n_cautions(target, n, *map(as_floats, (b, m1, m2)))
+            reasons, notes = reasons | withheld, notes + warnings
         return Coefficients(tau, n, b, m1, m2, m2_smooth, reasons, tuple(notes))
 
     def _lattice_values(
