@@ -7,14 +7,14 @@ import json
 import logging
 from base64 import b64decode, b64encode
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from hashlib import sha256
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from qbias.files import read_bytes, write_all
+from qbias.files import check_folder, read_bytes, write_all
 from qnum.simulation.runner import Totals
 from qnum.simulation.tally import Tally
 from qsym.errors import InputError
@@ -38,7 +38,7 @@ class Checkpoint:
 
     def __init__(self, folder: Path, study: str) -> None:
         self._folder, self._study = folder, study
-        self._is_marked = self._has_resumed = False
+        self._is_marked = self._has_resumed = self._has_warned = False
         owner = self._read(_OWNER)
         if owner and owner["study"] != study and not owner["finished"]:
             raise InputError(
@@ -68,9 +68,18 @@ class Checkpoint:
         log.warning("the checkpoint %s is damaged; it is not used", path)
         return None
 
-    def _write(self, name: str, content: Any) -> None:
+    def _write(self, name: str, content: Any) -> bool:
+        """Whether it was written. A full disk must not end the run that this is meant to save."""
         entry = {"format": FORMAT, "sha256": digest([name, content]), "content": content}
-        write_all(self._folder, {name: json.dumps(entry).encode()})
+        try:
+            write_all(self._folder, {name: json.dumps(entry).encode()})
+        except InputError as error:
+            check_folder(self._folder)
+            if not self._has_warned:
+                self._has_warned = True
+                log.warning("%s; the run goes on, but its checkpoint falls behind", error)
+            return False
+        return True
 
     def _name(self, key: str) -> str:
         return f"{digest([self._study, key])[:24]}.json"
@@ -83,14 +92,17 @@ class Checkpoint:
         return content
 
     def put(self, key: str, content: Any) -> None:
-        if not self._is_marked:
-            self._write(_OWNER, {"study": self._study, "finished": False})
+        if not self._is_marked and self._write(_OWNER, {"study": self._study, "finished": False}):
             self._is_marked = self._is_unfinished = True
-        self._write(self._name(key), content)
+        if self._is_marked:
+            self._write(self._name(key), content)
 
     def finish(self) -> None:
-        if self._is_unfinished:
-            self._write(_OWNER, {"study": self._study, "finished": True})
+        if not self._is_unfinished:
+            return
+        if not self._write(_OWNER, {"study": self._study, "finished": True}):
+            with suppress(OSError):  # this needs no room, and frees the folder just as well
+                (self._folder / _OWNER).unlink()
 
     def load(self, run: str) -> Totals:
         return {

@@ -1,21 +1,24 @@
 """The `qbias` command. Heavy libraries are imported only once a command runs."""
 
+import errno
 import gc
 import logging
 import os
 import sys
-from contextlib import nullcontext
 from functools import partial
 from inspect import Parameter, Signature
+from json import dumps
 from pathlib import Path
 from typing import Annotated, Any, NoReturn
 
 import typer
 
-from qbias import flags
+from qbias import console, flags
 
 BAD_INPUT, INTERNAL_ERROR, INTERRUPTED = 2, 70, 130
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000
+_CASES_BETWEEN_LINES = 100
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
 
@@ -43,22 +46,36 @@ def _given(options: dict[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in options.items() if value is not None and value != []}
 
 
-def _run(name: str, json: bool | None, out: Path | None, **options: Any) -> NoReturn:
+def _count_cases(label: str, done: int, total: int) -> None:
+    """By the count and not by the clock, so that a busy machine prints the same."""
+    if done and done % _CASES_BETWEEN_LINES == 0:
+        typer.echo(f"{done:,} of {total:,} cases", err=True)
+
+
+def _report(name: str, out: Path | None, options: dict[str, Any]) -> Any:
     import qbias
-    from qbias.files import CHECKPOINT, check_folder
+    from qbias.files import CHECKPOINT
     from qbias.output.terminal import progress_bar
 
-    if out is not None:
-        check_folder(out)
-    is_long = name in ("simulate", "verify")
-    with progress_bar() if is_long else nullcontext() as progress:
-        running = {"progress": progress, "checkpoint": out and out / CHECKPOINT} if is_long else {}
-        report = getattr(qbias, name)(**_given(options | running))
-    # Files first, so that a closed pipe cannot lose them; the output follows even if they fail.
-    try:
-        written = report.save(out) if out is not None else []
-    finally:
-        typer.echo(report.to_json()) if json else report.show()
+    if name == "fit":
+        return qbias.fit(**options)
+    if name == "derive":
+        with progress_bar("cases") as bar:
+            return qbias.derive(progress=bar or _count_cases, **options)
+    with progress_bar() as bar:
+        return getattr(qbias, name)(progress=bar, checkpoint=out and out / CHECKPOINT, **options)
+
+
+def _run(name: str, json: bool | None, out: Path | None, **options: Any) -> NoReturn:
+    from qbias.lock import reserved
+
+    with reserved(out):
+        report = _report(name, out, _given(options))
+        # The output follows even if the files fail, so that a full disk loses no result.
+        try:
+            written = report.save(out) if out is not None else []
+        finally:
+            typer.echo(report.to_json()) if json else report.show()
     if written:
         typer.echo(f"\nWrote {', '.join(path.name for path in written)} into {out}", err=True)
     raise typer.Exit(report.exit_status)
@@ -101,21 +118,28 @@ _command(
 )
 
 
+def _print_json(data: dict[str, Any]) -> None:
+    typer.echo(dumps(data, indent=2))
+
+
 def _appendix(
     studies: list[str] | None, out: Path | None, json: bool | None, **options: Any
 ) -> None:
-    from json import dumps
-
-    from qbias.documents.command import appendix
+    from qbias.documents.command import appendix, show
     from qbias.output.terminal import progress_bar
+    from qbias.report import NotSaved
     from qsym.errors import InputError
 
     if out is None:
         raise InputError("appendix needs a folder for its files, as in --out appendix")
-    with progress_bar() as progress:
-        data = appendix(*studies or (), out=out, progress=progress, **_given(options))
+    try:
+        with progress_bar() as progress:
+            data = appendix(*studies or (), out=out, progress=progress, **_given(options))
+    except NotSaved as error:
+        _print_json(error.data) if json else show(error.data)
+        raise
     if json:
-        typer.echo(dumps(data, indent=2))
+        _print_json(data)
     written = data["files"] + ["appendix.pdf"] * bool(options["pdf"])
     typer.echo(f"Wrote {', '.join(written)} into {out}", err=bool(json))
 
@@ -126,14 +150,18 @@ _command(
 
 
 def _audit(papers: list[str] | None, json: bool | None, **options: Any) -> None:
-    from json import dumps
-
     from qbias.auditing.command import audit, show
     from qbias.output.terminal import progress_bar
+    from qbias.report import NotSaved
 
-    with progress_bar("computations", logged=True) as progress:
-        data = audit(*papers or (), progress=progress, **_given(options))
-    typer.echo(dumps(data, indent=2)) if json else show(data)
+    print_result = _print_json if json else show
+    try:
+        with progress_bar("computations", logged=True) as progress:
+            data = audit(*papers or (), progress=progress, **_given(options))
+    except NotSaved as error:
+        print_result(error.data)
+        raise
+    print_result(data)
     if options["out"]:
         typer.echo(f"\nWrote audit.md, audit.tex and the evidence into {options['out']}", err=True)
 
@@ -182,6 +210,11 @@ def run(arguments: list[str] | None = None) -> int:
             message, status = error.format_message(), BAD_INPUT
         elif isinstance(error, QbiasError):
             message, status = str(error), BAD_INPUT
+        elif isinstance(error, OSError) and error.errno in _NO_ROOM:
+            message, status = (
+                f"cannot write {error.filename or 'a file'}: {error.strerror}",
+                BAD_INPUT,
+            )
         elif os.environ.get("QBIAS_TRACEBACK"):
             raise
         else:
@@ -195,11 +228,13 @@ def run(arguments: list[str] | None = None) -> int:
 
 
 def main() -> NoReturn:
-    if hasattr(sys.stdout, "reconfigure"):
-        sys.stdout.reconfigure(errors="replace")
+    console.prepare()
     # Importing SymPy and SciPy makes many objects that are never garbage; walking them again and
     # again, and once more at exit, would take a fifth of a short command.
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     status = run()
+    if cause := console.lost_output():
+        typer.echo(f"error: cannot write to standard output: {cause}", err=True)
+        status = BAD_INPUT
     gc.freeze()
     sys.exit(status)

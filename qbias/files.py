@@ -1,6 +1,7 @@
 """Reads a user's text files, and writes results atomically."""
 
 import codecs
+import io
 import os
 import re
 import secrets
@@ -11,6 +12,7 @@ from qsym.errors import InputError, naming
 MAX_BYTES = 20 * 2**20
 CHECKPOINT = "checkpoint"  # the folder inside --out
 
+_BLOCK = 2**20
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -25,14 +27,19 @@ def slug(name: str) -> str:
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
+    """A file's size is known beforehand. A pipe or a device is read as far as the limit."""
+    content = io.BytesIO()
     try:
         with path.open("rb") as file:
-            raw = file.read(min(limit + 1, max(path.stat().st_size + 1, MAX_BYTES + 1)))
+            size = os.fstat(file.fileno()).st_size
+            while size <= limit and (block := file.read(min(_BLOCK, limit + 1 - content.tell()))):
+                content.write(block)
+                size = content.tell()
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
-    if len(raw) > min(limit, max(path.stat().st_size, MAX_BYTES)):
+    if size > limit:
         raise InputError(f"{path} is too large: the limit is {limit // 2**20:,} MB")
-    return raw
+    return content.getvalue()
 
 
 def decode(raw: bytes, encoding: str | None = None) -> str:
@@ -51,7 +58,8 @@ def decode(raw: bytes, encoding: str | None = None) -> str:
     except UnicodeError as error:
         line = raw[: getattr(error, "start", 0)].count(b"\n") + 1
         raise InputError(
-            f"line {line} is not {encoding or 'UTF-8'} text; save the file as UTF-8"
+            f"line {line} is not {encoding or 'UTF-8'} text (it may be in a Windows code page); "
+            "save the file as UTF-8"
         ) from None
     except LookupError:
         raise InputError(f"unknown encoding '{encoding}'") from None

@@ -12,8 +12,24 @@ from qbias.study import Study
 from qsym import Derivation
 from qsym.claims import ReadClaim
 from qsym.display import Step
+from qsym.errors import InputError
 
 FORMAT = 1
+
+
+class NotSaved(InputError):
+    """The work is done, and `data` holds its result, but the files could not be written."""
+
+    def __init__(self, cause: object, data: Record | None = None) -> None:
+        super().__init__(str(cause))
+        self.data = data or {}
+
+
+def save_result(folder: str | Path, files: dict[str, bytes], data: Record) -> list[Path]:
+    try:
+        return write_all(Path(folder), files)
+    except InputError as error:
+        raise NotSaved(error, data) from None
 
 
 def qbias_version() -> str:

@@ -2,15 +2,16 @@
 
 import tomllib
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any, TypeVar, get_args
 
 import sympy as sp
 from pydantic import BaseModel, BeforeValidator, ValidationError
 
-from qbias.files import read_text
+from qbias.files import MAX_BYTES, decode, read_bytes
 from qsym.derivation import read_tau
-from qsym.errors import InputError, quoted, suggestion
+from qsym.errors import InputError, naming, quoted, suggestion
 from qsym.reader import read_number
 
 FORMAT = 1
@@ -87,8 +88,22 @@ def built_in_folder() -> Path:
     )
 
 
+def _study_text(path: Path) -> str:
+    """A file in some code page is read if only its comments depend on which."""
+    raw = read_bytes(path, MAX_BYTES)
+    with naming(path):
+        try:
+            return decode(raw)
+        except InputError:
+            with suppress(RecursionError, ValueError):
+                western, cyrillic = decode(raw, "latin-1"), decode(raw, "cp866")
+                if tomllib.loads(western) == tomllib.loads(cyrillic):
+                    return western
+            raise
+
+
 def read_study_file(path: Path) -> dict[str, Any]:
-    text = read_text(path)
+    text = _study_text(path)
     try:
         settings = tomllib.loads(text)
     except (RecursionError, ValueError) as error:

@@ -24,6 +24,7 @@ Result = TypeVar("Result")
 Workers = int | Executor
 
 MAX_WORKERS = 1024
+GOING_ON = "with a checkpoint, the same command goes on from there"
 
 _IN_FLIGHT = 256  # on an executor, whose size cannot be asked
 _LARGEST_BUNDLE = 32
@@ -134,9 +135,7 @@ def _watched(futures: Iterable[Future]) -> Iterator[None]:
     try:
         yield
     except (BrokenExecutor, CancelledError):
-        raise QbiasError(
-            "the workers were lost; with a checkpoint, the same command goes on from there"
-        ) from None
+        raise QbiasError(f"the workers were lost; {GOING_ON}") from None
     finally:
         for future in futures:
             future.cancel()

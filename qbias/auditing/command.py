@@ -2,7 +2,7 @@
 
 import json
 import shlex
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
 from pathlib import Path
 from typing import Any
@@ -14,11 +14,13 @@ from qbias.auditing.statements import StatementAudit
 from qbias.auditing.tables import TableAudit
 from qbias.checkpoint import kept_in
 from qbias.cluster import workers_from
-from qbias.files import CHECKPOINT, check_folder, slug, write_all
+from qbias.files import CHECKPOINT, slug
+from qbias.lock import reserved
 from qbias.output import pdf as compiling
 from qbias.output import terminal
+from qbias.output.blocks import Block
 from qbias.records import Record
-from qbias.report import envelope
+from qbias.report import envelope, save_result
 from qbias.saved import blaming, is_saved, read_saved
 from qbias.study import load_study
 from qbias.study_file import as_list
@@ -51,15 +53,27 @@ def audit(
     """
     if pdf and out is None:
         raise InputError("--pdf needs a folder, as in --out reports")
-    if out is not None:
-        check_folder(Path(out))
-    sources = [*papers] or [*built_in_papers()]
-    if any(is_saved(Path(source)) for source in sources):
-        if len(sources) > 1 or quick or only:
-            raise InputError("a saved audit is typeset alone, and as it stands")
-        with blaming(Path(sources[0])):
-            data = _saved(Path(sources[0]))
+    with reserved(out):
+        if not any(is_saved(Path(paper)) for paper in papers):
+            data = _judged(papers, out, quick, only, seed, workers, scheduler, progress)
             return _written(data, out, pdf)
+        if len(papers) > 1 or quick or only:
+            raise InputError("a saved audit is typeset alone, and as it stands")
+        with blaming(Path(papers[0])):
+            return _written(_saved(Path(papers[0])), out, pdf)
+
+
+def _judged(
+    papers: Sequence[str | Path],
+    out: str | Path | None,
+    quick: bool,
+    only: str | Sequence[str],
+    seed: int | str,
+    workers: int | Executor | None,
+    scheduler: str | None,
+    progress: Progress | None,
+) -> Record:
+    sources = [*papers] or [*built_in_papers()]
     seed = load_study(None, {"seed": seed}).seed
     check_settings(None, seed)
     desk, loaded, places = Desk(quick, seed), _loaded(sources), [*map(slug, as_list(only))]
@@ -76,7 +90,7 @@ def audit(
         *[f"--seed={seed}"] * bool(seed),
         *(f"--only={p}" for p in places),
     ]
-    data = envelope("audit", None, {}, []) | {
+    return envelope("audit", None, {}, []) | {
         "quick": quick,
         "seed": seed,
         "command_line": shlex.join(
@@ -91,15 +105,18 @@ def audit(
         "verdicts": [entry for entry in entries if entry["verdict"]],
         "illustrations": [entry for entry in entries if not entry["verdict"]],
     }
-    return _written(data, out, pdf)
 
 
 def _loaded(sources: list[str | Path]) -> list[Paper]:
     papers = list(map(load_paper, sources))
-    names = [*_RESERVED, *(paper.paper for paper in papers)]
-    for name in (name for name in names if names.count(name) > 1):
-        raise InputError(f"the name '{name}' is taken; each paper needs one of its own")
+    _check_names([paper.paper for paper in papers])
     return papers
+
+
+def _check_names(names: list[str]) -> None:
+    for name in names:
+        if name in _RESERVED or names.count(name) > 1:
+            raise InputError(f"the name '{name}' is taken; each paper needs one of its own")
 
 
 def _asked(papers: list[Paper], only: list[str], desk: Desk) -> list[Any]:
@@ -131,6 +148,8 @@ def _saved(path: Path) -> Record:
     for entry in (*data["papers"], *data["verdicts"], *data["illustrations"]):
         if any(slug(entry.get(key, "x")) != entry.get(key, "x") for key in ("paper", "id")):
             raise ValueError("a name is not fit for a file")
+    _check_names([paper["paper"] for paper in data["papers"]])
+    list(_shown(data))  # damage shows here, and not halfway through the printing
     return data
 
 
@@ -138,15 +157,18 @@ def _written(data: Record, out: str | Path | None, pdf: bool) -> Record:
     if out is not None:
         files = content.files(data)
         saved = json.dumps(data, indent=1, ensure_ascii=False, allow_nan=False) + "\n"
-        write_all(Path(out), files | {"audit.json": saved.encode()})
+        save_result(out, files | {"audit.json": saved.encode()}, data)
         if pdf:
-            write_all(Path(out), {"audit.pdf": compiling.compiled(files, "audit")})
+            save_result(out, {"audit.pdf": compiling.compiled(files, "audit")}, data)
     return data
 
 
-def show(data: Record) -> None:
-    """Each paper's verdicts in the terminal; and the evidence, if a single entry was asked for."""
+def _shown(data: Record) -> Iterator[Block]:
+    """Each paper's verdicts; and the evidence, if a single entry was asked for."""
     if len(entries := [*data["verdicts"], *data["illustrations"]]) == 1:
-        terminal.show_blocks(content.entry_blocks(entries[0], data["papers"][0]))
-        return
-    terminal.show_blocks(content.overview(data))
+        return content.entry_blocks(entries[0], data["papers"][0])
+    return content.overview(data)
+
+
+def show(data: Record) -> None:
+    terminal.show_blocks(_shown(data))

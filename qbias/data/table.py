@@ -1,12 +1,14 @@
 """Opens a data file of any kind, and hands out its columns one at a time."""
 
 import datetime
+import io
 import warnings
 from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
+from zipfile import ZipFile
 
 import pandas as pd
 
@@ -93,11 +95,11 @@ def from_file(path: Path, wanted: Collection[str], reading: Reading) -> Table:
         if raw.startswith(b"\xd0\xcf\x11\xe0"):
             raise InputError("it is an old or protected Excel file; save it as xlsx or CSV")
         if raw.startswith(b"PAR1"):
-            return from_frame(_opened("Parquet", pd.read_parquet, path), reading)
+            return from_frame(_opened("Parquet", pd.read_parquet, raw), reading)
         if raw.startswith(b"<stata_dta>") or (path.suffix.lower() == ".dta" and b"\0" in raw[:200]):
-            return from_frame(_opened("Stata", pd.read_stata, path), reading)
+            return from_frame(_opened("Stata", pd.read_stata, raw), reading)
         if raw.startswith(b"PK\x03\x04"):
-            grid, notes = _sheet(_opened("xlsx", _sheets, path), wanted, reading), list[str]()
+            grid, notes = _sheet(_opened("xlsx", _sheets, raw), wanted, reading), list[str]()
         else:
             text, notes = _decoded(raw, reading.encoding)
             grid = grids.from_text(text, wanted, reading.separator, reading.header_row)
@@ -124,16 +126,18 @@ def _decoded(raw: bytes, encoding: str | None) -> tuple[str, list[str]]:
     ]
 
 
-def _opened(kind: str, read: Any, path: Path) -> Any:
+def _opened(kind: str, read: Any, raw: bytes) -> Any:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about styles and labels, which are not used
-            return read(path)
+            return read(io.BytesIO(raw))
+    except InputError:
+        raise
     except Exception as error:  # each library has errors of its own for a damaged file
         raise InputError(f"it cannot be read as {kind} ({type(error).__name__}: {error})") from None
 
 
-def _sheets(path: Path) -> dict[str, list[grids.Row]]:
+def _sheets(file: io.BytesIO) -> dict[str, list[grids.Row]]:
     import openpyxl
 
     def plain(value: Any) -> Any:
@@ -143,14 +147,15 @@ def _sheets(path: Path) -> dict[str, list[grids.Row]]:
             else value
         )
 
-    with path.open("rb") as file:
-        sheets = openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets
-        for sheet in sheets:
-            sheet.reset_dimensions()  # some writers state them wrongly
-        return {
-            sheet.title: [(i, list(map(plain, cells))) for i, cells in enumerate(sheet.values, 1)]
-            for sheet in sheets
-        }
+    if sum(member.file_size for member in ZipFile(file).infolist()) > MAX_BYTES:
+        raise InputError(f"unpacked, it is too large: the limit is {MAX_BYTES // 2**20:,} MB")
+    sheets = openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets
+    for sheet in sheets:
+        sheet.reset_dimensions()  # some writers state them wrongly
+    return {
+        sheet.title: [(i, list(map(plain, cells))) for i, cells in enumerate(sheet.values, 1)]
+        for sheet in sheets
+    }
 
 
 def _sheet(

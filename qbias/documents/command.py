@@ -7,10 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from qbias.documents import content, parts
-from qbias.files import CHECKPOINT, check_folder, write_all
+from qbias.files import CHECKPOINT
+from qbias.lock import reserved
+from qbias.output import terminal
 from qbias.output.pdf import compiled
 from qbias.records import Record
-from qbias.report import envelope
+from qbias.report import envelope, save_result
 from qbias.saved import blaming, is_saved
 from qsym.errors import InputError, quoted
 
@@ -41,24 +43,36 @@ def appendix(
         raise InputError("appendix needs a study, as in qbias appendix wang-quantile --out DIR")
     if not re.fullmatch(r"[A-Za-z0-9:-]+", prefix):
         raise InputError(f"a prefix is made of letters, digits, ':' and '-', not {quoted(prefix)}")
-    check_folder(Path(out))
-    quick = []
-    for source in map(Path, studies):  # every fault in the input shows before the long work
+    options = {key: value for key, value in (("reps", reps), ("seed", seed)) if value is not None}
+    running = {"workers": workers, "scheduler": scheduler, "progress": progress}
+    with reserved(out):
+        found = []
+        for part, source in _quick_parts(list(map(Path, studies)), prefix):
+            if verify and not is_saved(source):
+                checkpoint = Path(out, CHECKPOINT, part["name"])
+                part = parts.verified(part, source, options, checkpoint=checkpoint, **running)
+            found.append(part)
+        data, files = _document(found, prefix)
+        save_result(out, files, data)
+        if pdf:
+            save_result(out, {"appendix.pdf": compiled(files, "appendix")}, data)
+    return data
+
+
+def _quick_parts(sources: list[Path], prefix: str) -> list[tuple[Record, Path]]:
+    """Each part and its source. Every fault in the input shows here, before the long work."""
+    found, origins = [], []
+    for source in sources:
         with blaming(source):
             for part in parts.first_parts(source):
                 if is_saved(source):
-                    content.files(parts.named_apart([part]), prefix)
-                quick.append((part, source))
-    options = {key: value for key, value in (("reps", reps), ("seed", seed)) if value is not None}
-    running = {"workers": workers, "scheduler": scheduler, "progress": progress}
-    found = [
-        parts.verified(
-            part, source, options, checkpoint=Path(out, CHECKPOINT, part["name"]), **running
-        )
-        if verify
-        else part
-        for part, (_, source) in zip(parts.named_apart([p for p, _ in quick]), quick, strict=True)
-    ]
+                    _document(parts.named_apart([part]), prefix)
+                found.append(part)
+                origins.append(source)
+    return list(zip(parts.named_apart(found), origins, strict=True))
+
+
+def _document(found: list[Record], prefix: str) -> tuple[Record, dict[str, bytes]]:
     files = content.files(found, prefix)
     data = envelope("appendix", None, {}, []) | {"parts": found, "files": [*files, "appendix.json"]}
     for key in ("rows", "verdicts"):
@@ -68,7 +82,10 @@ def appendix(
             for each in part["result"].get(key, ())
         ]
     saved = json.dumps(data, indent=2, allow_nan=False) + "\n"
-    write_all(Path(out), files | {"appendix.json": saved.encode()})
-    if pdf:
-        write_all(Path(out), {"appendix.pdf": compiled(files, "appendix")})
-    return data
+    return data, files | {"appendix.json": saved.encode()}
+
+
+def show(data: Record) -> None:
+    """Each study's tables in the terminal."""
+    for part in data["parts"]:
+        terminal.show(part["result"], (), None)

@@ -67,7 +67,7 @@ def verified(part: Record, source: Path, options: Record, **running: Any) -> Rec
     has_numbers = result["rows"] and all(
         row["n"] and not row.get("expressions") for row in result["rows"]
     )
-    if is_saved(source) or result["command"] != "derive" or not has_numbers:
+    if result["command"] != "derive" or not has_numbers:
         return part
     report: Report = qbias.verify(source, **options, **running)
     notes = [note for note in report.notes if note not in part["conditions"]]
@@ -95,4 +95,6 @@ def _saved(path: Path) -> list[Record]:
         raise InputError(f"{path} is an audit; qbias audit typesets it")
     if data["command"] != "appendix":
         return [_part(path.resolve().parent.name if path.stem == "result" else path.stem, data)]
+    if not data["parts"]:
+        raise ValueError("it has no parts")
     return list(data["parts"])

@@ -1,17 +1,9 @@
 """What a document is made of, apart from how a medium renders it."""
 
-import re
 from dataclasses import dataclass
 
+from qbias.output.formula_check import check_formulas
 from qbias.output.tables import Table
-from qsym.errors import InputError
-
-# What could read or write a file, or define or spell another command. qbias writes none of it.
-_UNSAFE = re.compile(
-    r"\^\^|[%#@]|\\(?:begin|end)(?!\{(?:align\*|cases|matrix|array)\})"
-    r"|\\[A-Za-z]*(?:input|include|open|read|write|def|let|command|csname|catcode|special|pdf"
-    r"|expand|token|case(?!s)|[Ii]nput|[Uu]se|Expl|Document|verb|font|file|File|makeat)"
-)
 
 
 @dataclass(frozen=True)
@@ -43,8 +35,7 @@ class Equations:
     latex: str
 
     def __post_init__(self) -> None:
-        if _UNSAFE.search(re.sub(r"\\mathrm\{[A-Za-z0-9]*\}", "", self.latex)):
-            raise InputError("the saved formulas hold LaTeX that is not a formula")
+        check_formulas(self.latex)
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,22 @@ from qbias.output.tables import Table, tables
 from qbias.records import Record
 from qsym.display import Step, aligned
 
+_DOUBTFUL_SIGN = re.compile(r"""[^A-Za-z0-9 .,:;?'"()/%^=+@\-\x80-\U0010ffff]""")
+_LIST_OR_RULE = re.compile(r"^(\d*)([-+.)])(?= |--|$)")
+
 
 def escape(text: str) -> str:
-    return re.sub(r"([\\`*_{}\[\]<>#|$~&!])", r"\\\1", " ".join(text.split()))
+    """Every ASCII sign gets a backslash, but for those that mean nothing within a line."""
+    return _DOUBTFUL_SIGN.sub(r"\\\g<0>", _one_line(text))
+
+
+def _one_line(text: str) -> str:
+    return " ".join("".join(c if c.isprintable() else " " for c in text).split())
+
+
+def _paragraph(text: str) -> str:
+    """A list would take in the command below it, which is safe only as a block of code."""
+    return _LIST_OR_RULE.sub(r"\1\\\2", escape(text))
 
 
 def anchor(heading: str) -> str:
@@ -25,7 +38,7 @@ def table(table: Table, links: Sequence[str] = ()) -> str:
     lines = [[escape(c.header) for c in table.columns], rule, *rows]
     body = "\n".join(f"| {' | '.join(line)} |" for line in lines)
     caption = [f"**{escape(table.caption)}**"] * bool(table.caption)
-    return "\n\n".join([*caption, body, *map(escape, table.notes)])
+    return "\n\n".join([*caption, body, *map(_paragraph, table.notes)])
 
 
 def document(data: Record, sections: Sequence[Step]) -> str:
@@ -44,7 +57,9 @@ def _block(block: blocks.Block) -> str:
         case blocks.Heading():
             return f"{'#' * block.level} {escape(block.text)}"
         case blocks.Paragraph():
-            return (f"**{escape(block.lead)}.** " * bool(block.lead) + escape(block.text)).rstrip()
+            if block.lead:
+                return f"**{escape(block.lead)}.** {escape(block.text)}".rstrip()
+            return _paragraph(block.text)
         case blocks.Items():
             return "\n".join(f"- {escape(k)}: {escape(v)}" for k, v in block.pairs.items())
         case blocks.Equations():
@@ -55,7 +70,7 @@ def _block(block: blocks.Block) -> str:
         case blocks.Picture():
             return f"![{escape(block.caption)}]({block.stem}.png)"
         case blocks.Command():
-            return f"    {' '.join(block.text.split())}"
+            return f"    {_one_line(block.text)}"
 
 
 def page(content: Sequence[blocks.Block]) -> str:

@@ -18,23 +18,34 @@ def compiled(sources: dict[str, bytes], stem: str) -> bytes:
             f"{stem}.tex was written, but --pdf needs pdflatex: install TeX Live (on Debian, "
             "texlive-latex-recommended) or MiKTeX"
         )
-    command = ["pdflatex", "-no-shell-escape", "-interaction=nonstopmode", "-halt-on-error"]
+    # TeX can stop or skip the rest of a file and still succeed, so each part reports its end.
+    parts = [name for name in sources if name.endswith(".tex") and name != f"{stem}.tex"]
+    marks = {name: f"[end of part {i}]" for i, name in enumerate(parts)}
+    marked = {name: sources[name] + f"\\typeout{{{marks[name]}}}\n".encode() for name in parts}
     with TemporaryDirectory() as folder:
-        write_all(Path(folder), sources)
-        for _ in range(2):  # the second run settles references and column widths
-            try:
-                run = subprocess.run(
-                    [*command, f"{stem}.tex"],
-                    cwd=folder,
-                    capture_output=True,
-                    timeout=_COMPILE_SECONDS,
-                )
-            except subprocess.TimeoutExpired:
-                raise InputError(f"{stem}.tex was written, but pdflatex did not finish") from None
-            if run.returncode:
-                lines = run.stdout.decode(errors="replace").splitlines()
-                cause = next(
-                    (line[2:] for line in lines if line.startswith("! ")), "no reason given"
-                )
-                raise InputError(f"{stem}.tex was written, but pdflatex failed: {cause}")
-        return (Path(folder) / f"{stem}.pdf").read_bytes()
+        write_all(Path(folder), sources | marked)
+        _run(folder, stem)
+        log = _run(folder, stem)  # the second run settles references and column widths
+        for name, mark in marks.items():
+            if mark not in log:
+                raise InputError(f"{stem}.tex was written, but its PDF ends early, in {name}")
+        pdf = Path(folder, f"{stem}.pdf")
+        if not pdf.exists():
+            raise InputError(f"{stem}.tex was written, but it has no pages")
+        return pdf.read_bytes()
+
+
+def _run(folder: str, stem: str) -> str:
+    command = ["pdflatex", "-no-shell-escape", "-interaction=nonstopmode", "-halt-on-error"]
+    try:
+        run = subprocess.run(
+            [*command, f"{stem}.tex"], cwd=folder, capture_output=True, timeout=_COMPILE_SECONDS
+        )
+    except subprocess.TimeoutExpired:
+        raise InputError(f"{stem}.tex was written, but pdflatex did not finish") from None
+    log = run.stdout.decode(errors="replace")
+    if run.returncode:
+        errors = (line[2:] for line in log.splitlines() if line.startswith("! "))
+        cause = next(errors, "no reason given")
+        raise InputError(f"{stem}.tex was written, but pdflatex failed: {cause}")
+    return log
