@@ -24,6 +24,10 @@ _GOOD, _USABLE = 1e-8, 1e-5  # errors relative to the root MSE and the MSE
 _ROUNDING = 1e-13
 
 
+class NotCovered(ConditionError):
+    """No exact method applies to this kind of design, at any n."""
+
+
 def exact_moments(design: Design, tau: object, n: int) -> Moments:
     """The bias and MSE at this n by numerical integration, with a bound on the error.
 
@@ -86,7 +90,7 @@ def _method(derivation: Derivation, tau: sp.Rational | None, n: int, rank: int |
         and lattice_of(design) is Lattice.NONE
         and target.score.is_monotone
     ):
-        raise ConditionError(
+        raise NotCovered(
             "exact moments cover order statistics, one binary regressor, and one continuous "
             "regressor without an intercept"
         )
