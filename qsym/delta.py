@@ -4,6 +4,9 @@ With t = x'(beta - beta0) - u, the score of one row is z g(t), where g(t) = -psi
 of derivatives of g is named by their orders: (0, 0, 1) is g g g'. Its expectation is a
 `Functional` of the error's density. SymPy's own `DiracDelta` is not used: its integrals are
 unreliable, and it has no rule for a step times a delta.
+
+A score with a cusp, such as |u|^(1/2), has derivatives that no rule for deltas covers. There they
+are put on the density: the j-th derivative of M(t) = E g(t)^k is E[g^k R_j], with R_j = f⁽ʲ⁾/f.
 """
 
 from collections import defaultdict
@@ -21,9 +24,10 @@ from qsym.symbols import U
 Orders = tuple[int, ...]
 Points = dict[tuple[sp.Expr, int], sp.Expr]
 
-T = sp.Symbol("t", real=True)
+T = sp.Symbol("t")  # without assumptions, so that it is no parameter of the user
 STEP = sp.Symbol("H")
 DELTAS = sp.symbols("delta delta' delta''", seq=True)
+RATIOS = (sp.S.One, *sp.symbols("R1:4", finite=True))  # R_j, at the error u
 
 CONVENTIONS = ("exact", "wang")
 ROUTES = ("delta", "smooth")
@@ -54,7 +58,7 @@ class Functional:
     """E regular(u) + Σ points[c, j] f⁽ʲ⁾(c) + Σ divergent[c] E δ(u − c)².
 
     `regular` is a polynomial in the symbols `psi_symbol(j)`, the ordinary derivatives of the
-    score, and in u. `rules` records each rewriting that led here.
+    score, in u and in `RATIOS`. `rules` records each rewriting that led here.
     """
 
     regular: sp.Expr
@@ -72,7 +76,12 @@ class Functional:
         points: Points = defaultdict(int)
         for (at, order), weight in self.points.items():
             _add_leibniz(points, weight * U**power, at, order)
-        return Functional(self.regular * U**power, _nonzero(points))
+        regular = self.regular * U**power
+        for order, ratio in enumerate(RATIOS[1:], 1):
+            for j in range(1, order + 1):
+                factor = comb(order, j) * (U**power).diff(U, j) * RATIOS[order - j]
+                regular += self.regular.coeff(ratio) * factor
+        return Functional(regular, _nonzero(points))
 
 
 def psi_symbol(order: int) -> sp.Symbol:
@@ -88,7 +97,9 @@ def regular_pieces(score: Score, regular: sp.Expr) -> Pieces:
 
 def local_forms(score: Score) -> dict[sp.Expr, list[sp.Expr]]:
     """g and its three derivatives near each break u = c, with H the step at t = -c."""
-    forms = {}
+    forms: dict[sp.Expr, list[sp.Expr]] = {}
+    if score.cusps:
+        return forms
     for at, left, right in zip(
         score.psi.breaks, score.psi.parts, score.psi.parts[1:], strict=False
     ):
@@ -109,7 +120,7 @@ def expectation(score: Score, orders: Orders, method: Method) -> Functional:
     >>> expectation(read_score("qr", None, {}), (0, 0, 1), Method()).points
     {(0, 0): tau**2 - tau + 1/3}
     """
-    if method.route == "smooth":
+    if method.route == "smooth" or score.cusps:
         return _from_smooth_moments(score, orders)
     points: Points = defaultdict(int)
     divergent: dict[sp.Expr, sp.Expr] = defaultdict(int)
@@ -160,6 +171,8 @@ def _nonzero(terms: dict) -> dict:
 def smooth_moment(score: Score, power: int, order: int) -> Functional:
     """The derivative of M(t) = E g(t − u)^power at 0, by Leibniz's rule for moving limits."""
     regular = (-psi_symbol(0)) ** power
+    if score.cusps:
+        return Functional(regular * RATIOS[order], {})
     points: Points = defaultdict(int)
     for done in range(order):
         parts = regular_pieces(score, regular).parts

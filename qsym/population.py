@@ -22,6 +22,7 @@ VARIANCE: Moment = ((0, 0),)
 Entry = Callable[[Indices, Indices], sp.Expr]
 
 _WEAKEST_JACOBIAN = 1e-9
+_USUAL = (0.1, 0.5, 0.9)  # quantiles of the scale
 
 
 @cache
@@ -38,7 +39,7 @@ def _product(design: Design, z: Indices, x: Indices) -> sp.Expr:
     return sp.Mul(*(design.instruments[i] for i in z), *(design.columns[i] for i in x))
 
 
-def _scale_power(design: Design, moment: Moment) -> int:
+def _scale_power(design: Design, moment: Moment) -> int | sp.Rational:
     z_count, x_count = slots(moment)
     return (design.score.degree or 0) * z_count - x_count
 
@@ -160,6 +161,13 @@ class Population:
                 mean_score = np.sum(
                     [b * cloud.scores[v][used] for v, b in loadings.items()], axis=0
                 )
+            if not self.target.score.is_monotone:
+                chances = cloud.weights[used]
+                usual = np.quantile(scale[used], _USUAL, weights=chances, method="inverted_cdf")
+                for value in usual:
+                    self.target.require_least_loss(float(value))
+            for each in functionals:
+                self.target.require_breaks_off_edges(each, scale[used], cloud.weights[used])
             values = np.zeros(scale.shape)
             values[used] = np.prod(
                 [self.target.conditional(each, scale[used], mean_score) for each in functionals],

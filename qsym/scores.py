@@ -9,12 +9,15 @@ import numpy as np
 import sympy as sp
 
 from qsym import iv
+from qsym.bends import bends
 from qsym.errors import InputError, choice, naming, quoted
 from qsym.pieces import Pieces, split, typical
 from qsym.reader import read
-from qsym.symbols import TAU, N, U, normal_cdf, real_number, vectorised
+from qsym.symbols import TAU, Floats, N, U, normal_cdf, real_number, vectorised
 
 HUBER_CONSTANT = sp.Rational("1.345")  # 95% efficient at the standard normal
+
+DISTANCE = sp.Dummy("distance", positive=True)
 
 
 def _quantile() -> sp.Expr:
@@ -57,11 +60,7 @@ class Score:
         if pieces.breaks == (0,) and not any(part.has(U) for part in pieces.parts):
             jump = pieces.parts[1] - pieces.parts[0]
             return pieces.with_parts([sp.cancel(part / jump) for part in pieces.parts])
-        points = np.geomspace(1e-6, 1e3, 50)
-        values = _typical_function(pieces)
-        with np.errstate(invalid="ignore"):
-            rises = np.nansum(np.sign(values(points) - values(-points))) >= 0
-        return pieces if rises else pieces.with_parts([-part for part in pieces.parts])
+        return pieces if _rises(pieces) else pieces.with_parts([-part for part in pieces.parts])
 
     @property
     def uses_tau(self) -> bool:
@@ -74,8 +73,31 @@ class Score:
     @cached_property
     def jumps(self) -> dict[sp.Expr, sp.Expr]:
         parts = zip(self.psi.breaks, self.psi.parts, self.psi.parts[1:], strict=False)
-        sizes = {at: sp.expand((right - left).subs(U, at)) for at, left, right in parts}
+        sizes = {
+            at: sp.expand(_limit(right, at, 1) - _limit(left, at, -1)) for at, left, right in parts
+        }
         return {at: size for at, size in sizes.items() if not _vanishes(size)}
+
+    @cached_property
+    def cusps(self) -> list[sp.Expr]:
+        """The breaks where one of the first three derivatives is infinite, as for |u|^(1/2)."""
+        parts = zip(self.psi.breaks, self.psi.parts, self.psi.parts[1:], strict=False)
+        return [at for at, left, right in parts if _has_cusp(left, at) or _has_cusp(right, at)]
+
+    @cached_property
+    def bends(self) -> tuple[Floats, Floats]:
+        """Where a quadrature must cut a score that has no symbols, and each panel's width."""
+        return bends(self.psi)
+
+    @cached_property
+    def turns(self) -> Floats:
+        """Its breaks, and roughly where it changes sign or direction: the 20 nearest to zero."""
+        points = _probes(self.psi)
+        found = [np.array(self.psi.breaks, dtype=float)]
+        for function in (self.psi, self.psi.diff()):
+            signs = np.sign(_typical_function(function)(points))
+            found.append(points[:-1][signs[:-1] * signs[1:] < 0])
+        return np.array(sorted(np.concatenate(found), key=abs)[:20])
 
     @property
     def is_step(self) -> bool:
@@ -87,19 +109,23 @@ class Score:
         return self.psi.parts[1] if self.is_step and self.psi.breaks == (0,) else None
 
     @cached_property
-    def degree(self) -> int | None:
+    def degree(self) -> int | sp.Rational | None:
         """d with psi(c u) = c^d psi(u) for c > 0: 0 for a quantile, 1 for an expectile."""
         if self.psi.breaks not in ((), (0,)):
             return None
-        for degree in range(4):
-            if not any((part / U**degree).has(U) for part in self.psi.parts):
-                return degree
-        return None
+        ends = ((self.psi.parts[0], -1), (self.psi.parts[-1], 1))
+        sides = [beside(part, sp.S.Zero, sign) for part, sign in ends if part != 0]
+        powers = {sp.factor_terms(side).as_independent(DISTANCE, as_Add=False)[1] for side in sides}
+        if powers <= {1}:
+            return 0
+        base, degree = powers.pop().as_base_exp()
+        if powers or base != DISTANCE or not degree.is_Rational:
+            return None
+        return int(degree) if degree.is_Integer else degree
 
     @cached_property
     def is_monotone(self) -> bool:
-        points = np.geomspace(1e-9, 1e9, 2000)
-        slopes = _typical_function(self.psi.diff())(np.concatenate([-points, points]))
+        slopes = _typical_function(self.psi.diff())(_probes(self.psi))
         return not (slopes < -1e-12).any()
 
     def at(self, tau: sp.Rational | None) -> "Score":
@@ -115,17 +141,14 @@ class Score:
         if self.expression.has(N) or not self.expression.has(U):
             raise InputError("it must be a function of the residual u, and not of n")
         for low, high, part in self.psi.spans():
-            for edge in (edge for edge in (low, high) if not edge.is_infinite):
-                derivatives = (typical(part.diff(U, j).subs(U, edge)) for j in range(4))
-                if any(real_number(value) is None for value in derivatives):
-                    raise InputError(
-                        f"it or one of its first three derivatives is not finite at u = {edge}"
-                    )
+            for edge, sign in ((low, 1), (high, -1)):
+                if not edge.is_infinite and real_number(typical(_limit(part, edge, sign))) is None:
+                    raise InputError(f"it is not finite at u = {edge}")
         if any(typical(size) < 0 for size in self.jumps.values()):
             raise InputError("it jumps against its own direction, so its root is not well defined")
-        points = np.geomspace(1e-9, 1e9, 500)
-        values = _typical_function(self.psi)(np.concatenate([-points, points]))
-        if np.isnan(values[np.abs(np.log10(np.tile(points, 2))) < 1]).any():
+        points = _probes(self.psi)
+        values = _typical_function(self.psi)(points)
+        if np.isnan(values[(np.abs(points) > 0.1) & (np.abs(points) < 10)]).any():
             raise InputError("it is not a real number for every u")
         if not ((values < 0).any() and (values > 0).any()):
             raise InputError("it never changes sign, so its sum has no root")
@@ -134,6 +157,47 @@ class Score:
 @cache
 def _at(score: Score, tau: sp.Rational) -> Score:
     return Score(score.name, score.expression.subs(TAU, tau)).check()
+
+
+def beside(part: sp.Expr, point: sp.Expr, sign: int) -> sp.Expr:
+    """A function of u as one of the DISTANCE to one side of a point."""
+    moved = part.subs(U, point + sign * DISTANCE)
+    # Under a root, 1 − (1 + d)² must cancel before it meets floats.
+    return moved.replace(
+        lambda node: node.is_Pow and not node.exp.is_Integer and node.base.is_polynomial(DISTANCE),
+        lambda node: sp.factor_terms(sp.expand(node.base)) ** node.exp,
+    )
+
+
+def _limit(part: sp.Expr, edge: sp.Expr, sign: int) -> sp.Expr:
+    value = part.subs(U, edge)
+    if value.has(sp.nan, sp.zoo):  # such as u/|u|^(1/2)
+        value = sp.powsimp(beside(part, edge, sign)).subs(DISTANCE, 0)
+    # A power that is a parameter is taken to be positive.
+    return value.replace(lambda node: node.is_Pow and node.base == 0, lambda _: sp.S.Zero)
+
+
+def _has_cusp(part: sp.Expr, edge: sp.Expr) -> bool:
+    values = sp.Tuple(*(part.diff(U, j).subs(U, edge) for j in range(4)))
+    has_unknown_power = any(power.base == 0 for power in values.atoms(sp.Pow))
+    return has_unknown_power or any(real_number(typical(value)) is None for value in values)
+
+
+def _probes(pieces: Pieces) -> Floats:
+    """Points at every scale about zero and about each break, in order."""
+    distances = np.geomspace(1e-9, 1e9, 2000)
+    origins = np.array([0.0, *(float(typical(at)) for at in pieces.breaks)])
+    return np.unique(origins[:, None] + np.concatenate([-distances, distances]))
+
+
+def _rises(pieces: Pieces) -> bool:
+    """Whether the loss ∫ψ, seen from far away, is more of a valley than a hill."""
+    points = _probes(pieces)
+    values = np.nan_to_num(_typical_function(pieces)((points[:-1] + points[1:]) / 2))
+    areas, zero = values.clip(-1e100, 1e100) * np.diff(points), np.searchsorted(points, 0.0)
+    left, right = -np.cumsum(areas[:zero][::-1]), np.cumsum(areas[zero:])
+    loss, ends = np.concatenate([left, right]), (left[-1], right[-1])
+    return bool(min(ends) - loss.min() >= loss.max() - max(ends))
 
 
 def _typical_function(pieces: Pieces) -> Callable[..., np.ndarray]:

@@ -1,6 +1,7 @@
 """A simulation at one tau and n, in chunks, that can be extended."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
@@ -61,6 +62,10 @@ class Model:
         if needs_variance and not has_spare and "m1" not in expansion.values:
             raise ConditionError(expansion.reasons["m1"])
         self.sampler = Sampler(design, float(target.centre))
+        self.notes = target.notes
+        # Checkpoints whose key lacks this may hold sums about another root, or a coarser one.
+        has_choice = self.notes or target.cuts().size
+        self.root_detail = f", centred at {float(target.centre):.6g}" if has_choice else ""
         self.linear = LinearControls(derivation, tau) if "m1" in expansion.values else None
         # Controls of second degree have a variance only if the regressors have fourth moments.
         indices = [law.tail_index or 0 for law in design.regressors.laws.values()]
@@ -99,6 +104,7 @@ class Run(Portable):
         self._estimate = estimator_for(model.population, rank)
         self._extras = [make(model.population, **options) for make, options in extras]
         detail = f", rank {rank}" * bool(rank) + "".join(f", {m.__name__} {o}" for m, o in extras)
+        detail += model.root_detail
         self._chunks = Chunks(self._tally, self.chunk, label(model.tau, n), detail)
 
     def _tally(self, index: int, reps: int) -> Tallies:
@@ -129,7 +135,8 @@ class Run(Portable):
         """The moments over the first `reps` replications."""
         if self.tails.index <= 1:
             return Moments(self.n, "simulation").where_finite(self.tails)
-        return summary(self.n, self._chunks.total(reps, runner)).where_finite(self.tails)
+        found = summary(self.n, self._chunks.total(reps, runner))
+        return replace(found, notes=(*self.model.notes, *found.notes)).where_finite(self.tails)
 
 
 @portable

@@ -1,8 +1,8 @@
 """The compiled solver for a score that is not a step: Newton's method with a line search.
 
 For a piecewise-linear score (expectile, Huber) Newton's step is exact once the rows are on
-their right pieces, so it ends at the root itself. A jump is replaced by a ramp whose width
-shrinks to nothing (Madsen and Nielsen 1993).
+their right pieces, so it ends at the root itself. A jump or a cusp is replaced by a ramp whose
+width shrinks to nothing (Madsen and Nielsen 1993).
 """
 
 import math
@@ -144,7 +144,7 @@ def _converge(
 
 @kernel
 def solve(
-    y: Floats, X: Floats, psi: Psi, slope: Psi, tau: float, has_jumps: bool, coef: Floats
+    y: Floats, X: Floats, psi: Psi, slope: Psi, tau: float, has_ramps: bool, coef: Floats
 ) -> None:
     """Solve Σ x ψ(y − x′β) = 0 from β = 0 for each problem; a failure leaves NaN."""
     reps, n, k = X.shape
@@ -159,7 +159,7 @@ def solve(
         unit = math.sqrt(_dot(work[0], work[0]) / n)
         solved = _orthonormalise(X[r], Q, R)
         width = 0.1
-        while solved and width >= (_NARROWEST_RAMP if has_jumps else 0.1):
+        while solved and width >= (_NARROWEST_RAMP if has_ramps else 0.1):
             solved = _converge(psi, slope, tau, width * unit, Q, work, hessian, fit)
             width *= 0.1
         if solved:

@@ -83,10 +83,11 @@ def solve_score(y: Floats, X: Floats, score: Score, ties: str) -> Floats:
 def _newton(y: Floats, X: Floats, score: Score, tau: float, workers: int) -> Floats:
     y, X = arrays.frozen(y), arrays.frozen(X)
     psi, slope = compiled_score(score)
+    has_ramps = bool(score.jumps or score.cusps)
     coef = np.empty((X.shape[0], X.shape[2]))
 
     def solve(part: slice) -> None:
-        newton.solve(y[part], X[part], psi, slope, tau, bool(score.jumps), coef[part])
+        newton.solve(y[part], X[part], psi, slope, tau, has_ramps, coef[part])
 
     list(ordered_map(solve, slices(len(y), workers), workers))
     return coef
@@ -94,7 +95,7 @@ def _newton(y: Floats, X: Floats, score: Score, tau: float, workers: int) -> Flo
 
 @cache
 def compiled_score(score: Score) -> tuple[Any, Any]:
-    """The score with its jumps turned into ramps, and its slope, as C functions."""
+    """The score with its jumps and cusps turned into ramps, and its slope, as C functions."""
     passed, parts = sp.S.Zero, [score.psi.parts[0]]
     for at, part in zip(score.psi.breaks, score.psi.parts[1:], strict=True):
         passed += score.jumps.get(at, 0)
@@ -105,6 +106,11 @@ def compiled_score(score: Score) -> tuple[Any, Any]:
         below, inside = at - _RAMP / 2 > U, at + _RAMP / 2 > U
         psi += size * sp.Piecewise((0, below), ((U - at) / _RAMP + 0.5, inside), (1, True))
         slope += size * sp.Piecewise((0, below), (1 / _RAMP, inside), (0, True))
+    for at in score.cusps:
+        low, high = (psi.subs(U, at + side * _RAMP / 2) for side in (-1, 1))
+        inside = sp.Abs(U - at) < _RAMP / 2
+        psi = sp.Piecewise((low + (high - low) * ((U - at) / _RAMP + 0.5), inside), (psi, True))
+        slope = sp.Piecewise(((high - low) / _RAMP, inside), (slope, True))
     as_c = numba.cfunc("float64(float64, float64, float64)", error_model="numpy")
     psi, slope = (
         as_c(sp.lambdify((U, TAU, _RAMP), sp.nfloat(form, 17), "math", dummify=True))

@@ -170,7 +170,7 @@ def test_extreme_cauchy_ranks_have_no_mean_or_variance(n, has_bias, has_mse):
         ({"estimator": "smoothed"}, r"smoothed\(bandwidth\)"),
         ({"score": "u^2 + 1"}, "never changes sign"),
         ({"score": "u*(abs(u) < 1)"}, "jumps against"),
-        ({"score": "sign(u)*sqrt(abs(u))"}, "not finite at u = 0"),
+        ({"score": "sign(u)/sqrt(abs(u))"}, "not finite at u = 0"),
         ({"ties": "midpont"}, "did you mean 'midpoint'"),
         ({"x": "normal", "rank": 3}, "intercept alone"),
     ],
