@@ -1,167 +1,289 @@
-"""Exact moments for one regressor and a monotone score, from the characteristic function.
+"""The chance that a sum S of independent rows is positive, from its characteristic function φ.
 
-The estimate is above t exactly when S(t) = Σ x ψ(u − x t) is positive, and S(t) is a sum of n
-independent terms. Its tail probability comes from Gil-Pelaez's formula, and the moments from
-integrating the tails over t.
+With θⱼ = (j + ½) h, Gil-Pelaez's formula on the midpoint rule is
+
+    P(S > 0) + ½ P(S = 0) = ½ + Σⱼ Im φ(θⱼ) / (π (j + ½))
+
+It is exact but for what follows, and each of these is bounded and added to the error.
+
+- Aliasing: the chance that |S| > 2π/h, by Chernoff's bound.
+- Clipping: a huge row decides the sign alone, so it may be clipped unless the others offset it.
+- Skipped frequencies. |φ| has an echo wherever the rows come near a lattice. The depth
+  D(θ) = √Σ(1 − |φ_row|²) changes no faster than sd(S), so where D is large a stretch of
+  frequencies can be skipped without passing an echo.
+- Frequencies beyond the last. Each node stands for a spread of values, which caps all later |φ|.
+- Rounding.
+
+True atoms echo for ever. On a known lattice the sum is finite. Otherwise it is faded out smoothly,
+which converges fast unless the law of S is rough at zero; the last octave then shows that.
 """
 
-from itertools import count, pairwise
+import math
+from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
-from qnum.compiled import kernel
-from qsym.errors import ConditionError
-from qsym.laws.quadrature import panels
-from qsym.symbols import Floats, U, vectorised
-from qsym.target import Target
+from qnum.compiled import inner, kernel
+from qnum.exact.centred import EPSILON
+from qsym.symbols import Floats
 
-_NEGLIGIBLE = 1e-19
-_FARTHEST = 1000.0  # standard deviations of the estimate
-_MOST_WORK = 6e9  # complex products for one n, a few seconds
-_BLOCK = 512
+_BLOCK = 32  # frequencies reached by rotation from one exact start
+_CHUNK = 512  # nodes that stay in the processor's cache
+_RATES = 15  # of Chernoff's bound, each twice the one before
+
+
+@dataclass(frozen=True)
+class Rows:
+    """`counts[g]` rows take the values `values[g]` with the probabilities `weights[g]`.
+
+    Attributes:
+        spreads: The standard deviation of the values on each node's panel; zero for an atom.
+        means: A row's mean, known better than its nodes could tell.
+        mean_error: A bound on the rounding of the sum's mean.
+        noise: The relative error of the weights.
+    """
+
+    values: Floats
+    weights: Floats
+    spreads: Floats
+    counts: Floats
+    means: Floats
+    mean_error: float
+    noise: float
+
+
+@dataclass(frozen=True)
+class Signs:
+    """P(S > 0) + ½ P(S = 0), and on a lattice P(S = 0).
+
+    `left_out` bounds what more frequencies would change, and `floor` all other errors. `work`
+    counts the products of a node and a frequency.
+    """
+
+    positive: float
+    zero: float = 0.0
+    left_out: float = 0.0
+    floor: float = 0.0
+    work: float = 0.0
+
+
+@inner
+def _turn(a: float) -> tuple[float, float]:
+    """cos a − 1 and sin a − a, with all their digits however small a is."""
+    if abs(a) > 1:
+        return math.cos(a) - 1, math.sin(a) - a
+    square, even, odd = a * a, 1.0, 1.0
+    for k in range(18, 2, -2):
+        even = 1 - even * square * (1 / (k * (k - 1)))
+        odd = 1 - odd * square * (1 / (k * (k + 1)))
+    return -even * square / 2, -odd * square * a / 6
 
 
 @kernel
-def _characteristic(
-    values: Floats, weights: Floats, step: float, first: int, size: int
-) -> np.ndarray:
-    """E exp(iθs) − 1 at θ = (j + 1/2) step, by rotating each atom one step at a time."""
-    out = np.zeros(size, np.complex128)
-    for start in range(0, values.size, _BLOCK):
-        angles, w = step * values[start : start + _BLOCK], weights[start : start + _BLOCK]
-        # Both the rotation and the atom are kept less one, so that small angles keep their digits.
-        turn_re, turn_im = -2 * np.sin(angles / 2) ** 2, np.sin(angles)
-        re, im = -2 * np.sin((first + 0.5) * angles / 2) ** 2, np.sin((first + 0.5) * angles)
-        for j in range(size):
-            total_re, total_im = 0.0, 0.0
-            for i in range(w.size):
-                a, b = re[i], im[i]
-                total_re += w[i] * a
-                total_im += w[i] * b
-                re[i] = a + turn_re[i] + a * turn_re[i] - b * turn_im[i]
-                im[i] = b + turn_im[i] + a * turn_im[i] + b * turn_re[i]
+def _one_row(values: Floats, weights: Floats, step: float, first: int, out: np.ndarray) -> None:
+    """E(exp(iθy) − 1 − iθy) at the frequencies from `first` on, by rotating each node."""
+    out[:] = 0
+    re, im, turn_re, turn_im = np.empty((4, min(values.size, _CHUNK)))
+    for start in range(0, values.size, _CHUNK):
+        y, w = values[start : start + _CHUNK], weights[start : start + _CHUNK]
+        for i in range(y.size):
+            re[i], im[i] = _turn((first + 0.5) * step * y[i])
+            if out.size > 1:
+                turn_re[i], turn_im[i] = _turn(step * y[i])
+        for j in range(out.size):
+            total_re, total_im, theta = 0.0, 0.0, (first + j + 0.5) * step
+            for i in range(y.size):
+                total_re += w[i] * re[i]
+                total_im += w[i] * im[i]
+                a, sine, turn_sine = re[i], im[i] + theta * y[i], turn_im[i] + step * y[i]
+                re[i] = a + turn_re[i] + a * turn_re[i] - sine * turn_sine
+                im[i] += turn_im[i] + a * turn_sine + sine * turn_re[i]
             out[j] += complex(total_re, total_im)
-    return out
 
 
-class Inversion:
-    """One design, tau and n, with quadrature rules of one order."""
+@kernel
+def _scan(
+    values: Floats,
+    weights: Floats,
+    counts: Floats,
+    step: float,
+    last: int,
+    dead_depth: float,
+    depth_per_step: float,
+    most: int,
+) -> tuple[Floats, np.ndarray, int]:
+    """The indices j that matter, log φ of the centred sum there, and how far `most` of them got."""
+    indices, logs = np.empty(most + _BLOCK), np.empty(most + _BLOCK, np.complex128)
+    change = np.empty(_BLOCK, np.complex128)
+    j, used, size = 0, 0, _BLOCK
+    while j < last and used < most:
+        size, depth = min(size, last - j), 0.0
+        for k in range(size):
+            indices[used + k], logs[used + k] = j + k, 0
+        for g in range(counts.size):
+            _one_row(values[g], weights[g], step, j, change[:size])
+            for k in range(size):
+                a, b = change[k].real, change[k].imag
+                loss = min(max(-(2 * a + a * a + b * b), 0.0), 1 - 1e-16)
+                logs[used + k] += counts[g] * complex(math.log1p(-loss) / 2, math.atan2(b, 1 + a))
+            depth += counts[g] * loss
+        skip = int(max(math.sqrt(depth) - dead_depth, 0.0) / depth_per_step)
+        j, used = j + size + skip, used + size
+        size = 1 if skip >= 4 else _BLOCK
+    return indices[:used], logs[:used], min(j, last)
 
-    def __init__(self, target: Target, n: int, order: int) -> None:
-        self.target, self.n, self.order = target, n, order
-        design = target.design
-        self.centre, self.work = float(target.centre), 0.0
-        self.psi = vectorised(target.score.psi.expression(), U)
-        self.breaks = np.array(target.score.psi.breaks, dtype=float)
-        variables = list(design.columns[0].free_symbols)
-        self.weights: Floats = np.ones(1)
-        nodes, self.least_frequency = [], 0.0
-        if variables:
-            law = design.regressors.laws[variables[0]]
-            at_zero = law.standardise(np.zeros(1))
-            fine = 4 * order if target.score.is_step else order
-            standard, weights = law.shape.quadrature.rule(at_zero, fine, reach=46)
-            nodes, self.weights = [law.place(standard[weights > 0])], weights[weights > 0]
-        ones = np.ones(self.weights.size)
-        self.x = vectorised(design.columns[0], *variables)(*nodes) * ones
-        self.stretch = float(target.unit) * vectorised(design.scale, *variables)(*nodes) * ones
-        if variables and target.score.is_step:
-            # Until the spread of x has blurred it, the sum keeps echoes of a lattice.
-            slope = np.abs(vectorised(design.columns[0].diff(), *variables)(*nodes)) * float(
-                law.scale
-            )
-            with np.errstate(divide="ignore"):
-                logs = np.log(slope / law.shape.pdf(standard[weights > 0]))
-            width = np.exp(self.weights @ np.where(np.isfinite(logs), logs, 0.0)) / 8
-            levels = [abs(float(part)) for part in target.score.psi.parts if part != 0]
-            self.least_frequency = 8 / (min(levels) * width * np.sqrt(n))
 
-    def _atoms(self, t: float) -> tuple[Floats, Floats]:
-        """The law of one row's score at t."""
-        shape, score = self.target.shape, self.target.score
-        with np.errstate(divide="ignore", invalid="ignore"):
-            cuts = np.nan_to_num(
-                self.centre + (self.breaks + t * self.x[:, None]) / self.stretch[:, None]
-            )
-        if score.is_step:
-            scores = np.array(score.psi.parts, dtype=float)
-            chances = np.diff(shape.cdf(cuts), prepend=0.0, append=1.0)
-        else:
-            nodes, chances = shape.quadrature.rule(cuts, self.order, reach=46)
-            scores = self.psi(self.stretch[:, None] * (nodes - self.centre) - t * self.x[:, None])
-        values, weights = (
-            (self.x[:, None] * scores).ravel(),
-            (self.weights[:, None] * chances).ravel(),
+@kernel
+def _log_generating(values: Floats, weights: Floats, counts: Floats, rate: float) -> Floats:
+    """log E exp(±λS) for λ = rate, 2 rate, 4 rate, ..."""
+    found = np.zeros((2, _RATES))
+    for g in range(counts.size):
+        up = np.expm1(rate * values[g])
+        down = -up / (1 + up)
+        for k in range(_RATES):
+            total_up, total_down = 0.0, 0.0
+            for i in range(up.size):
+                total_up += weights[g, i] * up[i]
+                total_down += weights[g, i] * down[i]
+                up[i] = min(up[i] * (2 + up[i]), 1e150)
+                down[i] = min(down[i] * (2 + down[i]), 1e150)
+            found[0, k] += counts[g] * math.log1p(max(total_up, 0.0))
+            found[1, k] += counts[g] * math.log1p(max(total_down, 0.0))
+    return found
+
+
+@kernel
+def _envelope(spreads: Floats, weights: Floats, counts: Floats, theta: float) -> float:
+    """A cap on |φ| from θ on: a panel of spread s gives at most 1/√(1 + θ²s²/2) of its mass."""
+    log_cap = 0.0
+    for g in range(counts.size):
+        loss = 0.0
+        for i in range(spreads.shape[1]):
+            blur = (theta * spreads[g, i]) ** 2 / 2
+            root = math.sqrt(1 + blur)
+            loss += weights[g, i] * blur / (root * (1 + root))
+        log_cap += counts[g] * math.log1p(-min(loss, 1 - 1e-16))
+    return math.exp(log_cap)
+
+
+class Sum:
+    """The sum of the rows, clipped and centred. Chances below `negligible` may be left out."""
+
+    def __init__(self, rows: Rows, negligible: float) -> None:
+        self.rows, self.negligible = rows, negligible
+        self.mean = float(rows.counts @ rows.means)
+        self._centre(rows.values)
+        limit, clipped = self._clip()
+        rate = 1 / max(64 * self.sd, np.abs(self.values).max(), 1e-100)
+        rates = rate * 2.0 ** np.arange(_RATES)
+        generating = _log_generating(self.values, rows.weights, rows.counts, rate)
+        generating += rates * np.array([[self.mean], [-self.mean]])
+        # Chernoff: P(±S ≥ s) ≤ E exp(±λS) exp(−λs).
+        self.at_most = np.exp(np.minimum(generating.min(axis=1), 0))
+        self.reach = float(((generating - math.log(negligible)) / rates).min(axis=1).max())
+        offset = np.exp(np.minimum((generating - rates * limit).min(axis=1), 0)).sum()
+        self.clip_error = clipped * (clipped + float(offset))
+
+    def _centre(self, values: Floats) -> None:
+        weights = self.rows.weights
+        self.values = values - (weights * values).sum(axis=1, keepdims=True)
+        self.sd = math.sqrt(self._total(self.values**2))
+
+    def _total(self, each: Floats) -> float:
+        """The expected sum over all rows."""
+        return float(self.rows.counts @ np.einsum("gi,gi->g", self.rows.weights, each))
+
+    def _clip(self) -> tuple[float, float]:
+        """Clip where two rows hardly ever lie beyond. Gives the limit, and how many rows do."""
+        values, limit = self.rows.values, abs(self.mean) + 10 * self.sd
+        sizes = np.abs(values)
+        if sizes.max() <= limit or not self.rows.spreads.any():
+            return limit, 0.0
+        for _ in range(7):
+            clipped = self._total(1.0 * (sizes > limit))
+            if clipped**2 < self.negligible:
+                break
+            limit *= 2
+        kept = values.clip(-limit, limit)
+        self.mean -= self._total(values - kept)
+        self._centre(kept)
+        return limit, clipped
+
+    def _decided(self) -> Signs | None:
+        """The answer where one sign is all but sure."""
+        if self.sd == 0:
+            return Signs(float(self.mean > 0))
+        if self.at_most.min() > self.negligible:
+            return None
+        return Signs(float(self.mean > 0), floor=float(self.at_most.min()) + self.clip_error)
+
+    def _terms(self, step: float, last: int, most: int) -> tuple[Floats, np.ndarray, Floats, int]:
+        """j + ½ and φ at the frequencies that matter, φ's rounding, and the index reached."""
+        rows, n = self.rows, self.rows.counts.sum()
+        dead = math.sqrt(-n * math.expm1(2 * math.log(self.negligible) / n))
+        indices, logs, reached = _scan(
+            self.values, rows.weights, rows.counts, step, last, dead, self.sd * step, most
         )
-        live = weights > _NEGLIGIBLE
-        return values[live], weights[live] / weights[live].sum()
+        theta = (indices + 0.5) * step
+        phi = np.exp(logs + 1j * theta * self.mean)
+        # log φ is a sum of parts of this gross size, and each carries the weights' noise.
+        gross = theta * np.minimum(theta * self.sd**2, self._total(np.abs(self.values)))
+        slip = (rows.noise + 8 * EPSILON) * gross + 2 * EPSILON
+        slip += theta * (rows.mean_error + 2 * EPSILON * abs(self.mean))
+        return indices + 0.5, phi, np.abs(phi) * np.expm1(np.minimum(slip, 5)), reached
 
-    def beyond(self, t: float) -> tuple[float, float]:
-        """The probability that the estimate lies beyond t, away from zero, and its error."""
-        n = self.n
-        values, weights = self._atoms(t)
-        values = values * np.sign(t)
-        if values.max() <= 0:
-            return 0.0, 0.0
-        tilt, weights, factor = self._tilted(values, weights)
-        if factor < 1e-16:
-            return 0.0, 0.0
-        mean = weights @ values
-        spread = np.sqrt(n * (weights @ (values - mean) ** 2))
-        # One term that large decides the sign alone, so clipping it matters only if two meet.
-        bulk = n * abs(mean) + 12 * spread
-        clipped = n * weights[np.abs(values) > 2 * bulk].sum()
-        values, step = values.clip(-2 * bulk, 2 * bulk), 2 * np.pi / (3.2 * bulk)
-        total, first = (0.0 if tilt else 0.5), 0
-        size = int(max(9 / spread, self.least_frequency) / step) + 8
-        while True:
-            self.work += size * values.size
-            if self.work > _MOST_WORK:
-                raise ConditionError("the characteristic function decays too slowly to invert")
-            change = _characteristic(values, weights, step, first, size)
-            with np.errstate(divide="ignore"):
-                log_size = 0.5 * np.log1p(np.maximum(2 * change.real + np.abs(change) ** 2, -1))
-            divisor = np.pi * (tilt / step + 1j * (first + 0.5 + np.arange(size)))
-            terms = factor * np.exp(n * log_size) * np.exp(1j * n * np.angle(1 + change)) / divisor
-            total += terms.real.sum()
-            first += size
-            left_out = np.abs(terms[-8:]).max() * first
-            if left_out < 1e-14 or (first > 1000 and left_out < 1e-9):
-                return total, left_out + clipped**2 + 1e-15
-            size = first // 2
+    def signs(self, points: int, most: int) -> Signs:
+        """For rows with `points` nodes on a panel, from at most `most` frequencies."""
+        decided = self._decided()
+        if decided is not None:
+            return decided
+        rows, step = self.rows, 2 * np.pi / self.reach
+        # The nodes follow exp(iθy) up to about this frequency; far beyond it they act as atoms.
+        blur = self._total(rows.spreads)
+        resolved = 0.4 * points * blur / self._total(rows.spreads**2) if blur else 1e4 / self.sd
+        highest = 8 / self.sd
+        while (cap := self._cap(highest)) > self.negligible and highest < 16 * resolved:
+            highest *= 1.4
+        if cap > self.negligible:
+            highest = max(resolved, 8 / self.sd)
+        halves, phi, rounding, reached = self._terms(step, int(min(highest / step, 1e15)) + 1, most)
+        terms = phi / (np.pi * halves)
+        cap, seen = self._cap(reached * step), np.abs(phi[halves > reached / 2]).max(initial=0.0)
+        total, left_out = (
+            terms.sum(),
+            cap + float(np.abs(phi[halves > 0.9 * reached]).max(initial=0)),
+        )
+        if left_out > 2 * self.negligible:
+            fade, faster = (special.erfc(12 * (halves / reached * k - 0.5)) / 2 for k in (1, 2))
+            # The last octave's real part is the mass at zero that the imaginary part cannot see.
+            unsettled = 4 * abs(terms @ (fade - faster))
+            if seen < cap / 100:
+                # An echo may lie ahead. It can move the mass that is near zero (Esseen's bound).
+                unsettled += cap * min(10 * np.abs(phi).sum() / reached, 1.0)
+            if unsettled < left_out:
+                total, left_out = terms @ fade, unsettled
+        floor = rounding @ (1 / (np.pi * halves)) + self._floor(reached)
+        return Signs(0.5 + total.imag, 0.0, left_out, floor, halves.size * self.values.size)
 
-    def _tilted(self, values: Floats, weights: Floats) -> tuple[float, Floats, float]:
-        """Far in a tail: the tilt λ that centres the sum, the tilted weights, and E exp(λ S).
+    def lattice_signs(self, unit: float, most: int) -> Signs:
+        """For rows that are whole multiples of `unit`, with θ = 2π(j + ½)/N below π:
 
-        That last is Chernoff's bound. Tilting is no help where a few huge values take it over.
+        P(S > 0) + ½ P(S = 0) = ½ + Σ Im φ cot(θ/2)/N and P(S = 0) = 2 Σ Re φ/N, if |S| < N.
         """
-        mean = weights @ values
-        spread = np.sqrt(self.n * (weights @ (values - mean) ** 2))
-        if self.n * mean > -3 * spread:
-            return 0.0, weights, 1.0
-        low, high = 0.0, 100 / values.max()
-        for _ in range(14):
-            tilt = (low + high) / 2
-            tilted = weights * np.exp(tilt * values)
-            low, high = (tilt, high) if tilted @ values < 0 else (low, tilt)
-        factor, tilted = float(min(tilted.sum(), 1.0) ** self.n), tilted / tilted.sum()
-        spread = np.sqrt(self.n * (tilted @ values**2))
-        helps = factor < 1e-16 or (values.max() < 3 * spread and tilt * spread > 1.5)
-        return (tilt, tilted, factor) if helps else (0.0, weights, 1.0)
+        decided = self._decided()
+        if decided is not None:
+            return decided
+        half = int(self.reach / unit / 2) + 1
+        halves, phi, rounding, reached = self._terms(np.pi / (half * unit), half, most)
+        weights = 1 / (2 * half * np.tan(np.pi * halves / (2 * half)))
+        floor = float(rounding @ (weights + 1 / half)) + self._floor(reached)
+        positive, zero = 0.5 + phi.imag @ weights, phi.real.sum() / half
+        return Signs(positive, zero, float(reached < half), floor, halves.size * self.values.size)
 
-    def moments(self, unit: float, tail_index: float) -> tuple[Floats, Floats]:
-        """(bias, MSE) and the error that the inversion and the tails' ends leave in them."""
-        found, errors = np.zeros(2), np.zeros(2)
-        for sign in (-1, 1):
-            edges = (1.5 * j if j <= 4 else 6 * 1.5 ** (j - 4) for j in count())
-            for low, high in pairwise(edges):
-                t, weights = panels(np.array(low * unit), np.array(high * unit), self.order)
-                chances, slack = np.array([self.beyond(sign * point) for point in t]).T
-                found += sign * weights @ chances, weights @ (2 * t * chances)
-                errors += weights @ slack, weights @ (2 * t * slack)
-                if chances[-1] < 1e-14 or high > _FARTHEST:
-                    break
-            # Beyond the last panel the tail falls at least like a power.
-            rest = max(chances[-1], 0.0) / (min(tail_index, 4.0) - 2)
-            errors += rest * high * unit, 2 * rest * (high * unit) ** 2
-        return found, errors
+    def _cap(self, theta: float) -> float:
+        return float(_envelope(self.rows.spreads, self.rows.weights, self.rows.counts, theta))
+
+    def _floor(self, reached: int) -> float:
+        """Aliasing on two sides, the skipped frequencies, clipping, and the last addition."""
+        return self.negligible * (3 + math.log(reached) / np.pi) + self.clip_error + EPSILON

@@ -1,0 +1,139 @@
+"""A continuous law measured from a centre, on panels that resolve its density.
+
+At n = 1e12 an estimate lies within 1e-6 of the centre, and a difference of two values of the
+distribution function would keep ten digits. So a narrow interval's mass is an integral of the
+density, which keeps them all.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+import sympy as sp
+
+from qsym.laws.quadrature import panels
+from qsym.laws.shape import Shape
+from qsym.symbols import Floats
+
+EPSILON = float(np.finfo(float).eps)
+
+_TAIL_LOGITS = np.array([3.0, 8, 18, 32, 48, 70, 110, 160, 230])
+_RESOLVED = 1e-10  # by 8 points
+_NARROWEST = 1e-11  # of the interquartile range
+_MOST_PANELS = 400
+
+
+def gauss_panels(edges: Floats, points: int) -> tuple[Floats, Floats]:
+    """A rule on each panel along the last axis; above 16 points, several rules side by side."""
+    low, width = edges[..., :-1, None], np.diff(edges)[..., None]
+    nodes, weights = _unit_rule(points)
+    return low + width * nodes, width * weights
+
+
+@lru_cache
+def _unit_rule(points: int) -> tuple[Floats, Floats]:
+    edges = np.linspace(0, 1, max(points // 16, 1) + 1)
+    nodes, weights = panels(edges[:-1], edges[1:], min(points, 16))
+    return nodes.ravel(), weights.ravel()
+
+
+class CentredLaw:
+    """The law of ξ − centre, where ξ follows the shape.
+
+    Attributes:
+        kinks: Where the density is not smooth, with the finite ends of the support.
+        edges: Panels on which 8 points integrate the density to 1e-10, unless `has_pole`.
+        noise: The relative error of the shape's own functions, from their disagreement.
+    """
+
+    def __init__(self, shape: Shape, centre: sp.Expr) -> None:
+        self.shape, self.centre = shape, float(centre)
+        points = [point for point in (*shape.kinks, *shape.support) if point.is_finite]
+        self.kinks = np.unique([float(point - centre) for point in points])
+        self.median = float(shape.ppf(np.array([0.5]))[0]) - self.centre
+        self.edges, self.has_pole = self._refine(self._first_edges())
+        masses = self.between(self.edges[:-1], self.edges[1:])
+        mismatch = np.abs(self._integral(self.edges[:-1], np.diff(self.edges), 32) - masses)
+        self.noise = 4 * EPSILON + float(mismatch[masses > 1e-3].sum())
+
+    def _first_edges(self) -> Floats:
+        edges = [self.kinks, np.array([self.median])]
+        for sign, end in zip((-1, 1), self.shape.support, strict=True):
+            if not end.is_finite:
+                far = self.shape.at_logit(sign * _TAIL_LOGITS) - self.centre
+                far = far[np.abs(far) < 1e100]
+                # Stop at the first edge beyond which no part of a second moment is left.
+                left = np.exp(-_TAIL_LOGITS[: far.size]) * self._leverage(far)
+                edges.append(far[: np.count_nonzero(left > 1e-18) + 1])
+        found = np.unique(np.concatenate(edges))
+        near_kink = np.abs(found[:, None] - self.kinks) < 1e-6 * self.shape.spread
+        return np.union1d(found[~near_kink.any(axis=1)], self.kinks)
+
+    def _leverage(self, u: Floats) -> Floats:
+        return 1 + ((u - self.median) / self.shape.spread) ** 2
+
+    def _refine(self, edges: Floats) -> tuple[Floats, bool]:
+        spread = self.shape.spread
+        while True:
+            low, high = edges[:-1], edges[1:]
+            masses = self.between(low, high)
+            error = np.abs(self._integral(low, high - low, 8) - masses)
+            leverage = self._leverage(np.clip(self.median, low, high))
+            rough = (error * leverage > _RESOLVED) & (error > 1e-9 * masses) | (error > _RESOLVED)
+            split = rough & (high - low > _NARROWEST * spread)
+            if not split.any() or edges.size > _MOST_PANELS:
+                return edges, bool((rough & (error > 1e-13)).any())
+            # Halve a panel in the bulk; far out, halve its logarithm.
+            ends = np.arcsinh((np.stack([low[split], high[split]]) - self.median) / spread)
+            edges = np.union1d(edges, self.median + spread * np.sinh(ends.mean(axis=0)))
+
+    def pdf(self, u: Floats) -> Floats:
+        density = self.shape.pdf(self.centre + u)
+        return np.where(np.isfinite(density), density, 0.0)
+
+    def _integral(self, low: Floats, width: Floats, points: int) -> Floats:
+        nodes, weights = _unit_rule(points)
+        return width * (self.pdf(low[..., None] + width[..., None] * nodes) @ weights)
+
+    def sides(self, u: Floats) -> tuple[Floats, Floats]:
+        """The masses below and above u, each with its own digits."""
+        return self.shape.cdf(self.centre + u), self.shape.sf(self.centre + u)
+
+    def between(self, low: Floats, high: Floats) -> Floats:
+        """The mass between two points, from the nearer tail."""
+        below, above = self.sides(np.stack([low, high]))
+        return np.where(below[0] < 0.5, below[1] - below[0], above[0] - above[1])
+
+    def gained(self, start: Floats, move: Floats) -> tuple[Floats, Floats]:
+        """F(start + move) − F(start), and a bound on its rounding error."""
+        start, move = np.broadcast_arrays(start, move)
+        low, width = start + np.minimum(move, 0), np.abs(move)
+        # A narrow interval meets at most one edge, and is integrated on both sides of it.
+        edges = np.concatenate([[-np.inf], self.edges, [np.inf, np.inf]])
+        panel = np.searchsorted(edges, low, side="right") - 1
+        with np.errstate(invalid="ignore"):
+            room = np.diff(edges)
+        first = np.minimum(edges[panel + 1] - low, width)
+        narrow = (8 * width <= room[panel]) & ((first == width) | (8 * width <= room[panel + 1]))
+        narrow &= (edges[1] <= low) & (low + width <= edges[-3])
+        if self.has_pole:
+            narrow &= np.minimum(room[panel], room[panel + 1]) > 1e-6 * self.shape.spread
+        mass = self._integral(np.stack([low, low + first]), np.stack([first, width - first]), 7)
+        mass = mass.sum(axis=0)
+        size = mass.copy()
+        if not narrow.all():
+            below, above = self.sides(np.stack([low[~narrow], (low + width)[~narrow]]))
+            mass[~narrow] = np.where(below[0] < 0.5, below[1] - below[0], above[0] - above[1])
+            size[~narrow] = np.minimum(below[1], above[0])
+        return np.sign(move) * mass, self.noise * size
+
+    def weights(self, edges: Floats, nodes: Floats, widths: Floats) -> Floats:
+        """The probabilities of a rule's nodes. Beside a pole only a panel's total is known."""
+        weights = widths * self.pdf(nodes)
+        if not self.has_pole:
+            return weights
+        weights += 1e-300
+        masses = np.maximum(self.between(edges[..., :-1], edges[..., 1:]), 0)
+        return weights / weights.sum(axis=-1, keepdims=True) * masses[..., None]
+
+
+centred_law = lru_cache(maxsize=64)(CentredLaw)
