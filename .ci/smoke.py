@@ -40,9 +40,8 @@ def simulations() -> None:
     line = "simulate --error normal --tau 0.5 --n 11 --reps 20000"
     mse = last(f"{line} --out simulated", "mse")
     assert abs(mse - 0.137162) < 0.005
-    with LocalCluster(
-        n_workers=1, processes=False, host="127.0.0.1", dashboard_address=None
-    ) as cluster:
+    local = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": None}
+    with LocalCluster(n_workers=1, processes=False, **local) as cluster:
         assert last(f"{line} --scheduler {cluster.scheduler_address}", "mse") == mse
 
 

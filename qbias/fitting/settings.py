@@ -1,5 +1,6 @@
 """The settings of a fit, from flags, keywords or a study file."""
 
+import logging
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -63,6 +64,16 @@ def built_in_fits() -> dict[str, Path]:
     return {path.stem: path for path in sorted((built_in_folder() / "fits").glob("*.toml"))}
 
 
+def _data_file(study: Path, name: str) -> Path:
+    """Beside the study. A copy of a built-in fit still finds the data that ship with it."""
+    beside = study.parent / name
+    shipped = {path.name: path for path in (built_in_folder() / "fits").glob("*.csv")}
+    if name not in shipped or beside.exists():
+        return beside
+    logging.getLogger("qbias").info("there is no %s; the built-in %s is used", beside, name)
+    return shipped[name]
+
+
 def load_fit(data: Any, formula: str | None, options: dict[str, Any]) -> FitStudy:
     """`data` may be a study file, or a built-in fit, which lends only its data to a new formula."""
     stored: dict[str, Any] = {}
@@ -73,7 +84,7 @@ def load_fit(data: Any, formula: str | None, options: dict[str, Any]) -> FitStud
             validated(FitStudy, stored, f"{path}: ")
             if not isinstance(stored.get("data"), str):
                 raise InputError(f'{path} names no data file, as in data = "sample.csv"')
-            data = path.parent / stored["data"]
+            data = _data_file(path, stored["data"])
             if formula is not None and path in built_in_fits().values():
                 stored = {}
     given = {

@@ -1,4 +1,5 @@
 import json
+import logging
 import os
 import shutil
 import signal
@@ -9,6 +10,7 @@ from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
 
+import dask
 import pytest
 from distributed import Client, LocalCluster
 
@@ -18,6 +20,7 @@ from qnum.simulation.run import Run
 DESIGN = {"error": "gumbel", "x": "uniform", "scale": "1+x1", "tau": 0.25, "n": 100}
 FLAGS = "--error gumbel --x uniform --scale 1+x1 --tau 0.25 --n 100"
 REPS = 400_000
+TWO_RUNS = DESIGN | {"tau": [0.25, 0.5], "reps": 9000}  # the second starts after any early mishap
 
 
 @pytest.fixture(scope="module")
@@ -90,6 +93,58 @@ def test_every_way_of_running_gives_the_same_bits(cluster, cli, tmp_path):
 def test_other_commands_give_the_same_bits_on_a_cluster(cluster, cli, line):
     remote = cli(f"{line} --scheduler {cluster.scheduler.address} --json")
     assert remote.data and remote.data == cli(f"{line} --workers 1 --json").data
+
+
+@pytest.fixture
+def small_cluster():
+    local = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": None}
+    with LocalCluster(n_workers=1, threads_per_worker=1, processes=False, **local) as cluster:
+        yield cluster
+        with dask.config.set({"distributed.comm.timeouts.connect": "1s"}):
+            cluster.close()  # which first looks for its scheduler, though a test may have ended it
+
+
+def once_begun(action):
+    """A progress callback that acts at its first call."""
+    actions = [action]
+
+    def progress(*_):
+        if actions:
+            actions.pop()()
+
+    return progress
+
+
+def test_a_run_that_loses_its_last_worker_says_so_and_waits_for_another(small_cluster, monkeypatch):
+    said = []
+
+    def add_a_worker(message, *_):
+        said.append(message)
+        small_cluster.scale(1)
+
+    def leave():
+        small_cluster.scale(0)
+        while small_cluster.scheduler.workers and not said:
+            time.sleep(0.02)
+
+    monkeypatch.setattr("qbias.cluster.log.warning", add_a_worker)
+    address = small_cluster.scheduler_address
+    found = qbias.simulate(**TWO_RUNS, scheduler=address, progress=once_begun(leave))
+    assert len(said) == 1 and "no worker is left" in said[0]
+    assert found.data == qbias.simulate(**TWO_RUNS).data
+
+
+def test_a_lost_scheduler_is_one_line_and_the_checkpoint_is_kept(small_cluster, cli, monkeypatch):
+    logged = []
+    handler = logging.Handler(logging.ERROR)
+    handler.emit = logged.append
+    monkeypatch.setattr(logging.getLogger("distributed.client"), "handlers", [handler])
+    stop = once_begun(lambda: small_cluster.sync(small_cluster.scheduler.close))
+    running = {"scheduler": small_cluster.scheduler_address, "checkpoint": "out/checkpoint"}
+    with pytest.raises(qbias.QbiasError, match=r"the scheduler at .* was lost"):
+        qbias.simulate(**TWO_RUNS, progress=stop, **running)
+    assert not logged
+    assert "going on from" in cli(f"simulate {FLAGS} --reps 9000 --out out").err
 
 
 def test_any_executor_will_do_and_a_broken_one_is_named():
