@@ -12,7 +12,7 @@ from qbias.records import Record
 from qbias.report import Report, new_data
 from qbias.study import Study, load_study
 from qbias.study_file import read_bandwidths
-from qsym import ConditionError, Derivation, InputError
+from qsym import Derivation, InputError
 from qsym.claims import ReadClaim
 from qsym.display import Equation, Step
 from qsym.steps import numeric_steps
@@ -254,19 +254,29 @@ def verify(
             row["notes"] += [note for note in truth.notes if note not in row["notes"]]
             data["rows"].append(row)
             stated = [
-                (c.claim.label, c.claim.quantity, _claimed(c, tau, n)) for c in read if c.index == j
+                (c.claim.label, c.claim.quantity, c.value_or_none(tau, n))
+                for c in read
+                if c.index == j
             ]
             judged = {v.quantity for v in result.verdicts if v.claim == "derived"}
             own = [("derived", q, row[q]) for q in ("bias", "mse") if q in judged]
             data["comparisons"] += [_comparison(row, truth, j, *each) for each in stated or own]
+    _add_usefulness(data["comparisons"], data["verdicts"])
     return Report(data, derivation, claims=tuple(read))
 
 
-def _claimed(claim: ReadClaim, tau: Any, n: int) -> float | None:
-    try:
-        return claim.value(tau, n)
-    except ConditionError:
-        return None
+def _add_usefulness(comparisons: list[Record], verdicts: list[Record]) -> None:
+    """Each verdict's figures at one n, beside the formula and the truth there."""
+    found = {
+        (v["claim"], v["quantity"], v["tau"], n, v["term"]): {
+            "relative_error": error,
+            "useful": is_useful,
+        }
+        for v in verdicts
+        for n, error, is_useful in zip(v["n"], v["relative_errors"], v["useful"], strict=False)
+    }
+    for each in comparisons:
+        each |= found[each["claim"], each["quantity"], each["tau"], each["n"], each["term"]]
 
 
 def _comparison(

@@ -146,11 +146,10 @@ def _verdicts(
     from qnum import Verdict
     from qnum.two_stage.limits import DEFAULT_BUDGET, claims_of, judge, stated_claim
     from qnum.verdicts.sequential import Effort
-    from qnum.verdicts.verification import DEFAULT_TOLERANCE, check_effort
+    from qnum.verdicts.verification import check_effort
 
-    tolerance = DEFAULT_TOLERANCE if study.tolerance is None else study.tolerance
     budget = DEFAULT_BUDGET if study.budget is None else study.budget
-    check_effort(tolerance, budget)
+    check_effort(study.tolerance, budget)
     taus, sizes = [tau for tau in study.taus() if tau is not None], study.sample_sizes()
     verdicts = []
     for tau in taus:
@@ -166,5 +165,5 @@ def _verdicts(
         effort = Effort(
             study.reps, budget, len(taus) * len({(c.quantity, c.index) for c in claims})
         )
-        verdicts += judge(partial(run_at, tau), sizes, claims, tolerance, effort, runner)
+        verdicts += judge(partial(run_at, tau), sizes, claims, study.tolerance, effort, runner)
     return list(map(records.verdict_record, verdicts))

@@ -1,21 +1,26 @@
 """A claimed bias or MSE: reads it, evaluates it, and finds its coefficients in 1/n."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
-from math import inf
+from functools import cache, lru_cache
+from math import inf, isfinite, lcm
 
 import mpmath
 import sympy as sp
+from sympy.series.gruntz import gruntz
 
+from qsym.bounded import attempt
 from qsym.derivation import Derivation
 from qsym.errors import ConditionError, InputError, choice, quoted
 from qsym.stated import Stated
-from qsym.symbols import TAU, N, precise
+from qsym.symbols import TAU, N, precise, real_number
 
 QUANTITIES = ("bias", "mse")
 
 ROUNDINGS = (sp.frac, sp.floor, sp.ceiling)
 _DIGITS = 500
+_LONGEST_PERIOD = 10_000
+_LIMIT_SECONDS = 20
 
 
 @dataclass(frozen=True)
@@ -71,6 +76,18 @@ class ReadClaim:
     def depends_on_lattice(self) -> bool:
         return any(node.has(N) for node in self.expression.atoms(*ROUNDINGS))
 
+    def period(self, tau: sp.Rational | None) -> int:
+        """The claim's limits are the same at sizes that differ by a multiple of this."""
+        if not self.depends_on_lattice:
+            return 1
+        try:
+            roundings = self._in_n(tau).atoms(*ROUNDINGS)
+        except ConditionError:
+            return 1
+        slopes = [node.args[0].diff(N) for node in roundings]
+        periods = [slope.q for slope in slopes if slope.is_Rational and slope.q <= _LONGEST_PERIOD]
+        return lcm(1 if tau is None else tau.q, *periods)
+
     def _new_in_n(self, tau: sp.Rational | None) -> sp.Expr:
         if tau is None and self.expression.has(TAU):
             raise self.stated.error("it uses tau, so give --tau")
@@ -82,7 +99,7 @@ class ReadClaim:
         try:
             if expression.has(sp.zoo, sp.nan):
                 raise ZeroDivisionError
-            value = mpmath.mpf(precise(expression.xreplace(exact), N)(mpmath.mpf(n)))
+            value = mpmath.mpf(_function(expression.xreplace(exact))(mpmath.mpf(n)))
         except (ArithmeticError, TypeError, ValueError):
             value = mpmath.nan
         if not mpmath.isfinite(value):
@@ -90,25 +107,70 @@ class ReadClaim:
         return value
 
     def value(self, tau: sp.Rational | None, n: int) -> float:
-        with mpmath.workdps(50):
+        with mpmath.workdps(50 + 2 * len(str(n))):
             return float(self._evaluate(self._in_n(tau), n))
+
+    def value_or_none(self, tau: sp.Rational | None, n: int) -> float | None:
+        try:
+            value = self.value(tau, n)
+        except ConditionError:
+            return None
+        return value if isfinite(value) else None
 
     def coefficients(self, tau: sp.Rational | None, n: int) -> list[float]:
         """The claim's b, or its m1 and m2, as n grows with {n tau} fixed.
 
         A coefficient is infinite if the claim has a term of an order that falls between.
         """
-        expression, period = self._in_n(tau), 1 if tau is None else tau.q
+        expression, period = self._in_n(tau), self.period(tau)
         near, far, farthest = (n + period * 10**digits for digits in (40, 80, 220))
         with mpmath.workdps(_DIGITS):
             scaled = {m: m * self._evaluate(expression, m) for m in (near, far, farthest)}
-            first = _limit(scaled[near], scaled[far])
-            if self.claim.quantity == "bias":
-                return [first]
-            return [first, _limit(*(m * (scaled[m] - scaled[farthest]) for m in (near, far)))]
+            found = [_settled(scaled[near], scaled[far])]
+            if self.claim.quantity == "mse":
+                found.append(_settled(*(m * (scaled[m] - scaled[farthest]) for m in (near, far))))
+        if None in found:
+            return self._by_algebra(_without_roundings(expression, far))[: len(found)]
+        return [value for value in found if value is not None]
+
+    def _by_algebra(self, expression: sp.Expr) -> list[float]:
+        """For terms such as 1/n^1.01 or 1/(n log n), which no n that can be written outgrows."""
+        first = _limit(N * expression)
+        second = sp.oo if first is None or first.is_infinite else None
+        if second is None and self.claim.quantity == "mse":
+            second = _limit(N * (N * expression - first))
+        if first is None or (second is None and self.claim.quantity == "mse"):
+            raise ConditionError(f"the limit of {self._what} as n grows could not be found")
+        return [
+            inf if each is None or each.is_infinite else float(each) for each in (first, second)
+        ]
 
 
-def _limit(near: mpmath.mpf, far: mpmath.mpf) -> float:
-    if abs(far) <= abs(near) * 0.9 or abs(far) < 1e-120:
+@lru_cache(maxsize=256)
+def _function(expression: sp.Expr) -> Callable[[mpmath.mpf], mpmath.mpf]:
+    return precise(expression, N)
+
+
+def _settled(near: mpmath.mpf, far: mpmath.mpf) -> float | None:
+    """The limit, if the values at n = 10⁴⁰ and 10⁸⁰ leave no doubt about it."""
+    if abs(far) <= abs(near) * 1e-12 or abs(far) < 1e-120:
         return 0.0
-    return float(far) if abs(far - near) <= 1e-6 * abs(far) else inf
+    if abs(far) >= abs(near) * 1e12:
+        return inf
+    return float(far) if abs(far - near) <= 1e-12 * abs(far) else None
+
+
+def _without_roundings(expression: sp.Expr, n: int) -> sp.Expr:
+    """Each rounding as its argument plus what it adds at this n."""
+
+    def unrounded(node: sp.Expr) -> sp.Expr:
+        smooth = sp.S.Zero if isinstance(node, sp.frac) else node.args[0]
+        return smooth + (node - smooth).subs(N, n)
+
+    return expression.replace(lambda node: isinstance(node, ROUNDINGS) and node.has(N), unrounded)
+
+
+def _limit(expression: sp.Expr) -> sp.Expr | None:
+    found = attempt(_LIMIT_SECONDS, lambda: gruntz(expression, N, sp.oo))
+    is_number = found is not None and (found.is_infinite or real_number(found) is not None)
+    return found if is_number else None

@@ -2,8 +2,9 @@
 
 from dataclasses import dataclass, replace
 
-from qbias.output.numbers import column, decimals, error_text, fixed, short
+from qbias.output.numbers import MISSING, column, decimals, error_text, fixed, short
 from qbias.records import Record
+from qsym.rounding import about, percent, rounded_up
 
 _NAMES = {"bias": "Bias", "mse": "MSE"}
 _SUBJECTS = _NAMES | {"rate": "Rate", "limit": "Limit", "variance": "Variance"}
@@ -286,6 +287,8 @@ def _comparison(data: Record, claim: str, quantity: str, label: str) -> Table:
         Column("corrected", [fixed(value, places) for value in corrected]),
         Column("verdict", [verdicts[r["tau"], r["n"], r["term"]] for r in rows], numeric=False),
     ]
+    if "useful" in rows[0]:  # results saved by older releases lack it
+        columns.append(Column("at this n", list(map(_off_by, rows)), numeric=False))
     whose = "this formula" if quantity == "bias" else "the derived bias"
     name = "bias" if quantity == "bias" else "MSE"
     note = f"Corrected: the true {name} of the estimator less {whose}. {_source(data)}"
@@ -296,12 +299,30 @@ def _comparison(data: Record, claim: str, quantity: str, label: str) -> Table:
     )
 
 
+def _off_by(comparison: Record) -> str:
+    error = comparison["relative_error"]
+    size = "" if error is None else percent(abs(error))
+    if comparison["useful"] is False:
+        return f"far off: {size}" if size else "far off"
+    if error is None:
+        return "both 0" if comparison["useful"] else MISSING
+    return f"{size} off" if comparison["useful"] else f"about {size} off"
+
+
+def _holds_to(verdict: Record) -> str:
+    if verdict["within"] is None:
+        return MISSING
+    if verdict["precision"] is None:
+        return f"{rounded_up(verdict['within']):g}"
+    return percent(rounded_up(verdict["precision"]))
+
+
 def _verdicts(data: Record, labels: dict[str, str]) -> Table:
     verdicts = data["verdicts"]
     places = [
         min(
             decimals([v["claimed"], v["estimate"], v["tolerance"]], [v["half_width"]]),
-            decimals([v["tolerance"]]) - 2,
+            decimals([v["tolerance"] and max(v["tolerance"], abs(v["claimed"] or 0) / 10)]) - 2,
         )
         for v in verdicts
     ]
@@ -323,9 +344,20 @@ def _verdicts(data: Record, labels: dict[str, str]) -> Table:
         Column("claimed", numbers("claimed")),
         Column("limit", numbers("estimate")),
         Column("+/-", numbers("half_width"), latex=r"\pm"),
-        Column("tolerance", numbers("tolerance")),
-        Column("verdict", [v["verdict"] for v in verdicts], numeric=False),
     ]
+    verdict_column = Column("verdict", [v["verdict"] for v in verdicts], numeric=False)
+    is_older = "within" not in verdicts[0]
+    if is_older:
+        columns += [Column("tolerance", numbers("tolerance")), verdict_column]
+    else:
+        starts = [
+            MISSING if v["useful_from"] is None else about(v["useful_from"]) for v in verdicts
+        ]
+        columns += [
+            verdict_column,
+            Column("to within", list(map(_holds_to, verdicts))),
+            Column("useful from", starts),
+        ]
     notes = [
         "A verdict is about the limit as n grows: "
         + (
@@ -336,6 +368,11 @@ def _verdicts(data: Record, labels: dict[str, str]) -> Table:
         + "For a rate it is the power of n. " * any(v["quantity"] == "rate" for v in verdicts)
         + "The intervals hold together with 99% confidence."
     ]
+    if not is_older:
+        notes.append(
+            "A confirmed limit is right to within the distance shown. A formula is useful from "
+            "about the n shown: from there on it is within 10% of the truth."
+        )
     notes += [
         f"{label.capitalize()} is {claim}" for claim, label in labels.items() if label != claim
     ]
@@ -344,14 +381,24 @@ def _verdicts(data: Record, labels: dict[str, str]) -> Table:
         for v in verdicts
         if v["verdict"] == "inconclusive" or not v["ladder"]
     ]
+    notes += [_warning(v, labels) for v in verdicts if False in v.get("useful", ())]
     return Table("Verdicts", columns, tuple(dict.fromkeys(notes)))
 
 
-def _explanation(verdict: Record, labels: dict[str, str]) -> str:
+def _subject(verdict: Record, labels: dict[str, str]) -> str:
     where = "" if verdict["tau"] is None else f" at tau = {short(verdict['tau'])}"
     claim = f" ({labels[verdict['claim']]})" if len(labels) > 1 else ""
-    subject = f"{_SUBJECTS[verdict['quantity']]} of {verdict['term']}{where}{claim}"
-    text = f"{subject}: {verdict['reason'].rstrip('.')}."
+    return f"{_SUBJECTS[verdict['quantity']]} of {verdict['term']}{where}{claim}"
+
+
+def _warning(verdict: Record, labels: dict[str, str]) -> str:
+    """For a formula that is more than 10% off at an n that was asked for."""
+    limit = "the limit is right, but " if verdict["verdict"] == "confirmed" else ""
+    return f"{_subject(verdict, labels)}: {limit}{verdict['usefulness']}."
+
+
+def _explanation(verdict: Record, labels: dict[str, str]) -> str:
+    text = f"{_subject(verdict, labels)}: {verdict['reason'].rstrip('.')}."
     if verdict["reps_needed"]:
         rows = 1.2 * verdict["reps_needed"] * sum(verdict["ladder"])
         text += f" About {verdict['reps_needed']:,} replications would decide"

@@ -6,24 +6,37 @@ import numpy as np
 
 from qsym.symbols import Floats
 
-_CURVED = 3.5  # standard errors
-_SLOWEST = 0.1
+_SIGNIFICANT = 3.5  # standard errors
+_SLOWEST = 0.25  # a power of 1/n; anything slower is not taken to converge
+_FASTEST = 3.0
+_SHARE_OF_RATE = 0.75  # of the expected power: the next terms move it a little
+_LEVEL = 1e-4  # relative steps this small show no rate
 
 
 @dataclass(frozen=True)
 class Limit:
-    """An estimate of a limit. `allowance` is for the terms that the fit leaves out."""
+    """An estimate of a limit.
+
+    Attributes:
+        se: Its standard error.
+        allowance: For the terms that the fit leaves out, and for the values' numerical error.
+        numerical: The part of the allowance that a higher ladder would not reduce.
+        bends: Whether the values are seen to change with n, or the design says that they will.
+        unreached: What shows that the ladder is still short of the limit, if anything does.
+    """
 
     estimate: float
     se: float = 0.0
     allowance: float = 0.0
     bends: bool = False
+    numerical: float = 0.0
+    unreached: str | None = None
 
     def half_width(self, z: float) -> float:
         return z * self.se + self.allowance
 
 
-def _fit(x: Floats, se: Floats) -> Floats:
+def line_weights(x: Floats, se: Floats) -> Floats:
     """The weights that give the intercept and the slope of a line, by weighted least squares."""
     weights = 1 / np.maximum(se / se.max(), 1e-6) if se.max() > 0 else np.ones(x.size)
     return np.linalg.pinv(np.vander(x, 2, increasing=True) * weights[:, None]) * weights
@@ -32,10 +45,10 @@ def _fit(x: Floats, se: Floats) -> Floats:
 def extrapolate(n: Floats, values: Floats, se: Floats, bounds: Floats, rate: float = 1.0) -> Limit:
     """Fit limit + c/n. `se` are standard errors, and `bounds` are errors that are not random.
 
-    The allowance is what a term in 1/n² would do to the limit if, at the first rung, it were as
-    large as the fitted term in 1/n, or as large as the data show it to be. Where the design
-    or the values themselves show a slower convergence, n^(−rate), the gap to a fit in that power
-    is added.
+    With x = n₀/n, the limit is Σ w v for the weights w of a straight line's intercept. A term
+    d x² adds d Σ w x² to it. The allowance is that, with d as large as the fitted slope, or twice
+    as large as the data show it to be. Where the design or the values themselves show a slower
+    convergence, n^(−rate), the gap to a fit in that power is added.
 
     >>> n = np.array([50.0, 100.0, 200.0])
     >>> limit = extrapolate(n, 2 + 5 / n + 100 / n**2, 0 * n, 0 * n)
@@ -43,20 +56,42 @@ def extrapolate(n: Floats, values: Floats, se: Floats, bounds: Floats, rate: flo
     True
     """
     x = n[0] / n
-    to_limit, to_slope = _fit(x, se)
+    to_limit, to_slope = line_weights(x, se)
     to_curve = np.linalg.pinv(np.vander(x, 3))[0]
     estimate, slope = to_limit @ values, abs(to_slope @ values)
-    curve = abs(to_curve @ values) - _CURVED * np.linalg.norm(to_curve * se)
-    allowance = abs(to_limit @ x**2) * max(slope, 2 * curve) + np.abs(to_limit) @ bounds
-    steps, noise = np.abs(np.diff(values)), _CURVED * np.hypot(se[:-1], se[1:]) + 2 * bounds.max()
-    if steps[1] > noise[1]:
-        rate = min(
-            rate,
-            np.log((steps[0] + noise[0] + 1e-300) / (steps[1] - noise[1])) / np.log(n[1] / n[0]),
-        )
-    if rate < 1:
-        allowance += abs(_fit(x ** max(rate, _SLOWEST), se)[0] @ values - estimate)
-    bends = curve > 0 or slope > _CURVED * np.linalg.norm(to_slope * se)
+    curve = abs(to_curve @ values) - _SIGNIFICANT * np.linalg.norm(to_curve * se)
+    numerical = np.abs(to_limit) @ bounds
+    allowance = abs(to_limit @ x**2) * max(slope, 2 * curve) + numerical
+    noise = _SIGNIFICANT * np.hypot(se[:-1], se[1:]) + bounds[:-1] + bounds[1:]
+    slowest, fastest = _rates_allowed(n, np.diff(values), noise + _LEVEL * np.abs(values).max())
+    if min(rate, fastest) < 1:
+        slower = x ** max(min(rate, fastest), 0.1)
+        allowance += abs(line_weights(slower, se)[0] @ values - estimate)
+    unreached = None
+    if fastest < max(_SHARE_OF_RATE * rate, _SLOWEST) or slowest > _FASTEST:
+        unreached = "the truth does not yet converge at the expected rate"
+    bends = curve > 0 or slope > _SIGNIFICANT * np.linalg.norm(to_slope * se)
     return Limit(
-        float(estimate), float(np.linalg.norm(to_limit * se)), float(allowance), bool(bends)
+        float(estimate),
+        float(np.linalg.norm(to_limit * se)),
+        float(allowance),
+        bool(bends),
+        float(numerical),
+        unreached,
     )
+
+
+def _rates_allowed(n: Floats, steps: Floats, noise: Floats) -> tuple[float, float]:
+    """The least and the greatest r with which the two steps could be those of c/n^r.
+
+    Their ratio is then (n₁/n₀)^r. If they surely differ in sign, no r fits.
+    """
+    least, most = np.abs(steps) - noise, np.abs(steps) + noise
+    if (least > 0).all() and steps[0] * steps[1] < 0:
+        return np.inf, -np.inf
+    # In place of (n₁/n₀)^r, to be exact at r = 1 for rungs that are not evenly spaced.
+    at_one = np.log((1 / n[0] - 1 / n[1]) / (1 / n[1] - 1 / n[2]))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        slowest = np.log(least[0] / most[1]) / at_one if least[0] > 0 else -np.inf
+        fastest = np.log(most[0] / least[1]) / at_one if least[1] > 0 else np.inf
+    return float(slowest), float(fastest)

@@ -8,48 +8,72 @@ import sympy as sp
 
 from qnum.moments import Moments
 from qnum.simulation.run import MAX_CELLS
-from qnum.verdicts.extrapolation import Limit, extrapolate
+from qnum.verdicts.extrapolation import Limit, extrapolate, line_weights
 from qnum.verdicts.questions import COEFFICIENT, Question
 from qnum.verdicts.truth import Truth
 from qsym.clouds import marginal_rule
 from qsym.design import Design
 from qsym.errors import ConditionError
 from qsym.lattice_kinds import Lattice, discrete_directions, groups, has_fixed_sizes, lattice_of
-from qsym.symbols import real_number
+from qsym.rounding import about
+from qsym.symbols import Floats, real_number
 
 _SMALLEST_RUNG = 40
 _SMALLEST_IV_RUNG = 100
 _ROWS_IN_TAIL = 6  # for each coefficient, at the first rung
 _EXACT_HEAD_START = 8
+_HIGHEST_EXACT_RUNG = 1e13
 _SHORT_PERIOD = 50
 _EXTREME_SHARE = 0.01
+_BENDS_MARGIN = 2  # their effect is known only to first order
+_M1_ROUNDING = 1e-14
 
 
-def period(design: Design, tau: sp.Rational | None, keep_fraction: bool) -> int:
-    """Sample sizes that differ by a multiple of this have the same limits."""
+def period(design: Design, tau: sp.Rational | None, claimed: int = 1) -> int:
+    """Sample sizes that differ by a multiple of this have the same limits.
+
+    `claimed` is the period of the claims themselves.
+    """
     level, rows = design.score.at(tau).level, design.regressors.row_count or 1
-    fractions = [tau] if keep_fraction and tau is not None else []
+    fractions = []
     kind = lattice_of(design)
     if kind is Lattice.GROUPS and has_fixed_sizes(design):
         fractions += [level * group.share for group in groups(design)]
     elif level is not None and kind is not Lattice.NONE:
         fractions.append(level)
-    return int(sp.ilcm(1, rows, *(sp.Rational(fraction).q for fraction in fractions)))
+    return int(sp.ilcm(claimed, rows, *(sp.Rational(fraction).q for fraction in fractions)))
 
 
-class Ladder:
-    """Three rungs n, 2n and 4n, each moved up to the lattice position of `like`."""
+class Sizes:
+    """The sample sizes that share their limits with `like`."""
+
+    def __init__(self, truth: Truth, like: int, step: int) -> None:
+        self.truth, self.design, self.like, self.step = truth, truth.derivation.design, like, step
+        self.level = self.design.score.at(truth.tau).level
+
+    def aligned(self, size: float) -> int:
+        """The first of them from `size` on."""
+        return self.like - (self.like - ceil(size)) // self.step * self.step
+
+    def rank(self, n: int) -> int | None:
+        """A given rank keeps its distance from n tau."""
+        return self.design.rank and int(self.design.rank + (n - self.like) * (self.level or 0))
+
+
+class Ladder(Sizes):
+    """Three rungs n, 2n and 4n, each moved up to the lattice position of `like`.
+
+    `held_back` says why the first rung is as high as it is, if the design is an awkward one.
+    """
 
     first_reps = 20_000
 
     def __init__(self, truth: Truth, like: int, step: int, exact: bool) -> None:
-        design, tau = truth.derivation.design, truth.tau
-        self.truth, self.design, self.like, self.step, self.exact = truth, design, like, step, exact
-        level = design.score.at(tau).level
+        super().__init__(truth, like, step)
+        design, tau, level, self.exact = self.design, truth.tau, self.level, exact
         if level is not None and level.is_Rational and discrete_directions(design)[0]:
             # Terms of higher order depend on {n tau} too, and would make the ladder uneven.
             self.step = int(sp.ilcm(step, level.q if level.q <= _SHORT_PERIOD else 1))
-        self.level = level
         share = float(level if level is not None else tau or 0.5)
         self.tail = min(share, 1 - share)
         first = max(
@@ -57,7 +81,11 @@ class Ladder:
             _ROWS_IN_TAIL * design.k / self.tail,
             self._mixing_size(),
         )
-        self.sizes = [self._aligned(first * (_EXACT_HEAD_START if exact else 1))]
+        needed, cause = truth.onset
+        self.held_back = None
+        if needed > first:
+            self.held_back = f"the limit sets in only beyond n = {about(needed)}, since {cause}"
+        self.sizes = [self.aligned(max(first, needed) * (_EXACT_HEAD_START if exact else 1))]
         self._grow()
         self._grow()
 
@@ -74,59 +102,73 @@ class Ladder:
             return 0.0
         return max(self.level.q**2 / (4 * least * (1 - least)), _ROWS_IN_TAIL / (self.tail * least))
 
-    def _aligned(self, size: float) -> int:
-        return self.like + self.step * ceil((size - self.like) / self.step - 1e-9)
-
     def _grow(self) -> None:
-        self.sizes.append(
-            self._aligned(max(2 * self.sizes[-1] - self.step / 2, 1.5 * self.sizes[-1]))
-        )
+        last = self.sizes[-1]
+        self.sizes.append(self.aligned(max(2 * last - self.step / 2, 1.5 * last)))
+
+    def _is_within_reach(self, n: int) -> bool:
+        return n <= _HIGHEST_EXACT_RUNG if self.exact else n * self.design.k <= MAX_CELLS
 
     def climb(self) -> bool:
-        if not self.exact and 2 * self.sizes[-1] * self.design.k > MAX_CELLS:
+        if not self._is_within_reach(2 * self.sizes[-1]):
             return False
         self._grow()
         del self.sizes[0]
         return True
 
-    def rank(self, n: int) -> int | None:
-        """A given rank keeps its distance from n tau."""
-        return self.design.rank and int(self.design.rank + (n - self.like) * (self.level or 0))
-
     def rungs(self, reps: int) -> list[Moments]:
+        if not self._is_within_reach(self.sizes[-1]):
+            job = "for exact moments" if self.exact else "to simulate"
+            cause = f"; {self.held_back}" if self.held_back else ""
+            raise ConditionError(f"the ladder's samples are too large {job}{cause}")
         if self.exact:
             return [self.truth.exact(n, self.rank(n)) for n in self.sizes]
-        if self.sizes[-1] * self.design.k > MAX_CELLS:
-            raise ConditionError("the ladder's samples are too large to simulate")
         return [self.truth.simulated(n, self.rank(n), reps) for n in self.sizes]
 
     def limit(self, rungs: list[Moments], question: Question) -> Limit | None:
-        """b from n × bias, or m2 from n² × (MSE − m1/n). None if a rung has no usable figure."""
-        quantity, (i, j) = question.quantity, question.index
-        n = np.array([rung.n for rung in rungs], dtype=float)
-        at = i if quantity == "bias" else (i, j)
+        """b from n × bias, m1 from n × MSE, or m2 from n² × (MSE − m1/n).
+
+        None if a rung has no usable figure.
+        """
+        coefficient, index = question.coefficient, question.index
+        quantity = "bias" if coefficient == "b" else "mse"
+        at = index[0] if coefficient == "b" else index
         figures = [(getattr(rung, quantity), getattr(rung, f"{quantity}_se")) for rung in rungs]
         if any(error is None for _, error in figures):
             return None
-        values, errors = np.array([(value[at], error[at]) for value, error in figures]).T
-        if quantity == "mse":
-            m1 = float(self.truth.derivation.expansion(self.truth.tau).values["m1"][at])
-            values, errors = n * values - m1, n * errors
-        se, bounds = (0 * n, n * errors) if rungs[0].method == "exact" else (n * errors, 0 * n)
+        n = np.array([rung.n for rung in rungs], dtype=float)
+        values, errors = n * np.array([(value[at], error[at]) for value, error in figures]).T
+        if coefficient == "m2":
+            m1 = self.truth.m1[at]
+            values, errors = n * (values - m1), n * (errors + _M1_ROUNDING * abs(m1) * self.exact)
+        se, bounds = (0 * n, errors) if self.exact else (errors, 0 * n)
+        if coefficient == "m1":
+            return extrapolate(n, values, se, bounds, rate=0.5)
         rate, unsettled = convergence(self.design, quantity, self.sizes, self.tail)
-        limit = extrapolate(n, n * values, se, bounds, rate)
+        limit = extrapolate(n, values, se, bounds, min(rate, self.truth.rate(coefficient)))
         if unsettled > 0:
             # The ladder can look flat by chance, so allow for that share of the terms' gross size.
-            terms = (
-                self.truth.derivation.population(self.truth.tau)
-                .terms(COEFFICIENT[quantity])
-                .values()
-            )
+            terms = self.truth.population.terms(COEFFICIENT[quantity]).values()
             extra = unsettled * sum(abs(float(term[at])) for term in terms)
-            limit = replace(
-                limit, allowance=limit.allowance + extra, bends=limit.bends or extra > 0
-            )
-        return limit
+            limit = replace(limit, allowance=limit.allowance + extra, bends=True)
+        return self._with_bends(limit, question, quantity, n, se)
+
+    def _with_bends(
+        self, limit: Limit, question: Question, quantity: str, n: Floats, se: Floats
+    ) -> Limit:
+        if self.truth.bends is None:
+            return limit
+        to_limit = line_weights(n[0] / n, se)[0]
+        extra = _BENDS_MARGIN * self.truth.bends.error(quantity, question.index, n, to_limit)
+        unreached = limit.unreached
+        if extra > max(question.size, abs(limit.estimate)) / 4:
+            unreached = "the error's density bends too much within the estimator's spread"
+        return replace(
+            limit,
+            allowance=limit.allowance + extra,
+            bends=limit.bends or extra > question.size / 100,
+            unreached=unreached,
+        )
 
 
 def convergence(

@@ -1,24 +1,22 @@
 """What is to be judged, and the rule that judges it."""
 
 from dataclasses import dataclass
-from math import ceil, inf, isfinite, sqrt
-
-import sympy as sp
+from math import ceil, isfinite
 
 from qnum.verdicts.extrapolation import Limit
-from qsym.claims import ReadClaim
-from qsym.derivation import Derivation, as_floats
-from qsym.errors import ConditionError
-from qsym.symbols import Floats
+from qsym.rounding import percent, rounded_up
 
 CONFIRMED, REFUTED, INCONCLUSIVE = "confirmed", "refuted", "inconclusive"
 DERIVED = "derived"
 
 COEFFICIENT = {"bias": "b", "mse": "m2"}
 
-_FIRST_ORDER_SHARE = 0.1  # of the tolerance: m1 is known exactly, so it is held to more
+SHARP = 0.01  # of a claim's size: no default verdict confirms a claim that is further off
+COARSE = 0.1  # what a simulation decides without help from the derivation
+
+_ZERO = 1e-9  # of the unit
+_SHARP_FOR_ZERO = 1e-3  # of the unit
 _MARGIN = 2  # further allowances before a claim is called wrong
-_ZERO = 1e-9
 
 
 @dataclass(frozen=True)
@@ -30,13 +28,20 @@ class Verdict:
         quantity: "bias", "mse" or "rate"; in a two-stage design, "limit" or "variance".
         term: The coefficient, or "a*b" for an entry off the MSE's diagonal.
         n: The sample sizes asked for that this covers: those with the same {n tau}, if it matters.
-        verdict: "confirmed", "refuted" or "inconclusive".
+        verdict: "confirmed", "refuted" or "inconclusive". It is about the limit as n grows.
         coefficient: What decided it: "b", "m1" or "m2", or the term whose rate was claimed.
         claimed, estimate: That coefficient by the claim, and by the truth's limit.
         half_width: The truth lies within this of `estimate`.
-        tolerance: The claim stands if it is within this of the truth.
+        tolerance: The distance from the truth at which the claim would stand or fall.
         reps: Replications on each rung of `ladder`; None for exact moments.
         reps_needed: For an inconclusive verdict, about how many would decide.
+        within, precision: A confirmed coefficient is at most this far from the truth: as a number,
+            and as a share of its size (None for a claim of zero).
+        relative_errors: (formula − truth)/|truth| at each of `n`; None where either is missing, or
+            the truth cannot be told from zero.
+        useful: Whether the formula is within 10% of the truth at each of `n`; None if not known.
+        useful_from: Roughly the n from which it stays within 10%; None if never, or not known.
+        usefulness: Those three in words.
     """
 
     claim: str
@@ -55,97 +60,127 @@ class Verdict:
     ladder: tuple[int, ...] = ()
     reps: int | None = None
     reps_needed: int | None = None
+    within: float | None = None
+    precision: float | None = None
+    relative_errors: tuple[float | None, ...] = ()
+    useful: tuple[bool | None, ...] = ()
+    useful_from: int | None = None
+    usefulness: str = ""
+
+
+@dataclass(frozen=True)
+class Ruling:
+    """`tolerance` is the distance from the truth that was decisive, or would be."""
+
+    verdict: str
+    reason: str
+    tolerance: float
 
 
 @dataclass(frozen=True)
 class Question:
-    """Is `claimed` within `tolerance` of the limit for this entry?"""
+    """Is `claimed` the limit of this entry?
 
-    quantity: str
+    Attributes:
+        coefficient: "b", "m1" or "m2"; "limit" or "variance"; or "rate".
+        size: What a tolerance is a share of: the claim's own size, or a unit if the claim is zero.
+        share: The tolerance that the user stated, if any.
+        derived: The same coefficient by the derivation, if it gives one.
+        first_order: For m2, the question about m1, without which m2 has no limit.
+    """
+
+    coefficient: str
     index: tuple[int, int]
     claimed: float
-    tolerance: float
+    size: float
+    share: float | None = None
+    derived: float | None = None
+    first_order: "Question | None" = None
 
-    def judge(self, limit: Limit, z: float) -> str:
+    @property
+    def slack(self) -> float:
+        """How far the truth may exclude a claim that is still called right."""
+        return max(SHARP * abs(self.claimed), _ZERO * self.size)
+
+    @property
+    def is_derived(self) -> bool:
+        return self.derived is not None and abs(self.claimed - self.derived) <= self.slack
+
+    def judge(self, limit: Limit, z: float, exact: bool = False) -> Ruling:
+        """Sets the interval for the claim's error against the tolerance.
+
+        With no stated tolerance, exact moments decide at 1%. So does a simulation, except that it
+        needs the derivation on its side to refute within 10%, and with the derivation on its side
+        confirms within 10% whatever it does not exclude.
+        """
         error, width = abs(self.claimed - limit.estimate), limit.half_width(z)
-        if error + width <= self.tolerance:
-            return CONFIRMED
-        clearly_outside = error - width - _MARGIN * limit.allowance > self.tolerance
-        return REFUTED if clearly_outside else INCONCLUSIVE
+        least, most = error - width - _MARGIN * limit.allowance, error + width
+        if self.share is not None:
+            return self._by_stated_tolerance(least, most, self.share * self.size)
+        has_rival = (
+            self.derived is not None
+            and not self.is_derived
+            and abs(self.derived - limit.estimate) <= width
+        )
+        refuted_beyond = self.slack if exact or has_rival else COARSE * self.size
+        if least > refuted_beyond:
+            return Ruling(REFUTED, "the truth's limit excludes it", refuted_beyond)
+        tolerance = self.needed_precision(exact)
+        if error - width > self.slack:
+            reason = "the truth's limit seems to exclude it, but too narrowly to be sure"
+        elif has_rival:
+            reason = f"the truth cannot be told from it, nor from the derived {self.derived:.4g}"
+        elif most <= tolerance:
+            return Ruling(CONFIRMED, self._holds_to(most), tolerance)
+        elif self.derived is None and most <= COARSE * self.size:
+            reason = (
+                f"{self._holds_to(most)}, but with no derived value to agree with, that is too "
+                f"coarse unless you give --tolerance {COARSE:g}"
+            )
+        else:
+            reason = "the interval for the truth's limit is too wide"
+        return Ruling(INCONCLUSIVE, reason, tolerance)
+
+    def needed_precision(self, exact: bool) -> float:
+        """How near the whole interval must be to the claim, to confirm it."""
+        if self.share is not None:
+            return self.share * self.size
+        if self.is_derived and not exact:
+            return COARSE * self.size
+        return self.size * (_SHARP_FOR_ZERO if exact and self.claimed == 0 else SHARP)
+
+    def _by_stated_tolerance(self, least: float, most: float, tolerance: float) -> Ruling:
+        if most <= tolerance:
+            return Ruling(CONFIRMED, f"{self._holds_to(most)}, inside the tolerance", tolerance)
+        if least > tolerance:
+            reason = "the interval for its error lies outside the tolerance"
+            return Ruling(REFUTED, reason, tolerance)
+        reason = "the interval for its error crosses the edge of the tolerance"
+        return Ruling(INCONCLUSIVE, reason, tolerance)
+
+    def _holds_to(self, distance: float) -> str:
+        if self.claimed == 0:
+            return f"its limit holds to within {rounded_up(distance):g}"
+        return f"its limit holds to within {percent(rounded_up(distance / abs(self.claimed)))}"
+
+    def precision(self, limit: Limit, z: float) -> dict[str, float | None]:
+        """The fields that say how far a confirmed claim can be from the truth."""
+        within = abs(self.claimed - limit.estimate) + limit.half_width(z)
+        return {"within": within, "precision": within / abs(self.claimed) if self.claimed else None}
+
+    def room(self, limit: Limit, exact: bool = False) -> float:
+        """The half-width that would decide, if the estimate stayed where it is."""
+        tolerance, error = self.needed_precision(exact), abs(self.claimed - limit.estimate)
+        if self.share is None and self.derived is not None and not self.is_derived:
+            return max(abs(self.claimed - self.derived) - self.slack, tolerance / 4) / 2
+        # One on the very edge is taken a little off it.
+        return max(abs(tolerance - error), tolerance / 4)
 
     def reps_needed(self, limit: Limit, z: float, reps: int) -> int | None:
-        """If the estimate stays where it is; one on the very edge is taken a little off it."""
-        room = abs(self.tolerance - abs(self.claimed - limit.estimate)) - limit.allowance
-        needed = reps * (z * limit.se / max(room, 0.25 * self.tolerance)) ** 2
+        room = self.room(limit)
+        needed = reps * (z * limit.se / max(room - limit.allowance, room / 4)) ** 2
         return int(float(f"{ceil(max(needed, 2 * reps)):.2g}")) if isfinite(needed) else None
 
 
-def pose(
-    derivation: Derivation,
-    tau: sp.Rational | None,
-    n: int,
-    claim: ReadClaim | None,
-    quantity: str,
-    index: tuple[int, int],
-    tolerance: float,
-) -> Question | dict[str, object]:
-    """A question for the ladder, or the fields of a verdict that needs no ladder."""
-    derived, name = derivation.at(tau, n), COEFFICIENT[quantity]
-    expansion, variance = derivation.expansion(tau), as_floats(derived.m1)
-    if variance is None:
-        return _does_not_apply(derived.reasons["m1"])
-    if claim is None:
-        own = as_floats(getattr(derived, name))
-        if own is None:
-            cause = derived.reasons[name]
-            return (
-                {"reason": f"no formula: {cause}"}
-                if name in expansion.smooth
-                else _does_not_apply(cause)
-            )
-        claimed = [own[index[0], 0 if quantity == "bias" else index[1]]]
-    else:
-        try:
-            claimed = claim.coefficients(tau, n)
-        except ConditionError as error:
-            return _does_not_apply(str(error))
-    if len(claimed) == 2 and (wrong := _first_order(claimed[0], variance[index], tolerance)):
-        return wrong
-    if name not in expansion.smooth:
-        return _does_not_apply(derived.reasons[name])
-    if claimed[-1] == inf:
-        order = "1/n" if quantity == "bias" else "1/n^2, other than m1/n"
-        return {
-            "verdict": REFUTED,
-            "coefficient": name,
-            "reason": f"it has a term larger than {order}",
-        }
-    unit = _unit(variance, quantity, index)
-    is_zero = abs(claimed[-1]) < _ZERO * unit
-    value = 0.0 if is_zero else float(claimed[-1])
-    return Question(quantity, index, value, tolerance * (unit if is_zero else abs(value)))
-
-
-def _unit(m1: Floats, quantity: str, index: tuple[int, int]) -> float:
-    """The size against which a claim of zero is measured."""
-    product = sqrt(m1[index[0], index[0]] * m1[index[1], index[1]])
-    return sqrt(product) / 2 if quantity == "bias" else product
-
-
-def _does_not_apply(cause: str) -> dict[str, object]:
-    return {"reason": f"does not apply: {cause}"}
-
-
-def _first_order(claimed: float, variance: float, tolerance: float) -> dict[str, object] | None:
-    allowed = _FIRST_ORDER_SHARE * tolerance * variance
-    if abs(claimed - variance) <= allowed:
-        return None
-    return {
-        "verdict": REFUTED,
-        "reason": "its leading term is not the estimator's asymptotic variance over n",
-        "coefficient": "m1",
-        "claimed": claimed if isfinite(claimed) else None,
-        "estimate": float(variance),
-        "half_width": 0.0,
-        "tolerance": float(allowed),
-    }
+def is_zero(value: float, unit: float) -> bool:
+    return abs(value) < _ZERO * unit

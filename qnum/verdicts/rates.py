@@ -10,11 +10,20 @@ from qnum.simulation.expansion_terms import RATES, length_statistics
 from qnum.simulation.run import MAX_CELLS, new_run
 from qnum.verdicts.extrapolation import Limit
 from qnum.verdicts.ladder import period
-from qnum.verdicts.questions import CONFIRMED, INCONCLUSIVE, REFUTED, Question, Verdict
+from qnum.verdicts.questions import (
+    COARSE,
+    CONFIRMED,
+    INCONCLUSIVE,
+    REFUTED,
+    SHARP,
+    Question,
+    Verdict,
+)
 from qnum.verdicts.sequential import MOST_LOOKS, Effort
 from qnum.verdicts.truth import Truth
 from qsym.errors import ConditionError, InputError, choice, quoted
 from qsym.reader import read_number
+from qsym.rounding import rounded_up
 
 _FIRST_RUNG = 100
 _FIRST_REPS = 2000
@@ -41,14 +50,14 @@ def read_rate(text: str) -> RateClaim:
     return RateClaim("".join(text.split()), match[1], power, match[2] == "<=")
 
 
-def judge_rate(claim: RateClaim, truth: Truth, tolerance: float, effort: Effort) -> Verdict:
+def judge_rate(claim: RateClaim, truth: Truth, tolerance: float | None, effort: Effort) -> Verdict:
     """The slope of log mean length on log n between the upper two of n, 4n and 16n.
 
     The allowance is how much the slope has changed from the lower two.
     """
     design, tau = truth.derivation.design, truth.tau
     verdict = Verdict(claim.text, "rate", tau and float(tau), "all", (), coefficient=claim.term)
-    step = period(design, tau, keep_fraction=True)
+    step = period(design, tau, 1 if tau is None else tau.q)
     first = step * -(-_FIRST_RUNG // step)
     extras = [(length_statistics, {"term": claim.term})]
     run_at = partial(new_run, design, tau, seed=truth.seed, extras=extras)
@@ -77,7 +86,7 @@ def judge_rate(claim: RateClaim, truth: Truth, tolerance: float, effort: Effort)
         if verdict.verdict != INCONCLUSIVE or effort.reps:
             break
         if (
-            limit.allowance > max(tolerance / 2, 5 * limit.se)
+            limit.allowance > max((tolerance or COARSE) / 2, 5 * limit.se)
             and 4 * sizes[-1] * design.k <= MAX_CELLS
         ):
             spent += reps * sizes[0]
@@ -88,19 +97,31 @@ def judge_rate(claim: RateClaim, truth: Truth, tolerance: float, effort: Effort)
 
 
 def _judged(
-    verdict: Verdict, claim: RateClaim, limit: Limit, tolerance: float, z: float, reps: int
+    verdict: Verdict, claim: RateClaim, limit: Limit, tolerance: float | None, z: float, reps: int
 ) -> Verdict:
-    question = Question("rate", (0, 0), claim.power, tolerance)
+    """A power is judged to ±0.1 by default, and is then not confirmed if the truth excludes it."""
+    question = Question("rate", (0, 0), claim.power, 1.0, tolerance or COARSE)
+    outcome, width = question.judge(limit, z).verdict, limit.half_width(z)
     # Falling faster than a bound does not count against it.
-    is_met = claim.is_bound and limit.estimate + limit.half_width(z) <= claim.power + tolerance
-    outcome = CONFIRMED if is_met else question.judge(limit, z)
-    reasons = {
-        CONFIRMED: "the measured power agrees with it",
+    error = limit.estimate - claim.power if claim.is_bound else abs(limit.estimate - claim.power)
+    within = max(error + width, 0.0)
+    if within <= (tolerance or COARSE):
+        outcome = CONFIRMED
+    elif claim.is_bound and error < 0:
+        outcome = INCONCLUSIVE
+    reason = {
+        CONFIRMED: f"the measured power agrees with it to within {rounded_up(within):g}",
         REFUTED: "the term falls at another rate",
         INCONCLUSIVE: "the interval for the power crosses the edge of the tolerance",
-    }
+    }[outcome]
+    if outcome == CONFIRMED and tolerance is None and error - width > SHARP * abs(claim.power):
+        outcome = INCONCLUSIVE
+        reason = (
+            f"the measured power differs from it, but by less than {COARSE:g}, which a logarithm "
+            f"could do; --tolerance {COARSE:g} allows for that"
+        )
     return replace(
-        verdict, verdict=outcome, reason=reasons[outcome], estimate=limit.estimate,
-        half_width=limit.half_width(z), tolerance=tolerance,
+        verdict, verdict=outcome, reason=reason, estimate=limit.estimate, half_width=width,
+        tolerance=tolerance or COARSE, within=within if outcome == CONFIRMED else None,
         reps_needed=question.reps_needed(limit, z, reps) if outcome == INCONCLUSIVE else None,
     )  # fmt: skip

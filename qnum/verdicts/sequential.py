@@ -1,13 +1,13 @@
 """Looks at a ladder again and again, until its questions are decided or the budget ends."""
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 from scipy.special import ndtri
 
 from qnum.moments import Moments
 from qnum.verdicts.extrapolation import Limit
-from qnum.verdicts.questions import COEFFICIENT, CONFIRMED, INCONCLUSIVE, REFUTED, Question
+from qnum.verdicts.questions import CONFIRMED, INCONCLUSIVE, REFUTED, Question
 from qsym.errors import ConditionError
 
 ERROR_RATE = 0.01
@@ -15,10 +15,11 @@ MOST_LOOKS = 30
 
 _FEWEST_REPS = 1000  # below this, the normal approximation to a mean of squares is not trusted
 _GROWTH = 1.6
-_MOST_CLIMBS = 6
+_MOST_CLIMBS = 6  # of a simulated ladder
 _MOST_FAILED = 1e-3
+_HAS_MOMENTS = 100_000  # a moment that does not exist at this n is given up
 
-Answer = dict[str, object]
+Answer = dict[str, Any]
 
 
 def critical_value(cells: int) -> float:
@@ -49,6 +50,7 @@ class Evidence(Protocol):
 
     exact: bool
     first_reps: int
+    held_back: str | None
 
     @property
     def sizes(self) -> list[int]: ...
@@ -64,12 +66,44 @@ class Evidence(Protocol):
 
 def decide(questions: list[Question], ladder: Evidence, effort: Effort) -> list[Answer]:
     """The fields of each question's verdict."""
-    answers: list[Answer] = [
-        {"reason": "the budget is too small for the ladder"} for _ in questions
-    ]
-    reps, exact = effort.first_reps(ladder), ladder.exact
+    if ladder.exact:
+        return _decide_exactly(questions, ladder)
+    return _decide_by_simulation(questions, ladder, effort)
+
+
+def _decide_exactly(questions: list[Question], ladder: Evidence) -> list[Answer]:
+    """Each question climbs until it is decided, or rounding is all that is left of its error."""
+    answers: list[Answer] = [{} for _ in questions]
+    climbing, rungs = set(range(len(questions))), ladder.rungs(0)
+    while True:
+        for i in sorted(climbing):
+            limit, found = _look(questions[i], ladder, rungs, 0.0, None)
+            answers[i] = found
+            if found["verdict"] != INCONCLUSIVE or (limit is None and rungs[0].n > _HAS_MOMENTS):
+                climbing.remove(i)
+            elif limit is not None and limit.numerical > questions[i].room(limit, exact=True):
+                found["reason"] += "; higher up, rounding would swamp the exact moments"
+                climbing.remove(i)
+        if not (climbing and ladder.climb()):
+            return answers
+        try:
+            rungs = ladder.rungs(0)
+        except ConditionError as error:
+            for i in climbing:
+                answers[i]["reason"] += f"; higher up, {error}"
+            return answers
+
+
+def _decide_by_simulation(
+    questions: list[Question], ladder: Evidence, effort: Effort
+) -> list[Answer]:
+    reps = effort.first_reps(ladder)
+    reason = _with_cause("the budget is too small for the ladder", ladder)
+    answers: list[Answer] = [{"reason": reason} for _ in questions]
+    if reps < 2 or (ladder.held_back and reps < _FEWEST_REPS and not effort.reps):
+        return answers
     abandoned, climbs = 0, 0
-    for _ in range(MOST_LOOKS if exact or reps >= 2 else 0):
+    for _ in range(MOST_LOOKS):
         try:
             rungs = ladder.rungs(reps)
         except ConditionError:
@@ -78,28 +112,33 @@ def decide(questions: list[Question], ladder: Evidence, effort: Effort) -> list[
             break
         too_low = False
         for i, question in enumerate(questions):
-            limit = ladder.limit(rungs, question)
-            found = _answer(question, limit, rungs, effort.z, None if exact else reps)
-            is_open = answers[i].get("verdict") not in (CONFIRMED, REFUTED)
-            if is_open or found["verdict"] != INCONCLUSIVE:
+            limit, found = _look(question, ladder, rungs, effort.z, reps)
+            if _overrules(found, answers[i]):
                 answers[i] = found
             if answers[i]["verdict"] == INCONCLUSIVE:
-                too_low |= exact or _too_low(question, limit, rungs)
+                too_low |= _too_low(question, limit, rungs)
         if all(each["verdict"] != INCONCLUSIVE for each in answers):
             break
         left = effort.budget - abandoned
-        affordable = (
-            exact or effort.reps or reps * (sum(ladder.sizes) + 2 * ladder.sizes[-1]) <= left
-        )
+        affordable = effort.reps or reps * (sum(ladder.sizes) + 2 * ladder.sizes[-1]) <= left
         lowest = ladder.sizes[0]
         if too_low and climbs < _MOST_CLIMBS and affordable and ladder.climb():
             abandoned, climbs = abandoned + reps * lowest, climbs + 1
             continue
         more = min(int(reps * _GROWTH), int(left / sum(ladder.sizes)))
-        if exact or effort.reps or more < 1.05 * reps:
+        if effort.reps or more < 1.05 * reps:
             break
         reps = more
     return answers
+
+
+def _overrules(found: Answer, earlier: Answer) -> bool:
+    """A decision stands until a later look decides too, or excludes what it confirmed."""
+    if earlier.get("verdict", INCONCLUSIVE) == INCONCLUSIVE or found["verdict"] != INCONCLUSIVE:
+        return True
+    if earlier["verdict"] == REFUTED or found.get("estimate") is None:
+        return False
+    return bool(abs(found["claimed"] - found["estimate"]) - found["half_width"] > earlier["within"])
 
 
 def _distrust(rungs: list[Moments]) -> str | None:
@@ -114,34 +153,49 @@ def _distrust(rungs: list[Moments]) -> str | None:
 
 def _too_low(question: Question, limit: Limit | None, rungs: list[Moments]) -> bool:
     """Whether a higher ladder would help more than further replications."""
-    if limit is None or (_distrust(rungs[:1]) and rungs[0].reps >= _FEWEST_REPS):
+    if limit is None or limit.unreached or (_distrust(rungs[:1]) and rungs[0].reps >= _FEWEST_REPS):
         return True
-    return limit.bends and limit.allowance > question.tolerance / 2
+    return limit.bends and limit.allowance > question.room(limit) / 2
 
 
-def _answer(
-    question: Question, limit: Limit | None, rungs: list[Moments], z: float, reps: int | None
-) -> Answer:
+def _with_cause(reason: str, ladder: Evidence) -> str:
+    return f"{reason}; {ladder.held_back}" if ladder.held_back else reason
+
+
+def _look(
+    question: Question, ladder: Evidence, rungs: list[Moments], z: float, reps: int | None
+) -> tuple[Limit | None, Answer]:
+    """The limit on these rungs, and the fields of the verdict that it gives."""
     fields: Answer = {
         "verdict": INCONCLUSIVE,
-        "coefficient": COEFFICIENT.get(question.quantity, question.quantity),
+        "coefficient": question.coefficient,
         "claimed": question.claimed,
-        "tolerance": question.tolerance,
+        "tolerance": question.needed_precision(ladder.exact),
         "method": rungs[0].method,
         "ladder": tuple(rung.n for rung in rungs),
         "reps": reps,
     }
+    limit = ladder.limit(rungs, question)
     if limit is None:
-        return fields | {"reason": " ".join(rungs[0].notes) or "the moment does not exist"}
-    distrust = _distrust(rungs)
-    verdict = INCONCLUSIVE if distrust else question.judge(limit, z)
-    reasons = {
-        CONFIRMED: "the interval for its error lies inside the tolerance",
-        REFUTED: "the interval for its error lies outside the tolerance",
-        INCONCLUSIVE: distrust or "the interval for its error crosses the edge of the tolerance",
-    }
-    fields |= {"verdict": verdict, "reason": reasons[verdict]}
+        return None, fields | {"reason": " ".join(rungs[0].notes) or "the moment does not exist"}
+    if limit.unreached:
+        if question.first_order is not None:
+            _, first = _look(question.first_order, ladder, rungs, z, reps)
+            if first["verdict"] == REFUTED and not _distrust(rungs):
+                return limit, first | {"reason": "n times the true MSE does not tend to its m1"}
+        reason = f"the ladder has not reached the limit at n = {rungs[-1].n:,}: {limit.unreached}"
+        return limit, fields | {"reason": _with_cause(reason, ladder)}
+    ruling = question.judge(limit, z, ladder.exact)
     fields |= {"estimate": limit.estimate, "half_width": limit.half_width(z)}
-    if verdict == INCONCLUSIVE and reps is not None:
-        fields["reps_needed"] = max(question.reps_needed(limit, z, reps) or 0, _FEWEST_REPS)
-    return fields
+    if distrust := _distrust(rungs):
+        fields["reason"] = distrust
+    else:
+        fields |= {"verdict": ruling.verdict, "reason": ruling.reason}
+        fields["tolerance"] = ruling.tolerance
+    if fields["verdict"] == CONFIRMED:
+        fields |= question.precision(limit, z)
+    if fields["verdict"] == INCONCLUSIVE:
+        fields["reason"] = _with_cause(fields["reason"], ladder)
+        if reps is not None:
+            fields["reps_needed"] = max(question.reps_needed(limit, z, reps) or 0, _FEWEST_REPS)
+    return limit, fields

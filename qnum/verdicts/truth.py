@@ -1,5 +1,8 @@
 """Where the truth at one tau comes from: exact moments, or a simulation that can be extended."""
 
+from functools import cached_property
+
+import numpy as np
 import sympy as sp
 
 from qnum.exact.moments import compute
@@ -7,10 +10,19 @@ from qnum.moments import Moments
 from qnum.problem import label
 from qnum.simulation.run import Run, new_run
 from qnum.simulation.runner import Runner
+from qnum.verdicts.bends import Bends
+from qnum.verdicts.echoes import size_without_echoes
+from qnum.verdicts.rows import Rows, typical_rows
 from qsym.derivation import Derivation
+from qsym.errors import ConditionError
+from qsym.population import Population
+from qsym.small_n import nearest_kink, size_to_clear
+from qsym.symbols import Floats
 
 
 class Truth:
+    """The moments at any n, and what the design itself says about their approach to the limit."""
+
     def __init__(
         self, derivation: Derivation, tau: sp.Rational | None, seed: int, runner: Runner
     ) -> None:
@@ -32,3 +44,38 @@ class Truth:
         )
         self._runs[n, rank] = run, max(reps, done)
         return run.moments(max(reps, done), self.runner)
+
+    @property
+    def population(self) -> Population:
+        return self.derivation.population(self.tau)
+
+    @cached_property
+    def m1(self) -> Floats:
+        return np.array(self.derivation.expansion(self.tau).values["m1"], dtype=float)
+
+    @cached_property
+    def _rows(self) -> Rows:
+        return typical_rows(self.population.target)
+
+    @cached_property
+    def onset(self) -> tuple[float, str]:
+        """The n below which the moments may follow another law than in the limit, and why."""
+        target = self.population.target
+        echoes = size_without_echoes(target, self._rows)
+        found = [(echoes, "the scores lie almost on a lattice")]
+        if kink := nearest_kink(target):
+            found.append((size_to_clear(kink, target.design, self.m1), kink.words))
+        return max(found)
+
+    @cached_property
+    def bends(self) -> Bends | None:
+        """None where the score's mean cannot be had away from the target."""
+        try:
+            return Bends(self.population, self._rows, self.m1)
+        except ConditionError:
+            return None
+
+    def rate(self, coefficient: str) -> float:
+        """The power of 1/n at which b or m2 is neared: 1/2 if the next term does not exist."""
+        has_next = coefficient != "b" or "m2" in self.derivation.expansion(self.tau).smooth
+        return 1.0 if has_next else 0.5

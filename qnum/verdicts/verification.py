@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import combinations, product
+from math import lcm
 
 import sympy as sp
 
@@ -10,11 +11,14 @@ from qnum.moments import Moments
 from qnum.problem import checked_tau, derivation_of
 from qnum.simulation.run import DEFAULT_REPS, check_settings
 from qnum.simulation.runner import Progress, Runner
-from qnum.verdicts.ladder import Ladder, period
-from qnum.verdicts.questions import DERIVED, Question, Verdict, pose
+from qnum.verdicts.at_n import Index, comparison
+from qnum.verdicts.ladder import Ladder, Sizes, period
+from qnum.verdicts.posing import pose
+from qnum.verdicts.questions import DERIVED, Question, Verdict
 from qnum.verdicts.rates import judge_rate, read_rate
 from qnum.verdicts.sequential import Answer, Effort, decide
 from qnum.verdicts.truth import Truth
+from qnum.verdicts.usefulness import with_usefulness
 from qnum.workers import Workers, one_blas_thread
 from qsym.claims import QUANTITIES, Claim, ReadClaim
 from qsym.derivation import Derivation
@@ -22,7 +26,6 @@ from qsym.design import Design
 from qsym.errors import ConditionError, InputError, choice
 
 METHODS = ("auto", "exact", "simulation")
-DEFAULT_TOLERANCE = 0.1
 DEFAULT_BUDGET = 1e9
 
 _TABLE_SHARE = 0.1  # of the budget, for the truth at each n that was asked for
@@ -37,6 +40,16 @@ class Verification:
     notes: list[str]
 
 
+@dataclass(frozen=True)
+class _Asked:
+    """One claim about one entry: its blank verdict, and its question or else its answer."""
+
+    verdict: Verdict
+    claim: ReadClaim | None
+    index: Index
+    posed: Question | Answer
+
+
 @dataclass
 class _Cell:
     """The sample sizes at one tau that share a ladder, with what is asked of them."""
@@ -44,11 +57,11 @@ class _Cell:
     tau: sp.Rational | None
     sizes: list[int]
     step: int
-    asked: list[tuple[Verdict, Question | Answer]] = field(default_factory=list)
+    asked: list[_Asked] = field(default_factory=list)
 
     @property
     def questions(self) -> list[Question]:
-        return [posed for _, posed in self.asked if isinstance(posed, Question)]
+        return [each.posed for each in self.asked if isinstance(each.posed, Question)]
 
 
 @one_blas_thread()
@@ -60,7 +73,7 @@ def verify(
     *,
     rates: Sequence[str] = (),
     method: str = "auto",
-    tolerance: float = DEFAULT_TOLERANCE,
+    tolerance: float | None = None,
     reps: int | None = None,
     budget: float = DEFAULT_BUDGET,
     off_diagonal: bool = False,
@@ -70,14 +83,17 @@ def verify(
 ) -> Verification:
     """Compare claimed coefficients with lim n × bias and lim n² × (MSE − m1/n).
 
-    With no claims, the derivation itself is judged. A claim is confirmed if the interval for its
-    error lies inside ± tolerance × its own size, and refuted if it lies wholly outside.
+    With no claims, the derivation itself is judged. Each verdict also says how far the formula is
+    from the truth at each n, and from which n it is within 10%.
 
     Args:
         design: A design, or a derivation of it under another convention.
         rates: Claimed powers of n, such as "bahadur=-3/4", or bounds, such as "moments<=-1". The
             tolerance is then on the power.
         method: "exact", "simulation", or "auto": exact where it can be, unless `reps` is given.
+        tolerance: Confirm a claim if the interval for its error lies inside ± this share of its
+            size, and refute it if that lies wholly outside. By default no claim is confirmed that
+            the truth excludes by more than 1%, and exact moments refute it.
         reps: A fixed number of replications. By default they grow until there is a decision.
         budget: The most rows (replications times n) to draw for each ladder.
         off_diagonal: Also judge the derived MSE matrix off its diagonal.
@@ -99,37 +115,32 @@ def verify(
     cells = [cell for t in taus for cell in _cells(derivation, t, n, read, tolerance, off_diagonal)]
     for cell in cells if rates and not claims else ():
         cell.asked.clear()
-    limits = {(i, q.quantity, q.index) for i, cell in enumerate(cells) for q in cell.questions}
+    limits = {(i, q.coefficient, q.index) for i, cell in enumerate(cells) for q in cell.questions}
     effort = Effort(reps, budget, len(limits) + len(taus) * len(rates))
     truths = {t: Truth(derivation, t, seed, Runner.of(workers, progress)) for t in taus}
     methods = [method] if method != "auto" else ["simulation"] if reps else ["exact", "simulation"]
     result = Verification([], {}, [])
     for cell in cells:
-        answers = _answers(cell, truths[cell.tau], effort, methods, result.notes)
-        used = max((answer.get("reps") or 0 for answer in answers), default=0)  # type: ignore[type-var]
-        pending = iter(answers)
-        for verdict, posed in cell.asked:
-            fields = next(pending) if isinstance(posed, Question) else posed
-            result.verdicts.append(replace(verdict, **fields))  # type: ignore[arg-type]
-        for size in cell.sizes:
-            wanted = min(max(used, DEFAULT_REPS), max(int(_TABLE_SHARE * budget / size), 100))  # type: ignore[call-overload]
-            result.truths[cell.tau, size] = _moments(
-                truths[cell.tau], size, reps or wanted, methods
-            )
+        _judge(cell, truths[cell.tau], effort, methods, result)
     for t, rate in product(taus, claimed_rates):
         result.verdicts.append(judge_rate(rate, truths[t], tolerance, effort))
     return result
 
 
-def check_effort(tolerance: float, budget: float) -> None:
-    if not 0 < tolerance < 1:
+def check_effort(tolerance: float | None, budget: float) -> None:
+    if tolerance is not None and not 0 < tolerance < 1:
         raise InputError(f"the tolerance is a share between 0 and 1, not {tolerance:g}")
     if not 0 < budget < 1e18:
         raise InputError(f"the budget is a positive number of rows, not {budget:g}")
 
 
 def _check(
-    design: Design, n: Sequence[int], method: str, tolerance: float, budget: float, reps: int | None
+    design: Design,
+    n: Sequence[int],
+    method: str,
+    tolerance: float | None,
+    budget: float,
+    reps: int | None,
 ) -> None:
     choice(method, METHODS, "method")
     if method == "exact" and reps is not None:
@@ -144,11 +155,11 @@ def _cells(
     tau: sp.Rational | None,
     sizes: Sequence[int],
     claims: list[ReadClaim],
-    tolerance: float,
+    tolerance: float | None,
     off_diagonal: bool,
 ) -> list[_Cell]:
     design = derivation.design
-    step = period(design, tau, any(claim.depends_on_lattice for claim in claims))
+    step = period(design, tau, lcm(*(claim.period(tau) for claim in claims)))
     classes: dict[int, _Cell] = {}
     for n in sizes:
         classes.setdefault(n if design.rank else n % step, _Cell(tau, [], step)).sizes.append(n)
@@ -158,18 +169,34 @@ def _cells(
         subjects = [(None, q, (j, j)) for j in range(design.k) for q in QUANTITIES]
         if design.iv:  # a norm minimiser has no MSE formula to judge; its rows say so
             subjects = [subject for subject in subjects if subject[1] == "bias"]
-        subjects += [
-            (None, "mse", pair) for pair in combinations(range(design.k), 2)
-        ] * off_diagonal
+        if off_diagonal:
+            subjects += [(None, "mse", pair) for pair in combinations(range(design.k), 2)]
     for cell in classes.values():
         for claim, quantity, index in subjects:
             term = "*".join(design.terms[j] for j in sorted(set(index)))
             name = claim.claim.label if claim else DERIVED
             verdict = Verdict(name, quantity, tau and float(tau), term, tuple(cell.sizes))
-            cell.asked.append(
-                (verdict, pose(derivation, tau, cell.sizes[0], claim, quantity, index, tolerance))
-            )
+            posed = pose(derivation, tau, cell.sizes[0], claim, quantity, index, tolerance)
+            cell.asked.append(_Asked(verdict, claim, index, posed))
     return list(classes.values())
+
+
+def _judge(
+    cell: _Cell, truth: Truth, effort: Effort, methods: list[str], result: Verification
+) -> None:
+    """Adds the cell's verdicts, truths and notes to the result."""
+    answers = _answers(cell, truth, effort, methods, result.notes)
+    used = max((answer.get("reps") or 0 for answer in answers), default=0)
+    at_n = {}
+    for n in cell.sizes:
+        reps = min(max(used, DEFAULT_REPS), max(int(_TABLE_SHARE * effort.budget / n), 100))
+        at_n[n] = result.truths[cell.tau, n] = _moments(truth, n, effort.reps or reps, methods)
+    pending, sizes = iter(answers), Sizes(truth, cell.sizes[0], cell.step)
+    for asked in cell.asked:
+        fields = next(pending) if isinstance(asked.posed, Question) else asked.posed
+        verdict = replace(asked.verdict, **fields)
+        beside = comparison(verdict, asked.claim, asked.index, sizes, at_n)
+        result.verdicts.append(with_usefulness(verdict, beside))
 
 
 def _answers(
@@ -178,8 +205,8 @@ def _answers(
     if not cell.questions:
         return []
     for method in methods:
-        ladder = Ladder(truth, cell.sizes[0], cell.step, method == "exact")
         try:
+            ladder = Ladder(truth, cell.sizes[0], cell.step, method == "exact")
             return decide(cell.questions, ladder, effort)
         except ConditionError as error:
             failure = str(error)

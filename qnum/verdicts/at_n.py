@@ -1,0 +1,92 @@
+"""Sets a claimed bias or MSE beside the truth, as functions of n."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+
+from qnum.moments import Moments
+from qnum.verdicts.ladder import Sizes
+from qnum.verdicts.questions import CONFIRMED, Verdict
+from qnum.verdicts.usefulness import Comparison, Point
+from qsym.claims import ReadClaim
+from qsym.derivation import as_floats
+from qsym.errors import ConditionError
+
+Index = tuple[int, int]
+
+
+def comparison(
+    verdict: Verdict,
+    claim: ReadClaim | None,
+    index: Index,
+    sizes: Sizes,
+    asked: Mapping[int, Moments],
+) -> Comparison:
+    """`asked` holds the moments at the verdict's own sample sizes."""
+    truth, point = sizes.truth, partial(_point, verdict.quantity, index)
+
+    def truth_at(n: int) -> Point | None:
+        rank = sizes.rank(n)
+        if rank is not None and not 1 <= rank <= n:
+            return None
+        try:
+            if verdict.reps:
+                return point(truth.simulated(n, rank, verdict.reps))
+            return point(truth.exact(n, rank))
+        except ConditionError:
+            return None
+
+    known = {n: truth_at(n) for n in verdict.ladder}
+    known |= {n: point(moments) for n, moments in asked.items()}
+    is_exact = {verdict.method, *(moments.method for moments in asked.values())} <= {"exact", None}
+    return Comparison(
+        _formula(verdict, claim, index, sizes),
+        known,
+        _limiting(verdict, index, sizes, known),
+        sizes.aligned,
+        truth_at if is_exact else None,
+    )
+
+
+def _point(quantity: str, index: Index, moments: Moments) -> Point | None:
+    values, errors = getattr(moments, quantity), getattr(moments, f"{quantity}_se")
+    at = index[0] if quantity == "bias" else index
+    return None if errors is None else (float(values[at]), float(errors[at]))
+
+
+def _formula(
+    verdict: Verdict, claim: ReadClaim | None, index: Index, sizes: Sizes
+) -> Callable[[int], float | None]:
+    truth = sizes.truth
+    found = truth.derivation.at(truth.tau, sizes.like)
+    b, m1, m2 = map(as_floats, (found.b, found.m1, found.m2))
+
+    def formula(n: int) -> float | None:
+        if claim is not None:
+            return claim.value_or_none(truth.tau, n)
+        if verdict.quantity == "bias":
+            return None if b is None else float(b[index[0], 0]) / n
+        return None if m1 is None or m2 is None else (float(m1[index]) + float(m2[index]) / n) / n
+
+    return formula
+
+
+def _limiting(
+    verdict: Verdict, index: Index, sizes: Sizes, known: Mapping[int, Point | None]
+) -> Callable[[int], float] | None:
+    """The truth as (c₁ + c₂/n)/n, with c₁ its limit and c₂ from the top rung."""
+    top = max(verdict.ladder, default=0)
+    at_top = known.get(top)
+    if at_top is None or verdict.estimate is None or verdict.half_width is None:
+        return None
+    value, error = at_top
+    if verdict.quantity == "mse" and verdict.coefficient == "m2":
+        first = float(sizes.truth.m1[index])
+    elif verdict.verdict == CONFIRMED and verdict.claimed is not None:
+        first = verdict.claimed
+    elif verdict.half_width < abs(verdict.estimate) / 5:
+        first = verdict.estimate
+    else:
+        return None
+    is_seen = abs(top * value - first) > 3 * top * error
+    second = top * (top * value - first) if is_seen else 0.0
+    return lambda n: (first + second / n) / n

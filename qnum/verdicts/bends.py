@@ -1,0 +1,118 @@
+"""How far the shape of the error's law keeps a ladder from its limit.
+
+The expansion uses g(s) = E ψ(u − s) only through its Taylor polynomial of degree three. What a
+kink, an edge, a trough or a bump adds is the remainder
+
+    r(s) = (g(s) − g′(0) s − g″(0) s²/2 − g‴(0) s³/6) / g′(0).
+
+To first order it moves the estimate δ by −G⁻¹ E[z r(x′δ)], with G = E[z x′]. With δ normal, of
+variance m1/n, and σ² = x′ m1 x/n, that adds
+
+    to n × bias:   −n G⁻¹ E[z B(σ)],                     B(σ) = E r(σZ)
+    to n² × MSE:   −n (A + A′),  A = G⁻¹ E[z x′ C(σ)] m1,  C(σ) = E[Z r(σZ)]/σ.
+
+Both tend to zero. So whatever the ladder's extrapolation makes of them is an error, and one that
+the truth on the ladder shares, however level it looks.
+"""
+
+from functools import cache
+from math import factorial
+
+import numpy as np
+
+from qnum.verdicts.rows import Rows
+from qsym.errors import ConditionError
+from qsym.population import Population
+from qsym.symbols import Floats
+from qsym.target import Target
+
+_OCTAVES = np.arange(-30, 7, 0.25)  # of the shifts s, in interquartile ranges
+_ABOVE_ROUNDING = 1e-9
+_HIGHER_LADDERS = 2.0 ** np.arange(40)
+
+
+class Bends:
+    """For one design at one tau. Shifts are in the units of the error's standard shape."""
+
+    def __init__(self, population: Population, rows: Rows, m1: Floats) -> None:
+        target, self._m1 = population.target, m1
+        degree = target.score.degree
+        self._unit = float(target.unit) * rows.scale
+        weights = rows.weights * rows.scale ** (0 if degree is None else degree - 1)
+        weighted = rows.z * weights[:, None]
+        self._x = rows.x
+        self._influence = np.linalg.pinv(weighted.T @ rows.x) @ weighted.T
+        self._spread = np.sqrt(np.einsum("ia,ab,ib->i", rows.x, m1, rows.x)) / self._unit
+        shifts = target.shape.spread * 2.0**_OCTAVES
+        even, odd = _remainder(population, shifts)
+        # The trapezoid rule in log s; for a smooth density both B and C are then c σ⁴.
+        self._sigmas = shifts[24:-12]
+        ratio = shifts / self._sigmas[:, None]
+        normal = 2 * np.exp(-(ratio**2) / 2) / np.sqrt(2 * np.pi) * ratio * np.log(2) / 4
+        self._B = normal @ even / self._sigmas**4
+        self._C = (normal * ratio) @ odd / self._sigmas**5
+        self._added = cache(self._new_added)
+
+    def _new_added(self, n: float) -> dict[str, Floats]:
+        sigma = np.minimum(self._spread / np.sqrt(n), self._sigmas[-1])
+        at = np.log(np.maximum(sigma, 1e-300))
+        B, C = (sigma**4 * np.interp(at, np.log(self._sigmas), f) for f in (self._B, self._C))
+        A = (self._influence * C) @ self._x @ self._m1
+        return {"bias": -n * np.diag(self._influence @ (self._unit * B)), "mse": -n * (A + A.T)}
+
+    def error(self, quantity: str, index: tuple[int, int], n: Floats, to_limit: Floats) -> float:
+        """The most that the weights `to_limit` make of the added terms, here or higher up.
+
+        The higher ladders count too, since on this one the terms may cancel by chance.
+        """
+        added = [[self._added(m)[quantity][index] for m in n * f] for f in _HIGHER_LADDERS]
+        return float(np.abs(np.array(added) @ to_limit).max())
+
+
+def _remainder(population: Population, shifts: Floats) -> tuple[Floats, Floats]:
+    """The even and the odd part of r."""
+    target = population.target
+    both = np.concatenate([shifts, -shifts])
+    rise = mean_score(target, np.zeros(1)) - mean_score(target, both)
+    derivatives = _derivatives(population)
+    taylor = sum(d * both**j / factorial(j) for j, d in enumerate(derivatives, 1))
+    right, left = np.split(rise - taylor, 2)
+    rounding = _ABOVE_ROUNDING * np.abs(rise[np.abs(both) <= target.shape.spread]).max()
+    even = _continued((right + left) / 2, shifts, 4, rounding)
+    odd = _continued((right - left) / 2, shifts, 5, rounding)
+    return even / derivatives[0], odd / derivatives[0]
+
+
+def mean_score(target: Target, shifts: Floats) -> Floats:
+    if target.score.level is not None:
+        return float(target.score.level) - target.shape.cdf(float(target.centre) + shifts)
+    stretch = np.array([target._stretch])
+    return np.array(
+        [target._means(target.score.psi, float(target.centre) + s, stretch)[0] for s in shifts]
+    )
+
+
+def _derivatives(population: Population) -> list[float]:
+    """Those of −g at zero, as far as they exist."""
+    target, found = population.target, []
+    unit = float(target.unit)
+    for order in (1, 2, 3):
+        try:
+            value = float(population.kernel((order,)))
+        except ConditionError:
+            if order == 1:
+                raise
+            break
+        found.append(value * unit ** (order - (target.score.degree or 0)))
+    return found
+
+
+def _continued(part: Floats, shifts: Floats, power: int, rounding: float) -> Floats:
+    """Near zero the remainder is lost in rounding; there it is taken to be its leading power."""
+    seen = np.flatnonzero(np.abs(part) > rounding)
+    if seen.size == 0:
+        return np.zeros(part.size)
+    first = seen[0]
+    is_sudden = first > 0 and abs(part[first - 1]) < 0.1 * rounding
+    inner = part[first - is_sudden] * (shifts / shifts[first - is_sudden]) ** power
+    return np.where(np.arange(part.size) < first, inner, part)

@@ -1,0 +1,79 @@
+"""The n from which a sum of scores no longer behaves as if it lived on a lattice.
+
+With a steep score or a nearly whole regressor, φ(θ) = E exp(iθ z ψ) comes back close to 1 away
+from θ = 0. Each such echo adds a term of size |φ|ⁿ to n × bias and to n² × MSE. It is level for
+a long time before it dies, so that a ladder among those n looks as if it had converged.
+"""
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+
+from qnum.verdicts.rows import Rows
+from qsym.lattice_kinds import discrete_directions
+from qsym.symbols import Floats, U, vectorised
+from qsym.target import Target
+
+_FADED = 10.0  # an echo is over at |φ|ⁿ = exp(−10)
+_BINS = 2**16
+_BINS_IN_UNIT = 1000
+_HIGHEST = 300.0  # θ times the scores' size; an echo's effect falls like 1/θ
+_LOUD = 0.6
+_MOST_ROWS = 400
+_MOST_PEAKS = 4
+
+
+def size_without_echoes(target: Target, rows: Rows) -> float:
+    """The largest over the instruments. A true lattice is left out: the formulas allow for it."""
+    design = target.design
+    if not target.score.psi.breaks and target.score.degree is not None:
+        return 0.0
+    thinned = slice(None, None, -(-rows.weights.size // _MOST_ROWS) if design.k > 1 else 1)
+    weights = rows.weights[thinned] / rows.weights[thinned].sum()
+    scores, chances = _scores(target, rows.scale[thinned])
+    has_constant, largest = discrete_directions(design)[1], 0.0
+    for z in rows.z[thinned].T:
+        is_constant = np.ptp(z) == 0
+        if has_constant and not is_constant:
+            z = z - weights @ z  # the estimator does not depend on the origin
+        is_discrete = np.unique(z).size < z.size or is_constant or bool(design.regressors.rows)
+        if not (target.score.is_step and is_discrete):
+            values, masses = np.broadcast_arrays(z[:, None] * scores, weights[:, None] * chances)
+            largest = max(largest, _fading_size(values.ravel(), masses.ravel()))
+    return largest
+
+
+def _scores(target: Target, scale: Floats) -> tuple[Floats, Floats]:
+    """The values of ψ and their probabilities: one row of each, or one for each scale."""
+    psi, centre = target.score.psi, float(target.centre)
+    stretch = float(target.unit) * (scale if np.ptp(scale) > 0 else scale[:1])[:, None]
+    cuts = centre + np.array(psi.breaks, dtype=float) / stretch
+    if target.score.is_step:
+        chances = np.diff(target.shape.cdf(cuts), prepend=0.0, append=1.0)
+        return np.array([psi.parts], dtype=float), chances
+    nodes, chances = target.shape.quadrature.rule(cuts, order=6, reach=23)
+    return vectorised(psi.expression(), U)(stretch * (nodes - centre)), chances
+
+
+def _fading_size(values: Floats, masses: Floats) -> float:
+    """A histogram's Fourier transform finds the peaks of |φ|; the atoms then give their height."""
+    live = (masses > 1e-14) & np.isfinite(values)
+    values, masses = values[live], masses[live] / masses[live].sum()
+    values = values - masses @ values
+    if not values.any():
+        return 0.0
+    values = values * (masses @ values**2) / (masses @ np.abs(values) ** 3)
+    bins = np.round(values.clip(-30, 30) * _BINS_IN_UNIT).astype(int) % _BINS
+    step = 2 * np.pi * _BINS_IN_UNIT / _BINS
+    height = np.abs(np.fft.rfft(np.bincount(bins, masses, _BINS)))[: int(_HIGHEST / step)]
+    inner = height[1:-1]
+    peaks = 1 + np.flatnonzero((inner > height[:-2]) & (inner >= height[2:]) & (inner > _LOUD))
+
+    def decay(theta: float) -> float:
+        return float(-np.log(abs(masses @ np.exp(1j * theta * values))))
+
+    least = np.inf
+    # The first peak too, since the grid may pass by its top.
+    for peak in {*peaks[:1], *peaks[np.argsort(-height[peaks])[:_MOST_PEAKS]]}:
+        around = (step * (peak - 1), step * (peak + 1))
+        least = min(least, minimize_scalar(decay, bounds=around, options={"xatol": 1e-7}).fun)
+    return _FADED / max(least, 1e-14)
