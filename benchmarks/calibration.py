@@ -217,7 +217,7 @@ def regression(rng, error, tau):
 
 
 def simulated(case):
-    case.options = {"method": "simulation", "budget": BUDGET}
+    case.options = {"method": "simulation"}
     return case
 
 
@@ -252,13 +252,13 @@ def claims_for(case, rng):
     return claims
 
 
-def judged(seed):
+def judged(seed, budget=BUDGET):
     """The kind of design that this seed draws, its case, and its verdicts."""
     rng, kind = Random(seed), KINDS[seed % len(KINDS)]
     with mp.workdps(known.DIGITS):
         case = kind(rng)
     design, claims = read_design(**case.design), claims_for(case, rng)
-    options = {"budget": BUDGET, "seed": seed, "workers": 1} | case.options
+    options = {"budget": budget, "seed": seed, "workers": 1} | case.options
     return kind.__name__, case, verify(design, [case.tau], [case.n], claims, **options).verdicts
 
 

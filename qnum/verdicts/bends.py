@@ -58,14 +58,15 @@ class Bends:
         at = np.log(np.maximum(sigma, 1e-300))
         B, C = (sigma**4 * np.interp(at, np.log(self._sigmas), f) for f in (self._B, self._C))
         A = (self._influence * C) @ self._x @ self._m1
-        return {"bias": -n * np.diag(self._influence @ (self._unit * B)), "mse": -n * (A + A.T)}
+        bias = np.diag(self._influence @ (self._unit * B))
+        return {"b": -n * bias, "m1": -(A + A.T), "m2": -n * (A + A.T)}
 
-    def error(self, quantity: str, index: tuple[int, int], n: Floats, to_limit: Floats) -> float:
+    def error(self, name: str, index: tuple[int, int], n: Floats, to_limit: Floats) -> float:
         """The most that the weights `to_limit` make of the added terms, here or higher up.
 
         The higher ladders count too, since on this one the terms may cancel by chance.
         """
-        added = [[self._added(m)[quantity][index] for m in n * f] for f in _HIGHER_LADDERS]
+        added = [[self._added(m)[name][index] for m in n * f] for f in _HIGHER_LADDERS]
         return float(np.abs(np.array(added) @ to_limit).max())
 
 

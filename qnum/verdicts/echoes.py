@@ -18,7 +18,7 @@ _BINS = 2**16
 _BINS_IN_UNIT = 1000
 _HIGHEST = 300.0  # θ times the scores' size; an echo's effect falls like 1/θ
 _LOUD = 0.6
-_MOST_ROWS = 400
+_MOST_ROWS = 800
 _MOST_PEAKS = 4
 
 
@@ -27,18 +27,19 @@ def size_without_echoes(target: Target, rows: Rows) -> float:
     design = target.design
     if not target.score.psi.breaks and target.score.degree is not None:
         return 0.0
-    thinned = slice(None, None, -(-rows.weights.size // _MOST_ROWS) if design.k > 1 else 1)
+    thinned = slice(None, None, 1 + rows.weights.size // _MOST_ROWS)
     weights = rows.weights[thinned] / rows.weights[thinned].sum()
     scores, chances = _scores(target, rows.scale[thinned])
     has_constant, largest = discrete_directions(design)[1], 0.0
-    for z in rows.z[thinned].T:
-        is_constant = np.ptp(z) == 0
-        if has_constant and not is_constant:
+    laws = design.regressors.laws
+    for instrument, z in zip(design.instruments, rows.z[thinned].T, strict=True):
+        is_continuous = any(instrument.has(v) for v in laws if not laws[v].shape.discrete)
+        if target.score.is_step and not is_continuous:
+            continue
+        if has_constant and np.ptp(z) > 0:
             z = z - weights @ z  # the estimator does not depend on the origin
-        is_discrete = np.unique(z).size < z.size or is_constant or bool(design.regressors.rows)
-        if not (target.score.is_step and is_discrete):
-            values, masses = np.broadcast_arrays(z[:, None] * scores, weights[:, None] * chances)
-            largest = max(largest, _fading_size(values.ravel(), masses.ravel()))
+        values, masses = np.broadcast_arrays(z[:, None] * scores, weights[:, None] * chances)
+        largest = max(largest, _fading_size(values.ravel(), masses.ravel()))
     return largest
 
 

@@ -9,7 +9,7 @@ import sympy as sp
 from qnum.moments import Moments
 from qnum.simulation.run import MAX_CELLS
 from qnum.verdicts.extrapolation import Limit, extrapolate, line_weights
-from qnum.verdicts.questions import COEFFICIENT, Question
+from qnum.verdicts.questions import Question
 from qnum.verdicts.truth import Truth
 from qsym.clouds import marginal_rule
 from qsym.design import Design
@@ -143,23 +143,22 @@ class Ladder(Sizes):
             values, errors = n * (values - m1), n * (errors + _M1_ROUNDING * abs(m1) * self.exact)
         se, bounds = (0 * n, errors) if self.exact else (errors, 0 * n)
         if coefficient == "m1":
-            return extrapolate(n, values, se, bounds, rate=0.5)
+            return self._with_bends(extrapolate(n, values, se, bounds, 0.5), question, n, se)
         rate, unsettled = convergence(self.design, quantity, self.sizes, self.tail)
         limit = extrapolate(n, values, se, bounds, min(rate, self.truth.rate(coefficient)))
         if unsettled > 0:
             # The ladder can look flat by chance, so allow for that share of the terms' gross size.
-            terms = self.truth.population.terms(COEFFICIENT[quantity]).values()
+            terms = self.truth.population.terms(coefficient).values()
             extra = unsettled * sum(abs(float(term[at])) for term in terms)
             limit = replace(limit, allowance=limit.allowance + extra, bends=True)
-        return self._with_bends(limit, question, quantity, n, se)
+        return self._with_bends(limit, question, n, se)
 
-    def _with_bends(
-        self, limit: Limit, question: Question, quantity: str, n: Floats, se: Floats
-    ) -> Limit:
+    def _with_bends(self, limit: Limit, question: Question, n: Floats, se: Floats) -> Limit:
         if self.truth.bends is None:
             return limit
         to_limit = line_weights(n[0] / n, se)[0]
-        extra = _BENDS_MARGIN * self.truth.bends.error(quantity, question.index, n, to_limit)
+        error = self.truth.bends.error(question.coefficient, question.index, n, to_limit)
+        extra = _BENDS_MARGIN * error
         unreached = limit.unreached
         if extra > max(question.size, abs(limit.estimate)) / 4:
             unreached = "the error's density bends too much within the estimator's spread"

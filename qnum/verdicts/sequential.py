@@ -179,9 +179,9 @@ def _look(
     if limit is None:
         return None, fields | {"reason": " ".join(rungs[0].notes) or "the moment does not exist"}
     if limit.unreached:
-        if question.first_order is not None:
+        if question.first_order is not None and ladder.exact:
             _, first = _look(question.first_order, ladder, rungs, z, reps)
-            if first["verdict"] == REFUTED and not _distrust(rungs):
+            if first["verdict"] == REFUTED:
                 return limit, first | {"reason": "n times the true MSE does not tend to its m1"}
         reason = f"the ladder has not reached the limit at n = {rungs[-1].n:,}: {limit.unreached}"
         return limit, fields | {"reason": _with_cause(reason, ladder)}

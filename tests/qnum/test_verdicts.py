@@ -1,6 +1,5 @@
 import numpy as np
 import pytest
-from calibration import tally
 
 from qnum import verify
 from qnum.verdicts.extrapolation import extrapolate
@@ -14,12 +13,13 @@ def verdict(quantity, formula, design=MEDIAN, tau=0.5, n=101, **options):
     return verify(design, [tau], [n], [Claim(quantity, formula)], **options).verdicts[0]
 
 
-def test_simulated_verdicts_are_calibrated():
-    counts = tally(range(4))
-    for quantity in ("bias", "mse"):
-        assert counts[quantity, 1.0, "confirmed"] == 4
-        assert counts[quantity, 1.2, "confirmed"] == counts[quantity, 0.8, "confirmed"] == 0
-        assert counts[quantity, 0.8, "refuted"] > 0
+@pytest.mark.parametrize("seed", range(2))
+def test_simulated_verdicts_are_calibrated(seed):
+    b, m1, m2 = 0.12039823, 0.23211, 1.08305
+    claims = [Claim("bias", f"{factor * b}/n") for factor in (1, 1.2, 0.8)]
+    claims += [Claim("mse", f"{m1}/n + {factor * m2}/n^2") for factor in (1, 1.2, 0.8)]
+    result = verify(DESIGN, [0.25], [40], claims, method="simulation", budget=1.5e8, seed=seed)
+    assert [v.verdict for v in result.verdicts] == ["confirmed", "refuted", "refuted"] * 2
 
 
 @pytest.mark.parametrize("method", ["exact", "simulation"])
