@@ -11,7 +11,14 @@ from qsym.design import Design
 from qsym.errors import ConditionError
 from qsym.expansion import networks
 from qsym.iv import IVOptions
-from qsym.lattice_kinds import Lattice, discrete_directions, groups, has_fixed_sizes, lattice_of
+from qsym.lattice_kinds import (
+    Lattice,
+    discrete_directions,
+    groups,
+    has_fixed_sizes,
+    lattice_of,
+    whole_in_fixed_rows,
+)
 from qsym.order_statistics import OFFSET, bias_term, mse_term
 from qsym.population import Population
 from qsym.symbols import TAU, N, density_symbol, named
@@ -206,15 +213,11 @@ def _require_no_term(population: Population, quantity: str) -> None:
     if quantity == "b":
         if design.k > 1 and count == 1 and has_constant:
             return
-        random_rows = level is not None and not design.regressors.rows
-        if (
-            random_rows
-            and design.ties == "midpoint"
-            and (design.k > 1 or _is_centred(design, level))
-        ):
+        if level is not None and design.ties == "midpoint" and _is_centred(design, level):
             return
     raise ConditionError(
-        "the sum of the scores lives on a lattice here, and the term that this adds is not known"
+        "the sum of the scores lives on a lattice here (a combination of the regressors is a whole "
+        "number in every row, or nearly), and the term that this adds is not known"
     )
 
 
@@ -233,7 +236,15 @@ def _require_symmetry(design: Design, options: IVOptions) -> None:
 
 
 def _is_centred(design: Design, level: sp.Expr) -> bool:
-    """Whether zero lies on one regressor's lattice, or half way between two points, for all n."""
+    """Whether, for all n, zero lies on each lattice that can reach b, or half way between points.
+
+    For a whole combination j, the sum Σ j (H − tau) is a whole number less tau Σ j.
+    """
+    if design.regressors.rows:
+        totals = whole_in_fixed_rows(design).sum(axis=1)
+        return all((2 * level * int(total)).is_Integer for total in totals)
+    if design.k > 1:
+        return True  # j reaches b only if it is 0 in some rows, and their count evens out the rest
     found = groups(design)
     if found and sp.expand(sum(group.share for group in found)) != 1:
         return True

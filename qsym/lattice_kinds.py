@@ -8,12 +8,16 @@ from itertools import product
 import numpy as np
 import sympy as sp
 
+from qsym.clouds import product_cloud
 from qsym.design import Design
 from qsym.design_checks import fixed_matrix, monomial_table
 from qsym.regressors import atoms_of
+from qsym.symbols import Floats, vectorised
+from qsym.whole_numbers import whole_combinations
 
-_FEW_VALUES = 10
 _MOST_POINTS = 5000
+_MOST_ROWS = 100_000
+_NEVER_DRAWN = 1e-12
 
 
 class Lattice(Enum):
@@ -48,13 +52,15 @@ def lattice_of(design: Design) -> Lattice:
 
 @cache
 def discrete_directions(design: Design) -> tuple[int, bool]:
-    """How many independent combinations of z are discrete, and whether one is constant."""
+    """How many independent combinations of z are whole numbers, and whether one is constant.
+
+    A lattice too fine to matter is not counted; see `qsym.whole_numbers`.
+    """
     if design.regressors.rows:
         matrix = fixed_matrix(design)
-        ones = np.ones(len(matrix))
-        constant = np.allclose(matrix @ np.linalg.lstsq(matrix, ones)[0], ones, atol=1e-10)
-        distinct = [np.unique(column).size for column in matrix.T]
-        return sum(1 < count <= _FEW_VALUES for count in distinct) + constant, bool(constant)
+        basis = np.linalg.qr(matrix)[0]
+        constant = np.allclose(basis @ basis.sum(axis=0), 1.0)
+        return len(whole_in_fixed_rows(design)), bool(constant)
     laws = design.regressors.laws
     monomials, table = monomial_table(design.instruments, design.regressors)
     continuous = [
@@ -62,10 +68,34 @@ def discrete_directions(design: Design) -> tuple[int, bool]:
     ]
     varying = [i for i, m in enumerate(monomials) if m != 1]
     every = list(range(table.cols))
-    discrete, constant = (
-        table.cols - table.extract(rows, every).rank() for rows in (continuous, varying)
-    )
-    return discrete, constant > 0
+    discrete = [
+        sp.expand((table * direction).dot(monomials))
+        for direction in table.extract(continuous, every).nullspace()
+    ]
+    return _whole_count(design, discrete), table.extract(varying, every).rank() < table.cols
+
+
+@cache
+def whole_in_fixed_rows(design: Design) -> Floats:
+    """A basis of the combinations of the columns that are whole: their values in each row."""
+    count = design.regressors.row_count
+    return whole_combinations(fixed_matrix(design), np.full(count, 1 / count))
+
+
+def _whole_count(design: Design, discrete: list[sp.Expr]) -> int:
+    """Among combinations of discrete variables. All count, where their values cannot be listed."""
+    variables = sorted(sp.Tuple(*discrete).free_symbols, key=str)
+    laws = {v: design.regressors.laws[v] for v in variables if v in design.regressors.laws}
+    if not laws or len(laws) < len(variables) or any(law.parameters for law in laws.values()):
+        return len(discrete)
+    if sp.prod(len(atoms_of(law)) for law in laws.values()) > _MOST_ROWS:
+        return len(discrete)
+    cloud = product_cloud(laws, {}, coarse=False)
+    matrix = np.column_stack([vectorised(c, *laws)(*cloud.values.values()) for c in discrete])
+    likely = cloud.weights > _NEVER_DRAWN
+    if np.linalg.matrix_rank(matrix[likely]) < len(discrete):
+        return len(discrete)
+    return len(whole_combinations(matrix[likely], cloud.weights[likely]))
 
 
 @cache
