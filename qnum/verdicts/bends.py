@@ -24,7 +24,6 @@ from qnum.verdicts.rows import Rows
 from qsym.errors import ConditionError
 from qsym.population import Population
 from qsym.symbols import Floats
-from qsym.target import Target
 
 _OCTAVES = np.arange(-30, 7, 0.25)  # of the shifts s, in interquartile ranges
 _ABOVE_ROUNDING = 1e-9
@@ -38,7 +37,7 @@ class Bends:
         target, self._m1 = population.target, m1
         degree = target.score.degree
         self._unit = float(target.unit) * rows.scale
-        weights = rows.weights * rows.scale ** (0 if degree is None else degree - 1)
+        weights = rows.weights * rows.scale ** (0 if degree is None else float(degree) - 1)
         weighted = rows.z * weights[:, None]
         self._x = rows.x
         self._influence = np.linalg.pinv(weighted.T @ rows.x) @ weighted.T
@@ -74,7 +73,7 @@ def _remainder(population: Population, shifts: Floats) -> tuple[Floats, Floats]:
     """The even and the odd part of r."""
     target = population.target
     both = np.concatenate([shifts, -shifts])
-    rise = mean_score(target, np.zeros(1)) - mean_score(target, both)
+    rise = target.mean_score(np.zeros(1)) - target.mean_score(both)
     derivatives = _derivatives(population)
     taylor = sum(d * both**j / factorial(j) for j, d in enumerate(derivatives, 1))
     right, left = np.split(rise - taylor, 2)
@@ -82,15 +81,6 @@ def _remainder(population: Population, shifts: Floats) -> tuple[Floats, Floats]:
     even = _continued((right + left) / 2, shifts, 4, rounding)
     odd = _continued((right - left) / 2, shifts, 5, rounding)
     return even / derivatives[0], odd / derivatives[0]
-
-
-def mean_score(target: Target, shifts: Floats) -> Floats:
-    if target.score.level is not None:
-        return float(target.score.level) - target.shape.cdf(float(target.centre) + shifts)
-    stretch = np.array([target._stretch])
-    return np.array(
-        [target._means(target.score.psi, float(target.centre) + s, stretch)[0] for s in shifts]
-    )
 
 
 def _derivatives(population: Population) -> list[float]:
@@ -104,7 +94,7 @@ def _derivatives(population: Population) -> list[float]:
             if order == 1:
                 raise
             break
-        found.append(value * unit ** (order - (target.score.degree or 0)))
+        found.append(value * unit ** (order - float(target.score.degree or 0)))
     return found
 
 

@@ -98,6 +98,11 @@ class Question:
     first_order: "Question | None" = None
 
     @property
+    def tolerance(self) -> float:
+        """The stated one, or the widest that a default verdict has."""
+        return (self.share or COARSE) * self.size
+
+    @property
     def slack(self) -> float:
         """How far the truth may exclude a claim that is still called right."""
         return max(SHARP * abs(self.claimed), _ZERO * self.size)
@@ -116,13 +121,13 @@ class Question:
         error, width = abs(self.claimed - limit.estimate), limit.half_width(z)
         least, most = error - width - _MARGIN * limit.allowance, error + width
         if self.share is not None:
-            return self._by_stated_tolerance(least, most, self.share * self.size)
+            return self._by_stated_tolerance(least, most)
         has_rival = (
             self.derived is not None
             and not self.is_derived
             and abs(self.derived - limit.estimate) <= width
         )
-        refuted_beyond = self.slack if exact or has_rival else COARSE * self.size
+        refuted_beyond = self.slack if exact or has_rival else self.tolerance
         if least > refuted_beyond:
             return Ruling(REFUTED, "the truth's limit excludes it", refuted_beyond)
         tolerance = self.needed_precision(exact)
@@ -132,7 +137,7 @@ class Question:
             reason = f"the truth cannot be told from it, nor from the derived {self.derived:.4g}"
         elif most <= tolerance:
             return Ruling(CONFIRMED, self._holds_to(most), tolerance)
-        elif self.derived is None and most <= COARSE * self.size:
+        elif self.derived is None and most <= self.tolerance:
             reason = (
                 f"{self._holds_to(most)}, but with no derived value to agree with, that is too "
                 f"coarse unless you give --tolerance {COARSE:g}"
@@ -143,13 +148,12 @@ class Question:
 
     def needed_precision(self, exact: bool) -> float:
         """How near the whole interval must be to the claim, to confirm it."""
-        if self.share is not None:
-            return self.share * self.size
-        if self.is_derived and not exact:
-            return COARSE * self.size
+        if self.share is not None or (self.is_derived and not exact):
+            return self.tolerance
         return self.size * (_SHARP_FOR_ZERO if exact and self.claimed == 0 else SHARP)
 
-    def _by_stated_tolerance(self, least: float, most: float, tolerance: float) -> Ruling:
+    def _by_stated_tolerance(self, least: float, most: float) -> Ruling:
+        tolerance = self.tolerance
         if most <= tolerance:
             return Ruling(CONFIRMED, f"{self._holds_to(most)}, inside the tolerance", tolerance)
         if least > tolerance:

@@ -1,10 +1,12 @@
 """Looks at a ladder again and again, until its questions are decided or the budget ends."""
 
 from dataclasses import dataclass
+from math import sqrt
 from typing import Any, Protocol
 
 from scipy.special import ndtri
 
+from qnum.exact.moments import NotCovered
 from qnum.moments import Moments
 from qnum.verdicts.extrapolation import Limit
 from qnum.verdicts.questions import CONFIRMED, INCONCLUSIVE, REFUTED, Question
@@ -16,6 +18,7 @@ MOST_LOOKS = 30
 _FEWEST_REPS = 1000  # below this, the normal approximation to a mean of squares is not trusted
 _GROWTH = 1.6
 _MOST_CLIMBS = 6  # of a simulated ladder
+_MOST_REFUSALS = 4
 _MOST_FAILED = 1e-3
 _HAS_MOMENTS = 100_000  # a moment that does not exist at this n is given up
 
@@ -74,7 +77,7 @@ def decide(questions: list[Question], ladder: Evidence, effort: Effort) -> list[
 def _decide_exactly(questions: list[Question], ladder: Evidence) -> list[Answer]:
     """Each question climbs until it is decided, or rounding is all that is left of its error."""
     answers: list[Answer] = [{} for _ in questions]
-    climbing, rungs = set(range(len(questions))), ladder.rungs(0)
+    climbing, rungs = set(range(len(questions))), _exact_rungs(ladder)
     while True:
         for i in sorted(climbing):
             limit, found = _look(questions[i], ladder, rungs, 0.0, None)
@@ -87,11 +90,24 @@ def _decide_exactly(questions: list[Question], ladder: Evidence) -> list[Answer]
         if not (climbing and ladder.climb()):
             return answers
         try:
-            rungs = ladder.rungs(0)
+            rungs = _exact_rungs(ladder)
         except ConditionError as error:
             for i in climbing:
                 answers[i]["reason"] += f"; higher up, {error}"
             return answers
+
+
+def _exact_rungs(ladder: Evidence) -> list[Moments]:
+    """Integrals that fail at a small n may succeed at a larger one."""
+    for _ in range(_MOST_REFUSALS):
+        try:
+            return ladder.rungs(0)
+        except NotCovered:
+            raise
+        except ConditionError:
+            if not ladder.climb():
+                raise
+    return ladder.rungs(0)
 
 
 def _decide_by_simulation(
@@ -110,16 +126,16 @@ def _decide_by_simulation(
             if climbs == 0:
                 raise
             break
-        too_low = False
+        too_low, left = False, effort.budget - abandoned
+        most_reps = effort.reps or max(left / sum(ladder.sizes), reps)
         for i, question in enumerate(questions):
             limit, found = _look(question, ladder, rungs, effort.z, reps)
             if _overrules(found, answers[i]):
                 answers[i] = found
             if answers[i]["verdict"] == INCONCLUSIVE:
-                too_low |= _too_low(question, limit, rungs)
+                too_low |= _too_low(question, limit, rungs, effort.z * sqrt(reps / most_reps))
         if all(each["verdict"] != INCONCLUSIVE for each in answers):
             break
-        left = effort.budget - abandoned
         affordable = effort.reps or reps * (sum(ladder.sizes) + 2 * ladder.sizes[-1]) <= left
         lowest = ladder.sizes[0]
         if too_low and climbs < _MOST_CLIMBS and affordable and ladder.climb():
@@ -151,11 +167,17 @@ def _distrust(rungs: list[Moments]) -> str | None:
     return None
 
 
-def _too_low(question: Question, limit: Limit | None, rungs: list[Moments]) -> bool:
-    """Whether a higher ladder would help more than further replications."""
+def _too_low(question: Question, limit: Limit | None, rungs: list[Moments], last_z: float) -> bool:
+    """Whether a higher ladder would help more than further replications.
+
+    `last_z` times the standard error is the noise that the whole budget would leave. A climb about
+    halves the allowance, and adds a half to that noise.
+    """
     if limit is None or limit.unreached or (_distrust(rungs[:1]) and rungs[0].reps >= _FEWEST_REPS):
         return True
-    return limit.bends and limit.allowance > question.room(limit) / 2
+    return limit.bends and limit.allowance > max(
+        question.room(limit) / 2, min(last_z * limit.se, question.tolerance / 2)
+    )
 
 
 def _with_cause(reason: str, ladder: Evidence) -> str:

@@ -7,6 +7,7 @@ from math import lcm
 
 import sympy as sp
 
+from qnum.exact.moments import NotCovered
 from qnum.moments import Moments
 from qnum.problem import checked_tau, derivation_of
 from qnum.simulation.run import DEFAULT_REPS, check_settings
@@ -210,7 +211,7 @@ def _answers(
             return decide(cell.questions, ladder, effort)
         except ConditionError as error:
             failure = str(error)
-            if method != methods[-1] and not failure.startswith("exact moments cover"):
+            if method != methods[-1] and not isinstance(error, NotCovered):
                 notes.append(f"Simulated in place of exact moments: {failure}.")
     return [{"reason": f"no truth to compare with: {failure}"} for _ in cell.questions]
 
