@@ -1,6 +1,6 @@
 """The joint law of the variables that regressors and instruments are made of, and its moments."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache, cached_property
@@ -16,11 +16,15 @@ from qsym.laws.discrete import AnyShape, DiscreteShape
 from qsym.laws.shape import Law
 from qsym.laws.typed import integral
 from qsym.pieces import split
+from qsym.poles import continued, finite_ends, shell_cuts
 from qsym.symbols import DIGITS, E, Floats, U, vectorised
 
 Powers = tuple[tuple[sp.Symbol, int], ...]
+Points = tuple[tuple[sp.Symbol, float], ...]
 
+_SWITCHES = (sp.Abs, sp.Min, sp.Max, sp.Piecewise, sp.Heaviside)
 _DIVERGENT = 1e-3
+_EXTRAPOLATED = 1e-8  # the best accuracy claimed for an integral that is continued to a pole
 _EXACT_ATOMS = 200
 
 
@@ -96,7 +100,10 @@ class Regressors:
     def expect(self, expression: sp.Expr) -> sp.Expr:
         """E of any function of the variables."""
         total = sp.S.Zero
-        for term in sp.Add.make_args(sp.expand(expression, deep=False)):
+        # Multiplied out, a denominator such as (x − 1)² would lose its digits near its zero.
+        is_reciprocal = expression.is_Pow and expression.exp.is_negative
+        expanded = expression if is_reciprocal else sp.expand(expression, deep=False)
+        for term in sp.Add.make_args(expanded):
             constant, varying = term.as_independent(*self.variables, as_Add=False)
             factors = sp.Mul.make_args(varying)
             rest = sp.Mul(*(f for f in factors if not f.is_polynomial(*self.variables)))
@@ -192,42 +199,67 @@ class Regressors:
         return E(integrand)
 
     def _integrate(self, powers: Powers, weight: Weight | None, integrand: sp.Expr) -> sp.Expr:
+        total, error = self._sum(powers, weight, ())
+        if not error < _EXTRAPOLATED and (poles := self._possible_poles(powers, weight)):
+            nearer, other_error = self._sum(powers, weight, poles)
+            if not other_error > error or not other_error < _DIVERGENT:
+                total, error = nearer, max(other_error, _EXTRAPOLATED)
+        if not error < _DIVERGENT:
+            named = "a moment of the design" if weight and weight.function else f"E[{integrand}]"
+            raise ConditionError(f"{named} is infinite, or cannot be integrated accurately")
+        self.accuracy = max(self.accuracy, error)
+        return sp.Float(total, DIGITS) if total else sp.S.Zero
+
+    def _possible_poles(self, powers: Powers, weight: Weight | None) -> Points:
+        """The ends of the supports, and the points inside where the weight is not smooth."""
+        variables = {v for v, _ in powers}
+        if weight is None or self.rows or self._are_linked(variables):
+            return ()
+        laws = {v: self.laws[v] for v in weight.variables if not self.laws[v].shape.discrete}
+        found = {(v, end) for v, law in laws.items() for end in finite_ends(law)}
+        found |= {point for point in _breaks(weight, (*_SWITCHES, sp.Pow)) if point[0] in laws}
+        return tuple(sorted(found, key=str))
+
+    def _sum(self, powers: Powers, weight: Weight | None, poles: Points) -> tuple[float, float]:
+        """The integral and its relative error, which is infinite if it diverges."""
         variables = tuple(v for v, _ in powers)
         sums = []
         for coarse in (True, False):
-            cloud, terms = self._weighted(variables, weight, coarse)
+            shells = [(v, cut) for v, at in poles for cut in shell_cuts(self.laws[v], at, coarse)]
+            cloud, terms = self._weighted(variables, weight, coarse, tuple(shells))
+            rim = cloud.rim
             with np.errstate(all="ignore"):
                 for variable, power in powers:
                     terms = (
                         terms * (cloud.values[variable] - float(self.centres[variable])) ** power
                     )
-                terms = np.where(cloud.rim & ~np.isfinite(terms), 0.0, terms)
+                terms = np.where(rim & ~np.isfinite(terms), 0.0, terms)
+                for v, at in poles:
+                    distances = np.abs(cloud.values[v] - at)
+                    terms, rim = continued(terms, rim, self.laws[v], distances, coarse)
                 sums.append(terms.sum())
         with np.errstate(all="ignore"):
             size = np.abs(terms).sum()
-            error = (abs(sums[1] - sums[0]) + np.abs(terms[cloud.rim]).sum()) / (size or 1.0)
-        if not error < _DIVERGENT:
-            named = "a moment of the design" if weight and weight.function else f"E[{integrand}]"
-            raise ConditionError(f"{named} is infinite, or cannot be integrated accurately")
-        self.accuracy = max(self.accuracy, float(error))
-        return sp.Float(sums[1], DIGITS) if abs(sums[1]) > 1e-14 * size else sp.S.Zero
+            error = (abs(sums[1] - sums[0]) + np.abs(terms[rim]).sum()) / (size or 1.0)
+        total = sums[1] if abs(sums[1]) > 1e-14 * size else 0.0
+        return total, float(error) if np.isfinite(error) else np.inf
 
     def _new_weighted(
-        self, variables: tuple[sp.Symbol, ...], weight: Weight | None, coarse: bool
+        self, variables: tuple[sp.Symbol, ...], weight: Weight | None, coarse: bool, cuts: Points
     ) -> tuple[Cloud, Floats]:
-        cloud = self._cloud(variables, coarse, _kinks(weight))
+        cloud = self._cloud(variables, coarse, _breaks(weight, _SWITCHES) + cuts)
         with np.errstate(all="ignore"):
             return cloud, cloud.weights * weight.on(cloud) if weight else cloud.weights
 
-    def _new_cloud(
-        self, variables: tuple[sp.Symbol, ...], coarse: bool, kinks: tuple[tuple, ...]
-    ) -> Cloud:
+    def _are_linked(self, variables: Iterable[sp.Symbol]) -> bool:
+        return any(pair <= {*variables, U} for pair in self.correlations)
+
+    def _new_cloud(self, variables: tuple[sp.Symbol, ...], coarse: bool, kinks: Points) -> Cloud:
         if self.rows:
             count = self.row_count
             return Cloud(self.rows, np.full(count, 1 / count), np.zeros(count, bool), {})
         laws = {v: self.laws[v] for v in variables}
-        linked = any(pair <= {*variables, U} for pair in self.correlations)
-        if not linked:
+        if not self._are_linked(variables):
             cuts = {v: np.array([at for owner, at in kinks if owner == v]) for v in variables}
             return product_cloud(laws, cuts, coarse)
         return _with_discrete_parts(laws, self.correlation, coarse)
@@ -264,11 +296,11 @@ def _has_numbers(law: Law) -> bool:
 
 
 @cache
-def _kinks(weight: Weight | None) -> tuple[tuple[sp.Symbol, float], ...]:
-    """Where each part of the weight that holds one variable alone is not smooth."""
+def _breaks(weight: Weight | None, kinds: tuple[type, ...]) -> Points:
+    """Where each such part of the weight that holds one variable alone is not smooth."""
     found = set()
     if weight is not None and weight.expression is not None:
-        for node in weight.expression.atoms(sp.Abs, sp.Min, sp.Max, sp.Piecewise, sp.Heaviside):
+        for node in weight.expression.atoms(*kinds):
             if len(node.free_symbols) == 1:
                 (variable,) = node.free_symbols
                 with suppress(InputError):

@@ -26,7 +26,7 @@ from qsym.derivation import Derivation
 from qsym.design import Design
 from qsym.errors import ConditionError, InputError
 from qsym.existence import tail_index
-from qsym.laws.named import FrozenShape
+from qsym.laws.frozen import FrozenShape
 from qsym.portable import Portable, portable
 
 # What makes further statistics from the population, and its other arguments.

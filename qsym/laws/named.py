@@ -1,4 +1,4 @@
-"""Shapes whose numbers come from SciPy: the named families, and a user's frozen distribution."""
+"""Shapes whose numbers come from SciPy, as the named families' do."""
 
 import warnings
 from functools import cached_property
@@ -7,15 +7,14 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from qsym.errors import ConditionError, InputError
+from qsym.errors import InputError
 from qsym.laws.families import Family
-from qsym.laws.shape import Law, Shape, Sides
-from qsym.laws.table import invert
-from qsym.laws.tails import tails_from_quantiles
+from qsym.laws.far_tail import START, FarTail
+from qsym.laws.shape import Law, Shape
 from qsym.pieces import split
 from qsym.symbols import Floats, P, U
 
-_FAR_TAIL = 1e-7
+FAR = 1e-7  # a tail probability
 
 
 class SciPyShape(Shape):
@@ -39,14 +38,24 @@ class SciPyShape(Shape):
         return self._call("ppf", p)
 
     def isf(self, p: Floats) -> Floats:
-        """Some of SciPy's laws go through 1 - p, which loses the far tail."""
         x = self._call("isf", p)
-        lost = (p < _FAR_TAIL) & (p > 0) & bool(self.support[1].is_infinite)
+        lost = (p < FAR) & (p > 0) & bool(self.support[1].is_infinite)
         if lost.any():
             lost &= ~(np.abs(self.sf(x) - p) <= 1e-9 * p)
-            low = np.full(lost.sum(), np.arcsinh(self._call("isf", np.array(2 * _FAR_TAIL))))
-            x[lost] = np.sinh(invert(lambda v: self.sf(np.sinh(v)), p[lost], low, 0 * low + 700))
+        if lost.any() and self.right_tail:
+            x[lost] = self.right_tail.quantile(p[lost])
         return x
+
+    @cached_property
+    def right_tail(self) -> FarTail | None:
+        return self._far_tail("isf", self.support[1])
+
+    def _far_tail(self, quantile: str, end: sp.Expr) -> FarTail | None:
+        if end.is_finite:
+            return None
+        start, nearer = self._call(quantile, np.array([START, 3 * START]))
+        tail = FarTail(self.pdf, start, start - nearer)
+        return tail if tail.is_whole else None
 
 
 class NamedShape(SciPyShape):
@@ -83,35 +92,3 @@ def named_law(name: str, text: str, family: Family) -> Law:
     if family.loc.is_infinite:
         raise InputError(f"{name}'s location must be finite")
     return Law(text, NamedShape(family), family.loc, family.scale, tuple(assumes))
-
-
-class FrozenShape(SciPyShape):
-    """A SciPy distribution with no formula: its derivatives come from local Chebyshev fits."""
-
-    def __init__(self, frozen: Any) -> None:
-        self.frozen = frozen
-        low, high = frozen.support()
-        if np.isnan([low, high]).any():
-            raise InputError(f"SciPy's {frozen.dist.name} has invalid parameters")
-        self.support = (sp.Float(low), sp.Float(high))
-
-    @cached_property
-    def tails(self) -> tuple[sp.Expr, sp.Expr]:
-        return tails_from_quantiles(self, np.array([1e-6, 1e-9, 1e-12]))
-
-    def sides(self, point: sp.Expr, order: int) -> Sides:
-        if order > 2:
-            raise ConditionError("a SciPy distribution gives only two derivatives of its density")
-        x = float(point)
-        left, right = (self._fit(x, below, 1 - below, order) for below in (1, 0))
-        across = self._fit(x, 1, 1, order)
-        return Sides(left, right, 1e-5) if None in across else Sides(across, across)
-
-    def _fit(self, x: float, below: int, above: int, order: int) -> list[sp.Expr | None]:
-        for width in self.spread / 2.0 ** np.arange(1, 14):
-            fit = np.polynomial.Chebyshev.interpolate(
-                self.pdf, 15, domain=[x - below * width, x + above * width]
-            )
-            if np.abs(fit.coef[-4:]).max() <= 1e-13 * np.abs(fit.coef).max():
-                return [sp.Float(fit.deriv(j)(x)) for j in range(order + 1)]
-        return [None] * (order + 1)

@@ -6,6 +6,7 @@ from sympy import stats as symbolic
 
 from qsym import InputError, derive, read_design
 from qsym.derivation import as_floats
+from qsym.errors import ConditionError
 
 
 def coefficients(tau=0.3, n=51, **design):
@@ -184,3 +185,39 @@ def test_a_scale_that_only_touches_zero_is_allowed():
     b, _, _ = coefficients(0.5, error="normal", x="uniform", scale="x1", intercept=False)
     assert b == 0
     assert derive(read_design("normal", "normal", scale="exp(x1)")).at(0.5).m1 != sp.zeros(2, 2)
+
+
+@pytest.mark.parametrize(
+    ("x", "scale", "expected"),
+    [
+        ("gamma(2.5, 1)", "x1^2", 4 / 3),
+        ("gamma(2.1, 1)", "x1^2", 1 / 0.11),
+        ("1 + gamma(2.5, 3)", "(x1 - 1)^2", 4 / 27),
+        ("beta(2, 1.2)", "1 - x1", 2.2 / 0.2),
+        ("uniform(0, 1)", "sqrt(x1)", 2),
+        ("uniform(-1, 3)", "sqrt(abs(x1))", (1 + np.sqrt(3)) / 2),
+        (["gamma(2.5, 1)", "gamma(1.25, 1)"], "x1^2*x2", 16 / 3),
+        ("gamma(2, 1)", "x1^2", None),
+        ("gamma(1.9, 1)", "x1^2", None),
+        ("beta(2, 1)", "1 - x1", None),
+        ("normal(4, 1)", "abs(x1)", None),
+        ("normal(1, 1)", "x1^2", None),
+    ],
+)
+def test_a_pole_has_its_mean_if_that_is_finite(x, scale, expected):
+    design = read_design("normal", x, scale=scale)
+    if expected is None:
+        with pytest.raises(ConditionError, match="infinite"):
+            design.regressors.expect(1 / design.scale)
+    else:
+        assert float(design.regressors.expect(1 / design.scale)) == pytest.approx(expected, rel=1e-5)
+
+
+def test_a_scale_proportional_to_the_regressor_has_its_bias():
+    """b needs E x^-2, which is finite; m2 needs E x^-3, which is not."""
+    b, m1, m2 = coefficients(error="normal", x="gamma(2.5, 1)", scale="x1")
+    jacobian, outer = np.array([[2 / 3, 1], [1, 2.5]]), np.array([[1, 2.5], [2.5, 8.75]])
+    inverse = np.linalg.inv(jacobian * stats.norm.pdf(stats.norm.ppf(0.3)))
+    assert m1 == pytest.approx(0.21 * inverse @ outer @ inverse)
+    assert b is not None
+    assert m2 is None

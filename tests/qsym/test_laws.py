@@ -4,6 +4,7 @@ import sympy as sp
 from scipy import integrate, stats
 from sympy import stats as symbolic
 
+from qsym import derive, read_design
 from qsym.errors import InputError
 from qsym.laws.families import FAMILIES
 from qsym.laws.reading import read_law
@@ -161,3 +162,80 @@ def test_discrete_moments(text, peer):
 def test_a_bad_law_names_its_cause(text, cause):
     with pytest.raises(InputError, match=cause):
         read_law(text)
+
+
+UNEVEN = stats.rv_discrete(values=([1, 2.5, 4], [0.3, 0.4, 0.3]))
+
+
+@pytest.mark.parametrize(
+    ("law", "second"),
+    [
+        (UNEVEN, 7.6),
+        (UNEVEN(), 7.6),
+        (UNEVEN(loc=0.5), 10.35),
+        (stats.poisson(2, loc=0.1), 2 + 2.1**2),
+        (stats.binom(4, 0.5, -0.25), 1 + 1.75**2),
+        (stats.poisson(mu=9000), 9000 + 9000**2),
+        (stats.skellam(3, 1), 4 + 2**2),
+    ],
+)
+def test_a_discrete_scipy_law_keeps_all_its_mass(law, second):
+    found = read_law(law)
+    assert float(sum(found.shape.atoms.values())) == pytest.approx(1)
+    assert float(found.moment_formula(2)) == pytest.approx(second)
+
+
+def test_uneven_values_give_the_bias_of_their_moments():
+    """b = (1/2 - tau + tau (1 - tau) (-f1)/(2 f^2)) E x^3/(f (E x^2)^2), and f1/f = -z."""
+    z, law = stats.norm.ppf(0.25), read_design("normal", UNEVEN(), intercept=False)
+    f = stats.norm.pdf(z)
+    expected = (0.25 + 3 / 32 * z / f) * 25.75 / (f * 7.6**2)
+    assert float(derive(law).population(sp.Rational(1, 4)).total("b")[0]) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("law", "same"),
+    [
+        (stats.logistic(1e6, 1), "logistic"),
+        (stats.logistic(loc=1e15, scale=1e-9), "logistic(0, 1e-9)"),
+        (stats.gamma(3, -5e8, 1e12), "gamma(3, 1e12)"),
+        (stats.lognorm(5), "lognormal(0, 5)"),
+        (stats.gamma(1e4), "gamma(1e4, 1)"),
+        (stats.norm, "normal"),
+        (stats.Normal(mu=1e5, sigma=2), "normal(0, 2)"),
+        (symbolic.Kumaraswamy("u", 2, 3), "pdf: u*(1 - u^2)^2 on (0, 1)"),
+        (symbolic.Frechet("u", 5, 2, 1), "frechet(5, 2)"),
+        (symbolic.Frechet("u", 5, 2, -2), "frechet(5, 2)"),
+        (symbolic.Davis("u", 2, 5, 4), "pdf: u^-6/(exp(2/u) - 1) on (0, inf)"),
+    ],
+)
+def test_a_law_from_python_gives_the_results_of_the_same_law_as_text(law, same):
+    found, expected = (derive(read_design(each)).at(0.1, 101) for each in (law, same))
+    for name in ("b", "m1", "m2"):
+        assert float(getattr(found, name)[0]) == pytest.approx(
+            float(getattr(expected, name)[0]), rel=1e-5, abs=0
+        )
+
+
+@pytest.mark.parametrize(
+    "law", [stats.mielke(10.4, 4.6), stats.fisk(4.5), stats.invgauss(0.15), stats.jf_skew_t(8, 4)]
+)
+def test_a_tail_that_scipys_quantiles_lose_is_kept(law):
+    assert moment(read_law(law), 4) == pytest.approx(law.moment(4), rel=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("law", "cause"),
+    [
+        (stats.gamma, r"needs its parameters \(a\)"),
+        (stats.norm([0, 1]), "single numbers"),
+        (stats.norm(0, -1), "invalid parameters"),
+        (stats.poisson(-1), "invalid parameters"),
+        (stats.zipf(6.6), "more than 2000 likely values"),
+        (stats.Normal(mu=1e12, sigma=1), "too far from zero"),
+        (symbolic.UniformSum("u", 3), "series"),
+    ],
+)
+def test_a_bad_law_from_python_names_its_cause(law, cause):
+    with pytest.raises(InputError, match=cause):
+        read_law(law)
