@@ -63,9 +63,6 @@ class Model:
             raise ConditionError(expansion.reasons["m1"])
         self.sampler = Sampler(design, float(target.centre))
         self.notes = target.notes
-        # Checkpoints whose key lacks this may hold sums about another root, or a coarser one.
-        has_choice = self.notes or target.cuts().size
-        self.root_detail = f", centred at {float(target.centre):.6g}" if has_choice else ""
         self.linear = LinearControls(derivation, tau) if "m1" in expansion.values else None
         # Controls of second degree have a variance only if the regressors have fourth moments.
         indices = [law.tail_index or 0 for law in design.regressors.laws.values()]
@@ -86,6 +83,19 @@ class Model:
             rows = design.regressors.row_count or _PILOT_ROWS
             self.stein = SteinControls(target, self.sampler.draw(generator(0), 1, rows))
 
+    @property
+    def key_detail(self) -> str:
+        """Tells these sums from an older checkpoint's, where those could be of something else."""
+        target = self.population.target
+        detail = ""
+        if self.notes or target.cuts().size:
+            detail += f", centred at {float(target.centre):.6g}"
+        if any(law.text.startswith(("scipy.stats.", "sympy.stats.")) for law in self.design.laws):
+            detail += ", whole laws"
+        if self.linear is None and self.design.scale != 1:
+            detail += ", no linear controls"
+        return detail
+
 
 model_of = lru_cache(maxsize=16)(Model)
 
@@ -104,7 +114,7 @@ class Run(Portable):
         self._estimate = estimator_for(model.population, rank)
         self._extras = [make(model.population, **options) for make, options in extras]
         detail = f", rank {rank}" * bool(rank) + "".join(f", {m.__name__} {o}" for m, o in extras)
-        detail += model.root_detail
+        detail += model.key_detail
         self._chunks = Chunks(self._tally, self.chunk, label(model.tau, n), detail)
 
     def _tally(self, index: int, reps: int) -> Tallies:

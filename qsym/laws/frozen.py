@@ -58,7 +58,7 @@ class FrozenShape(SciPyShape):
         far = (p < FAR) & (p > 0)
         tail = far_tail() if far.any() else None
         if tail is not None:
-            x = np.empty(p.shape)
+            x: Floats = np.empty(p.shape)
             x[far], x[~far] = tail.quantile(p[far]), self._call(method, p[~far])
             return x
         x = self._call(method, p)

@@ -210,7 +210,9 @@ def test_a_pole_has_its_mean_if_that_is_finite(x, scale, expected):
         with pytest.raises(ConditionError, match="infinite"):
             design.regressors.expect(1 / design.scale)
     else:
-        assert float(design.regressors.expect(1 / design.scale)) == pytest.approx(expected, rel=1e-5)
+        assert float(design.regressors.expect(1 / design.scale)) == pytest.approx(
+            expected, rel=1e-5
+        )
 
 
 def test_a_scale_proportional_to_the_regressor_has_its_bias():
