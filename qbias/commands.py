@@ -71,14 +71,7 @@ def derive(
     data |= records.formula_records(formulas, design.terms)
     data["theorem"] = [records.step_record(section) for section in sections]
     data["notes"] += formulas.notes
-    sections += [
-        Step(f"Formulas for {t}", "", tuple(e))
-        for t in design.terms
-        if (e := formulas.equations(t))
-    ]
-    if formulas.results:
-        legend = "bias = b/n and MSE = m1/n + m2/n^2. Less b/n, the estimator has m2 - b^2 for m2."
-        sections.append(Step("Definitions", legend, formulas.definitions))
+    sections += formulas.sections(design.terms)
     worked = []
     if steps:
         worked = [

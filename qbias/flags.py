@@ -91,6 +91,7 @@ COMPONENTS = [_switch("components", "Split a quantile estimator's bias into FGW'
 CALCULUS = [
     _flag("convention", "NAME", "exact (default), or wang to reproduce Wang (2018)."),
     _flag("route", "NAME", "delta (default), or smooth for the route without delta functions."),
+    _flag("effort", "FACTOR", "Multiplies the bounds on the size of symbolic work (default 1)."),
 ]
 DERIVATION = [
     _flag("order", "K", "With an intercept alone: the bias to n^-K and the MSE to n^-(K+1)."),

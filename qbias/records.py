@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Any
 import sympy as sp
 
 from qsym import Coefficients, Derivation, Design
+from qsym.bounded import TOO_LARGE
 from qsym.derivation import as_floats
 from qsym.display import Equation, Step, latex, text
-from qsym.formulas import Formulas
+from qsym.formulas import Formulas, too_large_note
 from qsym.symbols import N, real_number
 
 if TYPE_CHECKING:
@@ -45,7 +46,12 @@ def derived_rows(design: Design, found: Coefficients) -> list[Record]:
     for name in (name for name in _FIELDS if name in found.reasons):
         by_reason.setdefault(found.reasons[name], []).append(name)
     where = "" if found.tau is None else f" at tau = {float(found.tau):g}"
-    failed = [f"No {', '.join(names)}{where}: {reason}." for reason, names in by_reason.items()]
+    failed = [
+        too_large_note(", ".join(names))
+        if reason == TOO_LARGE
+        else f"No {', '.join(names)}{where}: {reason}."
+        for reason, names in by_reason.items()
+    ]
     matrices = {name: getattr(found, name) for name in _FIELDS}
     rows = []
     for j, term in enumerate(design.terms):
@@ -57,12 +63,19 @@ def derived_rows(design: Design, found: Coefficients) -> list[Record]:
         rows.append(
             {"tau": tau_value(found.tau), "n": found.n, "term": term, **numbers}
             | {"expressions": {q: text(symbolic[q]) for q in _FIELDS[:3] if q in symbolic}}
-            | {"notes": [*failed, *found.notes, *_why_symbolic(design, found, symbolic)]}
+            | {"assumes": list(map(text, found.assumes))}
+            | {
+                "notes": [
+                    *failed,
+                    *(_why_symbolic(design, found) if symbolic else ()),
+                    *found.notes,
+                ]
+            }
         )
     return rows
 
 
-def _why_symbolic(design: Design, found: Coefficients, symbolic: dict[str, sp.Expr]) -> list[str]:
+def _why_symbolic(design: Design, found: Coefficients) -> list[str]:
     wanted = {
         "tau (--tau)": found.tau is None and design.score.uses_tau,
         "n (--n)": found.n is None,
@@ -70,7 +83,7 @@ def _why_symbolic(design: Design, found: Coefficients, symbolic: dict[str, sp.Ex
         f"a value for {', '.join(map(str, design.parameters))} (--set)": design.parameters,
     }
     missing = " and ".join(what for what, is_missing in wanted.items() if is_missing)
-    return [f"Numbers for {', '.join(symbolic)} need {missing}."] if symbolic else []
+    return [f"To get every number, give {missing}."]
 
 
 def derived_matrices(found: Coefficients) -> Record:
@@ -186,4 +199,8 @@ def formula_records(formulas: Formulas, terms: tuple[str, ...]) -> Record:
             for t, each in found.items()
         }
         for key, write in (("formulas", text), ("formulas_latex", latex))
-    } | {"definitions": list(map(equation_record, formulas.definitions))}
+    } | {
+        "definitions": list(map(equation_record, formulas.definitions)),
+        "indexed": list(map(equation_record, formulas.indexed)),
+        "assumes": list(map(text, formulas.assumes)),
+    }

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -24,11 +25,11 @@ from qbias.study_file import (
     validated,
 )
 from qsym import Claim, Derivation, Design, InputError, derive, read_design
-from qsym.bounded import within
+from qsym.bounded import RAISE_IT, with_effort, within_steps
 from qsym.errors import quoted, suggestion
 from qsym.reader import plain_letters, read_number
 
-_READ_SECONDS = 20.0
+_READING_STEPS = 50_000_000  # a backstop: the most intricate sensible designs take about a million
 
 
 class NamedClaim(BaseModel):
@@ -84,6 +85,7 @@ class Study(BaseModel):
     n: Numbers = []
     convention: str = "exact"
     route: str = "delta"
+    effort: float = 1.0
     order: Whole | None = None
     claim_bias: Text | None = None
     claim_mse: Text | None = None
@@ -111,31 +113,33 @@ class Study(BaseModel):
             )
         is_file = isinstance(self.matrix, str | Path)
         unstated = self.error is None and not (self.x or self.intercept) and self.matrix is None
-        design = within(
-            _READ_SECONDS,
-            lambda: read_design(
-                self.error,
-                ["any"] if unstated else self.x,
-                intercept=self.intercept,
-                scale=self.scale,
-                estimator=self.estimator,
-                score=self.score,
-                z=self.z,
-                correlation=self.correlation,
-                matrix=read_matrix(Path(self.matrix)) if is_file else self.matrix,
-                values=self.set,
-                ties=self.ties,
-                rank=self.rank,
-                **self.model_dump(include={"norm", "corner", "step", "box", "iterations"}),
-            ),
+        read = partial(
+            read_design,
+            self.error,
+            ["any"] if unstated else self.x,
+            intercept=self.intercept,
+            scale=self.scale,
+            estimator=self.estimator,
+            score=self.score,
+            z=self.z,
+            correlation=self.correlation,
+            matrix=read_matrix(Path(self.matrix)) if is_file else self.matrix,
+            values=self.set,
+            ties=self.ties,
+            rank=self.rank,
+            **self.model_dump(include={"norm", "corner", "step", "box", "iterations"}),
         )
+        with with_effort(self.effort):
+            design = within_steps(_READING_STEPS, read)
         if design is None:
-            raise InputError(f"the design is too intricate to read in {_READ_SECONDS:g} s")
+            raise InputError(f"the design is too intricate to read ({RAISE_IT})")
         self._check_values_are_used(design)
         return design
 
     def derivation(self) -> Derivation:
-        return derive(self.design(), convention=self.convention, route=self.route)
+        return derive(
+            self.design(), convention=self.convention, route=self.route, effort=self.effort
+        )
 
     def _check_values_are_used(self, design: Design) -> None:
         sources = [self.error, *self.x, *self.z, self.scale, self.score, self.estimator]

@@ -1,21 +1,29 @@
 """Writes a formula's atoms (f, f1, E(psi**2), ...) in terms of the stated error law."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cache
 
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
+from qsym.bounded import expanded_terms
 from qsym.delta import psi_symbol, regular_pieces
 from qsym.design import Design
-from qsym.display import Equation, tidy
+from qsym.display import Equation
+from qsym.integrals import closed_integral
 from qsym.laws.mixture import MixtureShape
+from qsym.laws.named import NamedShape
 from qsym.laws.typed import QuantileShape
 from qsym.pieces import Pieces
-from qsym.symbols import E, P, Phi_inv, U, density_symbol, named, normal_pdf
+from qsym.symbols import HALF, E, P, Phi_inv, U, density_symbol, named, normal_pdf
+from qsym.tidying import tidy
 
 ROOT = named("z_tau")
 
+_BIG_PHI, _SMALL_PHI = sp.Function("Phi"), sp.Function("phi")
 _SHORT = 45  # operations in an expression that still reads well inside a formula
+_FACTORED = 400  # operations beyond which factoring is slow, and gives nothing short
 
 
 @dataclass
@@ -54,28 +62,64 @@ def _named_root(design: Design) -> Equation:
     return Equation(integral, level, "defines the quantile of the standard law")
 
 
-def plain_definitions(design: Design, atoms: list[sp.Expr]) -> Rewriting:
-    """The atoms stay as they are, each defined by the law's density. This needs no algebra."""
-    densities, unit = _densities(design), design.error.scale
-    if densities is None:
+def plain_definitions(design: Design, atoms: list[sp.Expr], centre: sp.Expr | None) -> Rewriting:
+    """The atoms stay as they are, each defined by the law's density. This needs no algebra.
+
+    `centre` is the target on the standard law's scale, where symmetry gives it.
+    """
+    densities, unit, level = _densities(design), design.error.scale, design.score.level
+    shape = design.error.shape
+    if densities is None or (level is None and isinstance(shape, QuantileShape)):
         return Rewriting()
-    if densities[0].has(P) or isinstance(design.error.shape, QuantileShape):
-        if design.score.level is None:
-            return Rewriting()
-        values = [d.subs(P, design.score.level) for d in densities]
-        return Rewriting({}, [Equation(density_symbol(j), v) for j, v in enumerate(values)])
+    if values := _at_level(design, densities):
+        return Rewriting(
+            {}, [Equation(density_symbol(j), v / unit ** (j + 1)) for j, v in enumerate(values)]
+        )
     definitions = []
     for atom in (a for a in atoms if not isinstance(a, E)):
         order = _order(atom)
-        point = ROOT + (atom.args[0] / unit if atom.args else 0)
+        point = (ROOT if centre is None else centre) + (atom.args[0] / unit if atom.args else 0)
         derivative = sp.Function("pdf" + "'" * order)(point)
         definitions.append(Equation(atom, derivative / unit ** (order + 1)))
-    definitions.append(
-        Equation(
-            sp.Function("pdf")(U), _with_normal_names(densities[0]), "the standard law's density"
-        )
+    # The target lies inside the support, but another of the score's breaks may not.
+    density = (
+        _on_whole_line(shape.density) if any(a.left.args for a in definitions) else densities[0]
     )
-    return Rewriting({}, [*definitions, _named_root(design)])
+    definitions.append(
+        Equation(sp.Function("pdf")(U), _with_normal_names(density), "the standard law's density")
+    )
+    return Rewriting({}, definitions if centre is not None else [*definitions, _named_root(design)])
+
+
+def _on_whole_line(density: Pieces | None) -> sp.Expr:
+    assert density is not None
+    edges, parts = density.edges, density.parts
+    if not edges[0].is_infinite:
+        edges, parts = (-sp.oo, *edges), (sp.S.Zero, *parts)
+    if not edges[-1].is_infinite:
+        edges, parts = (*edges, sp.oo), (*parts, sp.S.Zero)
+    return Pieces(U, edges, parts).expression()
+
+
+def _at_level(design: Design, densities: list[sp.Expr]) -> list[sp.Expr] | None:
+    """f, f1 and f2 of the standard law as cases in the level, where the law's pieces give them."""
+    shape, level = design.error.shape, design.score.level
+    if isinstance(shape, QuantileShape):
+        return [density.subs(P, level) for density in densities]
+    if level is None or not isinstance(shape, NamedShape) or shape.density is None:
+        return None
+    quantile = shape.quantile_formula(level)
+    if not isinstance(quantile, sp.Piecewise) or len(quantile.args) != len(shape.density.parts):
+        return None
+    return [
+        sp.Piecewise(
+            *(
+                (part.subs(U, case.expr), case.cond)
+                for part, case in zip(shape.density.diff(j).parts, quantile.args, strict=True)
+            )
+        )
+        for j in range(3)
+    ]
 
 
 def _order(atom: sp.Expr) -> int:
@@ -97,10 +141,15 @@ def quantile_forms(design: Design) -> list[Rewriting]:
         )
 
     if isinstance(shape, QuantileShape):
+        if sp.count_ops(densities) > _FACTORED:
+            return []
         values = [sp.factor(d.subs(P, level)) for d in densities]
         return [rewriting(values, [])] if sp.count_ops(values) <= 2 * _SHORT else []
     density, found = densities[0], []
-    slope = sp.factor(sp.expand_log(sp.log(density), force=True).diff(U))
+    slope = sp.expand_log(sp.log(density), force=True).diff(U)
+    if sp.count_ops(slope) > _SHORT or expanded_terms(slope) > _SHORT:
+        return []
+    slope = sp.factor(slope)
     ratios = [sp.S.One, slope, sp.factor(slope.diff(U) + slope**2)]
     if sp.count_ops(ratios[2]) > _SHORT:
         return []
@@ -128,7 +177,9 @@ def quantile_forms(design: Design) -> list[Rewriting]:
     return found
 
 
-def integral_definitions(design: Design, atoms: list[sp.Expr]) -> list[Equation]:
+def integral_definitions(
+    design: Design, atoms: list[sp.Expr], centre: sp.Expr | None
+) -> list[Equation]:
     """Closed forms of the score's moments, and the equation of the root, for polynomial scores."""
     shape, unit, score = design.error.shape, design.error.scale, design.score
     whole_line = shape.support == (-sp.oo, sp.oo)
@@ -141,48 +192,82 @@ def integral_definitions(design: Design, atoms: list[sp.Expr]) -> list[Equation]
         return []
     if not all(part.is_polynomial(U) for part in score.psi.parts):
         return []
+    functions = {a: regular_pieces(score, a.args[0]) for a in atoms if isinstance(a, E)}
+    if centre is None:
+        functions = {sp.S.Zero: score.psi} | functions
+    if sum(expanded_terms(part) for f in functions.values() for part in f.parts) > _FACTORED:
+        return []
     density, (low, high) = shape.density.parts[0], shape.support
-    below: dict[int, sp.Expr] = {}
+    root = ROOT if centre is None else centre
 
+    @cache
     def partial_moment(order: int, point: sp.Expr) -> sp.Expr:
-        if point in (low, high):
-            return sp.S.Zero if point == low else shape.moment_formula(order) if order else sp.S.One
-        if order not in below:
-            antiderivative = sp.integrate(U**order * density, U, meijerg=False, conds="none")
-            below[order] = _with_normal_names(antiderivative) - sp.limit(
-                antiderivative, U, low, "+"
-            )
-        return below[order].subs(U, point)
+        """NaN where it has no closed form."""
+        if point == low:
+            return sp.S.Zero
+        if point == high:
+            found = shape.moment_formula(order) if order else sp.S.One
+        else:
+            found = _partial_moment(U**order * density, low, point)
+        return sp.nan if found is None else found
 
-    def mean(function: Pieces) -> sp.Expr:
-        edges = [low, *(ROOT + at / unit for at in function.breaks), high]
+    definitions = []
+    for atom, function in functions.items():
+        edges = [low, *(root + at / unit for at in function.breaks), high]
         total = sp.Add(
             *(
                 weight * (partial_moment(order, edges[i + 1]) - partial_moment(order, edges[i]))
                 for i, part in enumerate(function.parts)
-                for (order,), weight in sp.Poly(part.subs(U, unit * (U - ROOT)), U).terms()
+                for (order,), weight in sp.Poly(part.subs(U, unit * (U - root)), U).terms()
             )
         )
-        return tidy(total, total.atoms(sp.Function))
+        if total.has(sp.nan, sp.zoo, sp.oo, -sp.oo):
+            return []
+        if centre == 0:
+            total = _folded(total, score.psi.breaks[: len(score.psi.breaks) // 2], unit)
+        words = "" if atom else "the equation of the shift"
+        definitions.append(Equation(atom, tidy(total, total.atoms(sp.Function)), words))
+    return definitions
 
-    values = {sp.S.Zero: mean(score.psi)}
-    values |= {a: mean(regular_pieces(score, a.args[0])) for a in atoms if isinstance(a, E)}
-    if sp.Tuple(*values.values()).has(
-        sp.Integral, sp.Limit, sp.nan, sp.zoo, sp.oo, -sp.oo, sp.I, sp.Piecewise
-    ):
-        return []
-    return [Equation(a, v, "" if a else "the equation of the shift") for a, v in values.items()]
+
+def _partial_moment(integrand: sp.Expr, low: sp.Expr, point: sp.Expr) -> sp.Expr | None:
+    """The integral from low to the point."""
+    weight, power = sp.powsimp(integrand / normal_pdf(U)).as_coeff_exponent(U)
+    if power.is_Integer and power >= 0 and not weight.has(U):
+        return weight * (_normal_moment(power, point) - _normal_moment(power, low))
+    end = sp.Dummy(real=True)
+    found = closed_integral(Pieces(U, (low, end), (integrand,)))
+    return found and found[0].subs(end, point)
+
+
+def _normal_moment(order: int, point: sp.Expr) -> sp.Expr:
+    """I_m(z), the integral of u^m φ(u) up to z. By parts, I_m = (m − 1) I_(m−2) − z^(m−1) φ(z)."""
+    if point.is_infinite:
+        return sp.S.Zero
+    if order == 0:
+        return HALF if point == 0 else _BIG_PHI(point)
+    height = normal_pdf(point) if point == 0 else _SMALL_PHI(point)
+    lower = _normal_moment(order - 2, point) if order > 1 else 0
+    return (order - 1) * lower - point ** (order - 1) * height
+
+
+def _folded(expression: sp.Expr, breaks_below: Sequence[sp.Expr], unit: sp.Expr) -> sp.Expr:
+    """With Φ(−z) = 1 − Φ(z) and φ(−z) = φ(z)."""
+    points = [at / unit for at in breaks_below]
+    return expression.xreplace(
+        {_BIG_PHI(z): 1 - _BIG_PHI(-z) for z in points}
+        | {_SMALL_PHI(z): _SMALL_PHI(-z) for z in points}
+    )
 
 
 def _with_normal_names(expression: sp.Expr) -> sp.Expr:
     """erf as Phi, and the normal density as phi."""
     names = {
-        e: 2 * sp.Function("Phi")(sp.expand(sp.sqrt(2) * e.args[0])) - 1
-        for e in expression.atoms(sp.erf)
+        e: 2 * _BIG_PHI(sp.expand(sp.sqrt(2) * e.args[0])) - 1 for e in expression.atoms(sp.erf)
     }
     if expression.has(1 / sp.sqrt(sp.pi)):
         for power in expression.atoms(sp.exp):
             base, exponent = sp.factor(-2 * power.args[0]).as_base_exp()
             if exponent == 2:
-                names[power] = sp.sqrt(2 * sp.pi) * sp.Function("phi")(base)
+                names[power] = sp.sqrt(2 * sp.pi) * _SMALL_PHI(base)
     return expression.xreplace(names)

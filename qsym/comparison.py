@@ -1,28 +1,30 @@
 """Compares a claimed formula with the derived one, by algebra alone."""
 
+import re
 from dataclasses import dataclass
 
 import sympy as sp
 
-from qsym.bounded import within
+from qsym.bounded import expanded_terms, require_fit
 from qsym.claims import ROUNDINGS, Claim
 from qsym.closed_forms import error_atoms
 from qsym.delta import Method, psi_symbol, regular_pieces
-from qsym.derivation import Expansion, expand
 from qsym.design import Design
-from qsym.display import Equation, tidy
+from qsym.display import Equation
 from qsym.errors import ConditionError
 from qsym.formulas import lattice_definitions
 from qsym.lattice import DENOMINATOR
 from qsym.pieces import Pieces
 from qsym.population import Population
+from qsym.quantities import Expansion, expand
 from qsym.stated import Stated
 from qsym.symbols import E, N, U, density_symbol, named
 from qsym.target import Target
+from qsym.tidying import tidy
 
 SAME, SAME_BUT_LATTICE, DIFFERENT = "same", "same but for the lattice term", "different"
 
-_SECONDS = 120.0
+_MOST_TERMS = 1_000_000  # of a claim, multiplied out
 _POWERS = {"bias": {"b": 1}, "mse": {"m1": 1, "m2": 2}}
 
 
@@ -36,7 +38,13 @@ class Comparison:
 
 
 def _partial_moment(side: str, power: int) -> sp.Symbol:
-    return named(f"{side}{power}")
+    """Not `named`, so that no parameter can be mistaken for it."""
+    return sp.Symbol(f"{side}{power}")
+
+
+def _partial_moments(expression: sp.Expr) -> list[sp.Symbol]:
+    symbols = (s for s in expression.free_symbols if re.fullmatch(r"[LR]\d+", s.name))
+    return [s for s in symbols if s == _partial_moment(s.name[0], int(s.name[1:]))]
 
 
 class _Symbolic(Target):
@@ -57,7 +65,7 @@ class _Symbolic(Target):
     def mean_in_units(self, function: Pieces) -> sp.Expr:
         """The score's mean is zero, which fixes one of the moments."""
         centring = sp.expand(self._in_moments(self.score.psi))
-        fixed = max((s for s in centring.free_symbols if s.name[0] in "LR"), key=str)
+        fixed = max(_partial_moments(centring), key=str)
         return self._in_moments(function).subs(fixed, sp.solve(centring, fixed)[0])
 
     def written_out(self, expression: sp.Expr) -> sp.Expr:
@@ -86,9 +94,8 @@ def _coefficient(expression: sp.Expr, power: int) -> sp.Expr:
 
 
 def _tidied(expression: sp.Expr, expansion: Expansion) -> sp.Expr:
-    moments = [s for s in expression.free_symbols if s.name[0] in "LR" and s.name[1:].isdigit()]
     leading = [*error_atoms(expression), *expression.atoms(E)]
-    if moments:
+    if _partial_moments(expression):
         return sp.factor(expression)
     return tidy(expression, sorted(set(leading), key=sp.default_sort_key), [*expansion.definitions])
 
@@ -102,17 +109,11 @@ def compare(claim: Claim, design: Design, tau: sp.Rational | None, n: int | None
     >>> compare(claim, design, None, None).difference[0].right.has(density_symbol(1))
     True
     """
-    found = within(_SECONDS, lambda: _compare(claim, design, tau, n))
-    if found is None:
-        raise ConditionError("the algebra did not finish")
-    return found
-
-
-def _compare(claim: Claim, design: Design, tau: sp.Rational | None, n: int | None) -> Comparison:
     target, j = _Symbolic(design, tau, symbolic=True), claim.index(design.terms)
     population = Population(design, target, Method())
     stated = Stated(claim.formula, "the claim", design, dict(claim.where)).at(population, tau)
-    expansion = expand(population, _SECONDS)
+    require_fit(expanded_terms(stated), _MOST_TERMS)
+    expansion = expand(population)
     at_n = {s: value.subs(N, n) if n else value for s, value in expansion.definitions.items()}
     fixed = (at_n if n else {}) | ({DENOMINATOR: tau.q} if tau else {})
     powers = _POWERS[claim.quantity]
@@ -122,6 +123,8 @@ def _compare(claim: Claim, design: Design, tau: sp.Rational | None, n: int | Non
 
     outcome, difference = SAME, None
     for name, power in powers.items():
+        if name in expansion.reasons:
+            raise ConditionError(expansion.reasons[name])
         claimed = _coefficient(stated, power).subs(N, n or N)
         whole, smooth = (
             target.written_out(claimed - derived(source, name))

@@ -1,35 +1,37 @@
 """Derives a design's second-order bias and MSE, and evaluates them at a tau and an n."""
 
-from dataclasses import dataclass, field
-from functools import cache, cached_property, partial
-from time import monotonic
+from dataclasses import dataclass
+from functools import cache, cached_property
+from itertools import islice
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import sympy as sp
 
 from qsym import order_statistics
-from qsym.bounded import within
+from qsym.bounded import check_effort, with_effort
 from qsym.closed_forms import error_atoms
+from qsym.conditions import assumed, assumption_notes
 from qsym.delta import Method, routes_agree
 from qsym.design import Design
-from qsym.display import Step, tidy
+from qsym.display import Step
 from qsym.errors import ConditionError, InputError, QbiasError
 from qsym.existence import tail_index
-from qsym.expansion import QUANTITIES, divergent_terms
-from qsym.lattice import DENOMINATOR, Position, lattice_term, rank_definitions, rank_term
+from qsym.expansion import divergent_terms
+from qsym.lattice import Position, rank_definitions, rank_term
 from qsym.population import Population
+from qsym.quantities import Expansion, expand, lattice_values
 from qsym.reader import read_number
 from qsym.small_n import small_n_cautions
+from qsym.spot_check import Findings, entries, spot_check
 from qsym.symbols import TAU, Floats, N, density_symbol, real_number
 from qsym.target import Target
+from qsym.tidying import tidy
+from qsym.trials import Trials
 
 if TYPE_CHECKING:
     from qsym.formulas import Formulas
 
-SYMBOLIC_SECONDS = 3.0
-
-_NUMERIC_SECONDS = 120.0
 _NOISE = 1e-11
 _SMALLEST_TAU = sp.Rational(1, 10**9)
 
@@ -46,55 +48,6 @@ def read_tau(value: Any) -> sp.Rational:
     return simple if abs(simple - tau) < 1e-15 else tau
 
 
-@dataclass
-class Expansion:
-    """b, m1 and m2 at one tau, with the symbols that depend on n still in them."""
-
-    values: dict[str, sp.Matrix] = field(default_factory=dict)
-    smooth: dict[str, sp.Matrix] = field(default_factory=dict)
-    reasons: dict[str, str] = field(default_factory=dict)
-    definitions: dict[sp.Symbol, sp.Expr] = field(default_factory=dict)
-
-
-def expand(population: Population, seconds: float) -> Expansion:
-    """Each quantity that exists, and the failed condition for each that does not."""
-    found = Expansion()
-    design = population.design
-
-    def compute(quantity: str) -> bool:
-        if quantity == "m1":
-            population.require_identified()
-        if quantity == "b" and design.iv and design.iv.method == "newton":
-            raise ConditionError(
-                "Newton steps do not reach a root of the sample moments, so the expansion does not "
-                "apply beyond the first order"
-            )
-        if quantity == "m2" and (design.iv or (design.has_instruments and design.score.jumps)):
-            raise ConditionError(
-                "the MSE expansion does not apply to a norm minimiser: it is for a root of the "
-                "sample moments, and these have none"
-            )
-        smooth = found.smooth[quantity] = population.total(quantity)
-        lattice = lattice_term(population, quantity)
-        found.values[quantity] = smooth + lattice.value if lattice else smooth
-        found.definitions |= lattice.definitions if lattice else {}
-        return True
-
-    failure, deadline = None, monotonic() + seconds
-    for quantity in QUANTITIES:
-        try:
-            if failure is not None:
-                raise failure
-            if not within(deadline - monotonic(), partial(compute, quantity)):
-                advice = "; give the parameters values, for numbers" if design.parameters else ""
-                raise ConditionError(f"the algebra reached its time limit of {seconds:g} s{advice}")
-        except ConditionError as error:
-            found.reasons[quantity] = str(error)
-            # What m1 or b lacks, the later ones lack too; an unknown lattice term is apart.
-            failure = None if quantity in found.smooth else error
-    return found
-
-
 @dataclass(frozen=True)
 class Coefficients:
     """bias = b/n and MSE = m1/n + m2/n², at one tau and n, with the lattice terms.
@@ -104,6 +57,7 @@ class Coefficients:
             left symbolic. None where a condition fails.
         m2_smooth: m2 without its lattice term.
         reasons: The failed condition for each of "b", "m1", "m2", "bias" and "mse" that is None.
+        assumes: The inequalities that the free parameters must satisfy.
     """
 
     tau: sp.Rational | None
@@ -114,6 +68,7 @@ class Coefficients:
     m2_smooth: sp.Matrix | None
     reasons: dict[str, str]
     notes: tuple[str, ...]
+    assumes: tuple[sp.Basic, ...] = ()
 
     @property
     def bias(self) -> sp.Matrix | None:
@@ -144,8 +99,9 @@ def as_floats(matrix: sp.Matrix | None) -> Floats | None:
 class Derivation:
     """The expansion of one design. Made by `derive`."""
 
-    def __init__(self, design: Design, method: Method) -> None:
-        self.design, self.method = design, method
+    def __init__(self, design: Design, method: Method, effort: float = 1.0) -> None:
+        self.design, self.method, self.effort = design, method, check_effort(effort)
+        self.trials = Trials(design, method)
         self.population = cache(self._population)
         self.expansion = cache(self._expansion)
         self._check_calculus()
@@ -163,9 +119,8 @@ class Derivation:
         return Population(self.design, Target(self.design, tau), self.method)
 
     def _expansion(self, tau: sp.Rational | None) -> Expansion:
-        population = self.population(tau)
-        numeric = population.target.has_numbers and not self.design.parameters
-        return expand(population, _NUMERIC_SECONDS if numeric else SYMBOLIC_SECONDS)
+        with with_effort(self.effort):
+            return expand(self.population(tau))
 
     def at(self, tau: Any = None, n: int | None = None) -> Coefficients:
         """The coefficients at one tau and n. What is left out stays symbolic."""
@@ -173,7 +128,7 @@ class Derivation:
         if n is not None:
             self.design.check_n(n)
         expansion = self.expansion(tau)
-        known = self._lattice_values(expansion.definitions, tau, n)
+        known = lattice_values(self.design, expansion.definitions, tau, n)
         m1 = expansion.values.get("m1")
         reasons, notes = dict(expansion.reasons), []
         if n is not None:
@@ -181,30 +136,54 @@ class Derivation:
             missing = {"bias": tails.missing(1, n), "mse": tails.missing(2, n)}
             reasons |= {quantity: reason for quantity, reason in missing.items() if reason}
             notes += [tails.caveat] if tails.caveat else []
+        notes += self.population(tau).target.notes
         if self.design.regressors.accuracy > 1e-7:
             notes.append(
                 "The design's moments come from quadrature with a relative error of about "
                 f"{self.design.regressors.accuracy:.0e}."
             )
-        values = {q: expansion.values.get(q) for q in ("b", "m1", "m2")}
-        b, m1, m2, m2_smooth = (
-            None if value is None else _without_noise(value.xreplace(known), m1, name == "b")
-            for name, value in (*values.items(), ("m2", expansion.smooth.get("m2")))
-        )
+        with with_effort(self.effort):
+            values = {
+                quantity: _cleaned(value.xreplace(known), m1, quantity == "b")
+                for quantity, value in expansion.values.items()
+            }
+            m2_smooth = expansion.smooth.get("m2")
+            if m2_smooth is not None:
+                is_whole = m2_smooth == expansion.values.get("m2")
+                m2_smooth = values["m2"] if is_whole else _cleaned(m2_smooth, m1, False)
+            assumes = assumed(self.population(tau)) if self.design.parameters and values else ()
+            checked = self._check(values, assumes, tau, n)
+        reasons |= checked.differ
+        notes += checked.notes()
+        if values:
+            notes += assumption_notes(self.population(tau), assumes)
+        b, m1, m2 = (None if q in checked.differ else values.get(q) for q in ("b", "m1", "m2"))
+        m2_smooth = None if "m2" in checked.differ else m2_smooth
         if n is not None and "mse" not in reasons:
             target = self.population(tau).target
             withheld, warnings = small_n_cautions(target, n, *map(as_floats, (b, m1, m2)))
             reasons, notes = reasons | withheld, notes + warnings
-        return Coefficients(tau, n, b, m1, m2, m2_smooth, reasons, tuple(notes))
+        return Coefficients(tau, n, b, m1, m2, m2_smooth, reasons, tuple(notes), assumes)
 
-    def _lattice_values(
-        self, definitions: dict[sp.Symbol, sp.Expr], tau: sp.Rational | None, n: int | None
-    ) -> dict[sp.Symbol, sp.Expr]:
-        level = self.design.score.at(tau).level
-        known = {DENOMINATOR: sp.Integer(level.q)} if level and level.is_Rational else {}
-        if n is not None:
-            known |= {symbol: value.subs(N, n) for symbol, value in definitions.items()}
-        return known
+    def _check(
+        self,
+        values: dict[str, sp.Matrix],
+        assumes: tuple[sp.Basic, ...],
+        tau: sp.Rational | None,
+        n: int | None,
+    ) -> Findings:
+        """Values that did not come from numbers alone are tried once against those that do."""
+        design = self.design
+        if not values or (self.population(tau).target.has_numbers and not design.parameters):
+            return Findings()
+        results = {
+            quantity: entries(matrix if quantity == "b" else matrix.diagonal())
+            for quantity, matrix in values.items()
+        }
+        trials = self.trials.meeting(assumes, tau)
+        complete = (trial for trial in trials if set(values) <= set(trial.expansion.values))
+        chosen = list(islice(complete, 1)) or self.trials.meeting(assumes, tau)
+        return spot_check(results, (), chosen, n)
 
     def series(self, tau: Any, n: int | None, order: int) -> tuple[list[sp.Expr], list[sp.Expr]]:
         """An order statistic's bias to n^(−order) and its MSE to n^(−order−1).
@@ -220,7 +199,7 @@ class Derivation:
         tau = None if tau is None else read_tau(tau)
         target = self.population(tau).target
         level = target.score.level
-        known = {TAU: level} | self._lattice_values(rank_definitions(design, level), tau, n)
+        known = {TAU: level} | lattice_values(design, rank_definitions(design, level), tau, n)
         found: tuple[list[sp.Expr], list[sp.Expr]] = ([], [])
         terms = (order_statistics.bias_term, order_statistics.mse_term)
         for extra, term in enumerate(terms):
@@ -238,7 +217,8 @@ class Derivation:
         """b, m1 and m2 with tau symbolic, and the definitions of the symbols in them."""
         from qsym.formulas import formulas
 
-        return formulas(self)
+        with with_effort(self.effort):
+            return formulas(self)
 
     @cached_property
     def steps(self) -> list[Step]:
@@ -251,8 +231,11 @@ class Derivation:
         return self.formulas._repr_latex_()
 
 
-def _without_noise(matrix: sp.Matrix, m1: sp.Matrix, is_bias: bool) -> sp.Matrix:
-    """An entry that is zero but for rounding becomes zero; m1 gives the units."""
+def _cleaned(matrix: sp.Matrix, m1: sp.Matrix, is_bias: bool) -> sp.Matrix:
+    """A formula is gathered, and a number that is zero but for rounding becomes zero.
+
+    m1 gives the units.
+    """
 
     def clean(i: int, j: int) -> sp.Expr:
         entry = matrix[i, j]
@@ -265,15 +248,18 @@ def _without_noise(matrix: sp.Matrix, m1: sp.Matrix, is_bias: bool) -> sp.Matrix
     return sp.Matrix(*matrix.shape, clean)
 
 
-def derive(design: Design, *, convention: str = "exact", route: str = "delta") -> Derivation:
+def derive(
+    design: Design, *, convention: str = "exact", route: str = "delta", effort: float = 1.0
+) -> Derivation:
     """Expand the estimator: bias = b/n + o(1/n) and MSE = m1/n + m2/n² + o(1/n²).
 
     `convention="wang"` reproduces the formulas of Wang (2018), with his rule H²δ = δ/2 and no
-    lattice terms. `route="smooth"` takes the expectations without delta functions.
+    lattice terms. `route="smooth"` takes the expectations without delta functions. `effort`
+    multiplies the bounds on the size of symbolic work.
 
     >>> from qsym import read_design
     >>> design = read_design("normal(0, 0.5)", "exponential(1)", intercept=False)
     >>> round(derive(design).at(tau=0.1, n=100).b[0], 6)
     0.305105
     """
-    return Derivation(design, Method(convention, route))
+    return Derivation(design, Method(convention, route), effort)

@@ -1,15 +1,13 @@
 """Equations and steps, and their text and LaTeX."""
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import count
 
 import sympy as sp
 from sympy.printing.latex import LatexPrinter, greek_letters_set
 from sympy.printing.str import StrPrinter
-
-from qsym.symbols import TAU
 
 _LINE_WIDTH = 78  # characters of a two-dimensional print that fill a line of LaTeX
 
@@ -176,49 +174,3 @@ def _width(expression: sp.Expr) -> int:
 def _plain(words: str) -> str:
     """The text font has no glyph for <, > or |."""
     return re.sub(r"[<>|]", r"$\g<0>$", re.sub(r"[\\{}$&#^_%~]", " ", words))
-
-
-def tidy(
-    expression: sp.Expr, leading: Iterable[sp.Expr], apart: Sequence[sp.Symbol] = ()
-) -> sp.Expr:
-    """A sum over the distinct products of the `leading` atoms, each with a factored weight.
-
-    Terms that hold a symbol of `apart` are gathered apart from those that do not.
-    """
-    stand_ins = {atom: sp.Dummy(positive=True) for atom in leading if expression.has(atom)}
-    # Functions and roots are held whole, so that expanding and factoring leave them alone.
-    roots = {
-        power for power in expression.atoms(sp.Pow) if not (power.exp.is_Integer or power.is_number)
-    }
-    held = {node: sp.Dummy() for node in expression.atoms(sp.Function) | roots} | stand_ins
-    back = {dummy: atom for atom, dummy in held.items()}
-    expression = expression.xreplace(held)
-    # So are divisions by a sum, but only while expanding.
-    divisions = {p: sp.Dummy() for p in expression.atoms(sp.Pow) if p.base.is_Add and p.exp < 0}
-    undivided = {dummy: power for power, dummy in divisions.items()}
-    groups: dict[tuple[sp.Expr, bool], list[sp.Expr]] = {}
-    for term in sp.Add.make_args(sp.expand(expression.xreplace(divisions))):
-        weight, product = term.as_independent(*stand_ins.values(), as_Add=False)
-        groups.setdefault((product, weight.has(*apart)), []).append(weight.xreplace(undivided))
-    products = (
-        sp.Mul(*(factor.xreplace(back) for factor in (product, *_factors(sp.Add(*weights)))))
-        for (product, _), weights in groups.items()
-    )
-    # A number times a sum is multiplied out unless it is taken out again.
-    return sp.Add(
-        *(sp.factor_terms(p) if p.is_Add and not p.has(sp.Float) else p for p in products)
-    )
-
-
-def _factors(weight: sp.Expr) -> list[sp.Expr]:
-    """The factors, with 1 − tau in place of tau − 1."""
-    if weight.has(sp.Float):
-        return list(sp.Mul.make_args(sp.factor_terms(weight)))
-    found = []
-    for factor in sp.Mul.make_args(sp.factor(weight)):
-        base, power = factor.as_base_exp()
-        if base.is_Add and power.is_Integer and base.as_coeff_Add()[0] < 0 and base.has(TAU):
-            found += [(-1) ** power, (-base) ** power]
-        else:
-            found.append(factor)
-    return found

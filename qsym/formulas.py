@@ -1,34 +1,41 @@
 """The results as formulas in tau, n and the parameters, with named sub-expressions."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING
 
 import sympy as sp
 
-from qsym import closed_forms
-from qsym.bounded import attempt
+from qsym import closed_forms, index_form
+from qsym.bounded import RAISE_IT, TOO_LARGE, TooLargeError
 from qsym.closed_forms import Rewriting, error_atoms
-from qsym.delta import psi_symbol
-from qsym.derivation import SYMBOLIC_SECONDS, Expansion, expand
+from qsym.conditions import assumed, assumption_notes
+from qsym.delta import RATIOS, psi_symbol
 from qsym.design import Design
-from qsym.display import Equation, aligned, text, tidy
-from qsym.lattice import DENOMINATOR
+from qsym.display import Equation, Step, aligned, text
+from qsym.errors import ConditionError
+from qsym.index_form import IndexForm
+from qsym.kernels import has_free_growth
+from qsym.lattice import DENOMINATOR, Position
+from qsym.laws.discrete import AnyShape
 from qsym.population import Population
-from qsym.symbols import TAU, E, density_symbol, named
+from qsym.quantities import Expansion, expand
+from qsym.spot_check import Reading, entries, spot_check
+from qsym.symbols import E, density_symbol, named
+from qsym.symmetry import Symmetry, symmetry_of
 from qsym.target import Target
+from qsym.tidying import gathered, tidy
 
 if TYPE_CHECKING:
     from qsym.derivation import Derivation
 
 Results = dict[tuple[str, str], sp.Expr]
 
-_QUICK_SECONDS = 0.7  # where the numbers are the answer, formulas may not hold them up
-_TIME_NOTE = "Simplifying reached its time limit, so the formulas are left in a longer form."
-_INTEGRAL_NOTE = (
-    "No closed form of the score's moments was found within the time limit; "
-    "their numbers come from quadrature."
-)
+_QUANTITIES = ("b", "m1", "m2")
+_LONG = 200  # symbols and operations in a formula that no longer reads well
+_LEGEND = "bias = b/n and MSE = m1/n + m2/n^2. Less b/n, the estimator has m2 - b^2 for m2."
 
 
 @dataclass(frozen=True)
@@ -39,14 +46,29 @@ class Formulas:
         results: The expression for each (term, "b" or "m1" or "m2") that has one.
         definitions: The symbols that the results use.
         notes: Where the formulas hold, and why any is missing.
+        assumes: The inequalities that the parameters must satisfy.
+        indexed: In index notation, each quantity that is too long to read when written out.
     """
 
     results: Results
     definitions: tuple[Equation, ...]
     notes: tuple[str, ...]
+    assumes: tuple[sp.Basic, ...] = ()
+    indexed: tuple[Equation, ...] = ()
 
     def equations(self, term: str) -> list[Equation]:
         return [Equation(named(q), value) for (t, q), value in self.results.items() if t == term]
+
+    def sections(self, terms: Sequence[str]) -> list[Step]:
+        """The formulas for a reader: each quantity in its shorter form, then the definitions."""
+        long = {str(equation.left).partition("^")[0] for equation in self.indexed}
+        found = []
+        for term in terms:
+            if short := [each for each in self.equations(term) if str(each.left) not in long]:
+                found.append(Step(f"Formulas for {term}", "", tuple(short)))
+        if self.indexed:
+            found.append(Step("Formulas for every coefficient", index_form.LEGEND, self.indexed))
+        return [*found, Step("Definitions", _LEGEND, self.definitions)] if found else []
 
     def _repr_latex_(self) -> str:
         results = [
@@ -60,49 +82,140 @@ def formulas(derivation: "Derivation") -> Formulas:
     design = derivation.design
     if not design.is_separable:
         return Formulas({}, (), ("This design has no closed form; its results are numbers only.",))
-    population = Population(design, Target(design, None, symbolic=True), derivation.method)
-    seconds = SYMBOLIC_SECONDS if design.parameters or design.has_unstated_law else _QUICK_SECONDS
-    expansion = expand(population, SYMBOLIC_SECONDS)
-    failed = {} if design.score.uses_tau else derivation.expansion(None).reasons
+    population, expansion = derivation.population(None), derivation.expansion(None)
+    failed = dict(expansion.reasons)
+    if population.target.has_numbers:
+        population = Population(design, Target(design, None, symbolic=True), derivation.method)
+        expansion = expand(population)
+    reasons = dict(expansion.reasons)
+    symmetry = symmetry_of(design)
     general: Results = {
-        (term, quantity): expansion.values[quantity][j, 0 if quantity == "b" else j]
+        (term, q): symmetry.applied(expansion.values[q][j, 0 if q == "b" else j])
         for j, term in enumerate(design.terms)
-        for quantity in ("b", "m1", "m2")
-        if quantity in expansion.values and quantity not in failed
+        for q in _QUANTITIES
+        if q in expansion.values and q not in failed
     }
-    reasons = expansion.reasons
-    notes = [
-        f"No formula for {', '.join(sorted(q for q in reasons if reasons[q] == reason))}: {reason}."
-        for reason in dict.fromkeys(reasons.values())
+    too_large = [q for q in _QUANTITIES if reasons.get(q) == TOO_LARGE]
+    if not (general or too_large):
+        return Formulas({}, (), tuple(_missing(reasons)))
+    atoms = error_atoms(sp.Tuple(*general.values(), *_kernels(population, symmetry, too_large)))
+    results, rewriting, unsimplified = _shortest(design, general, atoms, symmetry.centre)
+    forms = {}
+    for quantity in _QUANTITIES:
+        length = _length(*(value for (_, q), value in results.items() if q == quantity))
+        if quantity in too_large or (length > _LONG and _has_symbolic_moments(design)):
+            form = _index_form(population, quantity, rewriting, symmetry)
+            if form and (quantity in too_large or 1.5 * _length(*form, *form.values()) < length):
+                forms[quantity] = form
+    used = sp.Tuple(*results.values(), *(c for form in forms.values() for c in form.values()))
+    definitions = _definitions(population, rewriting, atoms, symmetry.centre)
+    definitions += lattice_definitions(expansion, used)
+    if used.has(Position().a) and Position().a not in expansion.definitions:
+        fraction = Position().definitions(design.score.level)[Position().a]
+        definitions.append(Equation(Position().a, fraction))
+
+    assumes = assumed(population)
+    trials = list(derivation.trials.meeting(assumes, None))
+    written = {
+        q: entries(results[term, q] for term in design.terms)
+        for q in _QUANTITIES
+        if (design.terms[0], q) in results
+    }
+    checked = spot_check(written, definitions, trials)
+    summed = {q: partial(_summed, form) for q, form in forms.items()}
+    differ = checked.differ | spot_check(dict(summed), definitions, trials).differ
+    results = {key: value for key, value in results.items() if key[1] not in differ}
+    indexed = [
+        Equation(named(f"{q}^{'a' if q == 'b' else 'ab'}"), sp.Add(*(c * e for e, c in f.items())))
+        for q, f in forms.items()
+        if q not in differ
     ]
-    if not general:
+    notes = _missing(reasons | differ) + checked.notes()
+    if unsimplified:
+        notes.append(f"Too large to simplify: {', '.join(unsimplified)} ({RAISE_IT}).")
+    if not (results or indexed):
         return Formulas({}, (), tuple(notes))
-    atoms = error_atoms(sp.Tuple(*general.values()))
-    written = attempt(seconds, lambda: _shortest(design, general, atoms))
-    if written is None:
-        notes.append(_TIME_NOTE)
-        written = general, closed_forms.plain_definitions(design, atoms)
-    results, rewriting = written
-    definitions = [*rewriting.definitions]
-    if design.score.level is None:
-        definitions.insert(0, Equation(psi_symbol(0), design.score.psi.expression(), "the score"))
-        integrals = attempt(seconds, lambda: closed_forms.integral_definitions(design, atoms))
-        definitions += integrals or []
-        notes += [_INTEGRAL_NOTE] * (integrals is None)
-    elif not rewriting.replacements and not definitions:
-        definitions.append(Equation(density_symbol(0), None, "the error's density at the target"))
-    definitions += lattice_definitions(expansion, sp.Tuple(*results.values()))
-    return Formulas(results, tuple(definitions), (*notes, *_conditions(design, population)))
+    if indexed:
+        indexed += index_form.index_definitions(design)
+    notes += [*assumption_notes(population, assumes), *_cautions(design)]
+    return Formulas(results, tuple(definitions), tuple(notes), assumes, tuple(indexed))
 
 
-def _shortest(design: Design, general: Results, atoms: list[sp.Expr]) -> tuple[Results, Rewriting]:
+def _kernels(population: Population, symmetry: Symmetry, too_large: list[str]) -> list[sp.Expr]:
+    """The error's part of the quantities that could not be written out."""
+    plain = Rewriting()
+    forms = (_index_form(population, quantity, plain, symmetry) for quantity in too_large)
+    return [coefficient for form in forms if form for coefficient in form.values()]
+
+
+def _index_form(
+    population: Population, quantity: str, rewriting: Rewriting, symmetry: Symmetry
+) -> IndexForm | None:
+    try:
+        form = index_form.index_form(population, quantity) or {}
+        written = {e: _written(symmetry.applied(c), rewriting) for e, c in form.items()}
+    except ConditionError:
+        return None
+    return {contraction: value for contraction, value in written.items() if value != 0}
+
+
+def _summed(form: IndexForm, reading: Reading) -> list[float]:
+    return list(index_form.diagonal(form, reading.trial.population.design, reading.number))
+
+
+def _missing(reasons: dict[str, str]) -> list[str]:
+    notes = []
+    for reason in dict.fromkeys(reasons.values()):
+        names = ", ".join(sorted(q for q in reasons if reasons[q] == reason))
+        if reason == TOO_LARGE:
+            notes.append(too_large_note(names))
+        else:
+            notes.append(f"No formula for {names}: {reason}.")
+    return notes
+
+
+def too_large_note(names: str) -> str:
+    return f"Too large to write out for each coefficient: {names} ({RAISE_IT})."
+
+
+def _length(*expressions: sp.Expr) -> int:
+    return sum(1 for _ in sp.preorder_traversal(sp.Tuple(*expressions)))
+
+
+def _has_symbolic_moments(design: Design) -> bool:
+    laws = design.regressors.laws.values()
+    in_columns = sp.Tuple(design.scale, *design.columns, *design.instruments).has(
+        *design.parameters
+    )
+    return in_columns or any(law.parameters or isinstance(law.shape, AnyShape) for law in laws)
+
+
+def _shortest(
+    design: Design, general: Results, atoms: list[sp.Expr], centre: sp.Expr | None
+) -> tuple[Results, Rewriting, list[str]]:
+    """The results in the shortest of the law's forms, and those too large to simplify."""
     rewritings = closed_forms.quantile_forms(design) if design.score.level is not None else []
     candidates = []
-    for rewriting in rewritings or [closed_forms.plain_definitions(design, atoms)]:
-        results = {key: _written(value, rewriting) for key, value in general.items()}
-        defined = [equation.right for equation in rewriting.definitions if equation.right]
-        candidates.append((sp.count_ops([*results.values(), *defined]), results, rewriting))
-    return min(candidates, key=lambda candidate: candidate[0])[1:]
+    for rewriting in rewritings or [closed_forms.plain_definitions(design, atoms, centre)]:
+        results: Results = {}
+        unsimplified: list[str] = []
+        for (term, quantity), value in general.items():
+            results[term, quantity] = value.xreplace(rewriting.replacements)
+            if quantity in unsimplified:
+                continue
+            try:
+                results[term, quantity] = _written(value, rewriting)
+            except TooLargeError:
+                unsimplified.append(quantity)
+        candidates.append((results, rewriting, unsimplified))
+    if len(candidates) == 1:
+        return candidates[0]
+
+    def operations(candidate: tuple[Results, Rewriting, list[str]]) -> int:
+        defined = [equation.right for equation in candidate[1].definitions if equation.right]
+        return sp.count_ops([*candidate[0].values(), *defined])
+
+    return min(candidates, key=operations)
 
 
 def _written(value: sp.Expr, rewriting: Rewriting) -> sp.Expr:
@@ -110,7 +223,25 @@ def _written(value: sp.Expr, rewriting: Rewriting) -> sp.Expr:
     symbols = [equation.left for equation in rewriting.definitions if equation.left.is_Symbol]
     leading = [*error_atoms(value), *symbols, *value.atoms(E, sp.log)]
     lattice = [s for s in value.free_symbols if re.fullmatch(r"[aIod]\d*_tau", s.name)]
-    return tidy(value, leading, apart=lattice)
+    return gathered(value, leading, apart=lattice)
+
+
+def _definitions(
+    population: Population, rewriting: Rewriting, atoms: list[sp.Expr], centre: sp.Expr | None
+) -> list[Equation]:
+    design = population.design
+    if design.score.level is None:
+        score = Equation(psi_symbol(0), design.score.psi.expression(), "the score")
+        integrals = closed_forms.integral_definitions(design, atoms, centre)
+        ratios = [
+            Equation(ratio, None, f"f{j}(u)/f(u); a jump or kink of the density counts as a delta")
+            for j, ratio in enumerate(RATIOS)
+            if j and sp.Tuple(*atoms).has(ratio)
+        ]
+        return [score, *ratios, *rewriting.definitions, *integrals]
+    if rewriting.replacements or rewriting.definitions:
+        return [*rewriting.definitions]
+    return [Equation(density_symbol(0), None, "the error's density at the target")]
 
 
 def lattice_definitions(expansion: Expansion, used: sp.Basic) -> list[Equation]:
@@ -124,17 +255,22 @@ def lattice_definitions(expansion: Expansion, used: sp.Basic) -> list[Equation]:
     return found
 
 
-def _conditions(design: Design, population: Population) -> list[str]:
-    assumed = [a for law in design.laws for a in law.assumes]
-    assumed += [*population.target.assumes, *design.regressors.assumes]
-    notes = [f"Assumes {', '.join(dict.fromkeys(map(text, assumed)))}."] if assumed else []
-    shape = design.error.shape
-    if shape.kinks and design.score.uses_tau:
-        points = ", ".join(text(design.error.loc + design.error.scale * x, 6) for x in shape.kinks)
-        notes.append(
-            f"The formulas need a smooth density at the target, so they may fail at the {TAU} "
-            f"that puts it on {points}."
-        )
-    if shape.tails is None and design.score.degree != 0:
+def _cautions(design: Design) -> list[str]:
+    notes, error, score = [], design.error, design.score
+    edges = list(error.shape.kinks)
+    if score.level is None:
+        edges += [end for end in error.shape.support if end.is_finite]
+    if edges and (score.psi.breaks != (0,) or score.uses_tau or design.parameters):
+        points = ", ".join(text(tidy(error.loc + error.scale * x, []), 6) for x in edges)
+        where = "the target" if score.psi.breaks == (0,) else "a break of the score"
+        if score.psi.breaks:
+            notes.append(
+                f"The formulas need a smooth density, so they may fail where {where} is at "
+                f"{points}."
+            )
+    if not score.is_monotone and design.parameters:
+        notes.append("If the score's mean has several roots, the target is the one of least loss.")
+    unknown_tails = error.shape.tails is None or has_free_growth(score.psi)
+    if unknown_tails and score.degree != 0:
         notes.append("Assumes that the expectations in the formulas are finite.")
     return notes

@@ -10,7 +10,7 @@ import sympy as sp
 from qsym.delta import Functional, regular_pieces
 from qsym.errors import ConditionError
 from qsym.laws.shape import Law
-from qsym.pieces import Pieces, typical
+from qsym.pieces import Pieces
 from qsym.scores import Score
 from qsym.symbols import E, U, density_symbol, vectorised
 
@@ -48,16 +48,23 @@ def kernel(score: Score, functional: Functional) -> sp.Expr:
 def growth(function: Pieces, sign: int) -> float:
     """The power of |u| at which a function grows in one tail."""
     part = function.parts[-1 if sign > 0 else 0]
-    numeric = part.xreplace({s: typical(s) for s in part.free_symbols - {U}})
-    near, far = np.abs(vectorised(numeric, U)(sign * np.array([1e12, 1e15])))
+    near, far = np.abs(vectorised(function.typical(part), U)(sign * np.array([1e12, 1e15])))
     if np.isinf(far):
         return np.inf
     return round(float(np.log10(far / near)) / 3, 2) if far > 0 and near > 0 else 0.0
 
 
+def has_free_growth(function: Pieces) -> bool:
+    """Whether a parameter stands in an exponent, so that no one power describes the tails."""
+    outer = sp.Tuple(function.parts[0], function.parts[-1])
+    return any(p.base.has(U) and p.exp.free_symbols - {U} for p in outer.atoms(sp.Pow))
+
+
 def require_error_moments(law: Law, integrand: Pieces) -> list[sp.Basic]:
     """Raise if the integrand has no mean; return what symbolic parameters must satisfy."""
-    assumes = []
+    assumes: list[sp.Basic] = []
+    if has_free_growth(integrand):
+        return assumes
     for sign, index in zip((-1, 1), law.shape.tails or (), strict=False):
         if index == sp.oo or (power := growth(integrand, sign)) <= 0:
             continue

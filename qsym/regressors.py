@@ -12,9 +12,9 @@ from sympy.utilities.iterables import connected_components
 
 from qsym.clouds import Cloud, copula_cloud, product_cloud
 from qsym.errors import ConditionError, InputError
+from qsym.integrals import closed_integral
 from qsym.laws.discrete import AnyShape, DiscreteShape
 from qsym.laws.shape import Law
-from qsym.laws.typed import integral
 from qsym.pieces import split
 from qsym.poles import continued, finite_ends, shell_cuts
 from qsym.symbols import DIGITS, E, Floats, U, vectorised
@@ -193,9 +193,10 @@ class Regressors:
             density = law.shape.density
             if density is not None and not sp.Tuple(*density.parts).has(sp.Integral):
                 placed = integrand.xreplace({variable: law.loc + law.scale * U})
-                found = integral(density.with_parts([placed * p for p in density.parts]), 0.4)
+                found = closed_integral(density.with_parts([placed * p for p in density.parts]))
                 if found is not None:
-                    return found
+                    self.assumes |= dict.fromkeys(found[1])
+                    return found[0]
         return E(integrand)
 
     def _integrate(self, powers: Powers, weight: Weight | None, integrand: sp.Expr) -> sp.Expr:

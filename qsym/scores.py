@@ -9,9 +9,10 @@ import numpy as np
 import sympy as sp
 
 from qsym import iv
+from qsym.assumptions import holds, positive
 from qsym.bends import bends
 from qsym.errors import InputError, choice, naming, quoted
-from qsym.pieces import Pieces, split, typical
+from qsym.pieces import Pieces, split
 from qsym.reader import read
 from qsym.symbols import TAU, Floats, N, U, normal_cdf, real_number, vectorised
 
@@ -55,12 +56,19 @@ class Score:
 
     @cached_property
     def psi(self) -> Pieces:
-        pieces = split(self.expression, U)
-        pieces = pieces.with_parts([sp.factor_terms(part) for part in pieces.parts])
-        if pieces.breaks == (0,) and not any(part.has(U) for part in pieces.parts):
-            jump = pieces.parts[1] - pieces.parts[0]
-            return pieces.with_parts([sp.cancel(part / jump) for part in pieces.parts])
-        return pieces if _rises(pieces) else pieces.with_parts([-part for part in pieces.parts])
+        wanted = [positive(power) for power in self.free_powers]
+        pieces = _rising(split(self.expression, U, typed=self.name, wanted=wanted))
+        upward = [positive(size) for size in _jumps(pieces).values() if size.free_symbols]
+        if self.parameters and not all(holds(each, pieces.example) for each in upward):
+            pieces = _rising(split(self.expression, U, typed=self.name, wanted=wanted + upward))
+        return pieces
+
+    @property
+    def free_powers(self) -> list[sp.Expr]:
+        """The powers of |u| that hold a parameter. They are taken to be positive."""
+        powers = sp.ordered(self.expression.atoms(sp.Pow))
+        of_u = (p.exp for p in powers if p.base.has(U) and (p.base == U or p.base.func == sp.Abs))
+        return [power for power in of_u if power.free_symbols and not power.has(U)]
 
     @property
     def uses_tau(self) -> bool:
@@ -72,17 +80,13 @@ class Score:
 
     @cached_property
     def jumps(self) -> dict[sp.Expr, sp.Expr]:
-        parts = zip(self.psi.breaks, self.psi.parts, self.psi.parts[1:], strict=False)
-        sizes = {
-            at: sp.expand(_limit(right, at, 1) - _limit(left, at, -1)) for at, left, right in parts
-        }
-        return {at: size for at, size in sizes.items() if not _vanishes(size)}
+        return _jumps(self.psi)
 
     @cached_property
     def cusps(self) -> list[sp.Expr]:
         """The breaks where one of the first three derivatives is infinite, as for |u|^(1/2)."""
         parts = zip(self.psi.breaks, self.psi.parts, self.psi.parts[1:], strict=False)
-        return [at for at, left, right in parts if _has_cusp(left, at) or _has_cusp(right, at)]
+        return [at for at, *sides in parts if any(_has_cusp(self.psi, side, at) for side in sides)]
 
     @cached_property
     def bends(self) -> tuple[Floats, Floats]:
@@ -140,6 +144,7 @@ class Score:
     def _check(self) -> None:
         if self.expression.has(N) or not self.expression.has(U):
             raise InputError("it must be a function of the residual u, and not of n")
+        typical = self.psi.typical
         for low, high, part in self.psi.spans():
             for edge, sign in ((low, 1), (high, -1)):
                 if not edge.is_infinite and real_number(typical(_limit(part, edge, sign))) is None:
@@ -177,16 +182,35 @@ def _limit(part: sp.Expr, edge: sp.Expr, sign: int) -> sp.Expr:
     return value.replace(lambda node: node.is_Pow and node.base == 0, lambda _: sp.S.Zero)
 
 
-def _has_cusp(part: sp.Expr, edge: sp.Expr) -> bool:
+def _rising(pieces: Pieces) -> Pieces:
+    """Signed so that it rises; a quantile's score is also scaled to a jump of one."""
+    pieces = pieces.with_parts([sp.factor_terms(part) for part in pieces.parts])
+    if pieces.breaks == (0,) and not any(part.has(U) for part in pieces.parts):
+        jump = pieces.parts[1] - pieces.parts[0]
+        return pieces.with_parts([sp.cancel(part / jump) for part in pieces.parts])
+    return pieces if _rises(pieces) else pieces.with_parts([-part for part in pieces.parts])
+
+
+def _jumps(pieces: Pieces) -> dict[sp.Expr, sp.Expr]:
+    found = {}
+    for at, left, right in zip(pieces.breaks, pieces.parts, pieces.parts[1:], strict=False):
+        size = sp.expand(_limit(right, at, 1) - _limit(left, at, -1))
+        value = real_number(pieces.typical(size))
+        if value is None or abs(value) >= 1e-25:
+            found[at] = size
+    return found
+
+
+def _has_cusp(pieces: Pieces, part: sp.Expr, edge: sp.Expr) -> bool:
     values = sp.Tuple(*(part.diff(U, j).subs(U, edge) for j in range(4)))
     has_unknown_power = any(power.base == 0 for power in values.atoms(sp.Pow))
-    return has_unknown_power or any(real_number(typical(value)) is None for value in values)
+    return has_unknown_power or any(real_number(pieces.typical(value)) is None for value in values)
 
 
 def _probes(pieces: Pieces) -> Floats:
     """Points at every scale about zero and about each break, in order."""
     distances = np.geomspace(1e-9, 1e9, 2000)
-    origins = np.array([0.0, *(float(typical(at)) for at in pieces.breaks)])
+    origins = np.array([0.0, *(float(pieces.typical(at)) for at in pieces.breaks)])
     return np.unique(origins[:, None] + np.concatenate([-distances, distances]))
 
 
@@ -201,15 +225,7 @@ def _rises(pieces: Pieces) -> bool:
 
 
 def _typical_function(pieces: Pieces) -> Callable[..., np.ndarray]:
-    expression = pieces.expression()
-    return vectorised(
-        expression.xreplace({s: typical(s) for s in expression.free_symbols - {U}}), U
-    )
-
-
-def _vanishes(size: sp.Expr) -> bool:
-    value = real_number(typical(size))
-    return value is not None and abs(value) < 1e-25
+    return vectorised(pieces.typical(pieces.expression()), U)
 
 
 def read_score(estimator: str | None, score: str | None, values: Mapping[str, sp.Expr]) -> Score:

@@ -5,16 +5,19 @@ from typing import TYPE_CHECKING
 import sympy as sp
 
 from qsym import delta
+from qsym.bounded import with_effort
 from qsym.closed_forms import error_atoms
 from qsym.delta import Orders, expectation
-from qsym.display import Equation, Step, tidy
+from qsym.display import Equation, Step
 from qsym.errors import ConditionError
 from qsym.expansion import Network, Tree, divergent_terms, error_term, networks
 from qsym.kernels import kernel
 from qsym.lattice_kinds import Lattice, lattice_of
 from qsym.population import Population
+from qsym.scores import Score
 from qsym.symbols import E, named
 from qsym.theorem import network_expression
+from qsym.tidying import tidy
 
 if TYPE_CHECKING:
     from qsym.derivation import Derivation
@@ -70,9 +73,7 @@ def steps(derivation: "Derivation") -> list[Step]:
         ),
         Step(
             "Derivatives",
-            "H is the step at a break, and delta its derivative."
-            if derivatives
-            else "The score is smooth, so its derivatives are the ordinary ones.",
+            _derivatives_text(score),
             tuple(derivatives),
         ),
         Step(
@@ -111,8 +112,19 @@ def steps(derivation: "Derivation") -> list[Step]:
     ]
 
 
+def _derivatives_text(score: Score) -> str:
+    if score.cusps:
+        return (
+            "The score has a cusp, so the derivatives are put on the density: the j-th derivative "
+            "of E g(t)^k is E[g^k Rj], where Rj is the density's j-th derivative over the density."
+        )
+    if score.psi.breaks:
+        return "H is the step at a break, and delta its derivative."
+    return "The score is smooth, so its derivatives are the ordinary ones."
+
+
 def _rules_text(derivation: "Derivation") -> str:
-    if derivation.method.route == "smooth":
+    if derivation.method.route == "smooth" or derivation.design.score.cusps:
         return "No delta is used: each expectation is a derivative of M_j(t) = E g(t)^j."
     if derivation.method.convention == "wang":
         return "Wang's convention puts H for H^2 next to a delta, which the chain rule forbids."
@@ -121,6 +133,8 @@ def _rules_text(derivation: "Derivation") -> str:
 
 def _checks(derivation: "Derivation") -> Step:
     score = derivation.design.score
+    if score.cusps:
+        return Step("Checks", "With a cusp there is one route only, so none is compared.", ())
     gathered = divergent_terms(score, derivation.method).values()
     sums = {
         sp.Add(*(w * _DIVERGENT for w in weights), evaluate=False): sum(weights)
@@ -156,7 +170,8 @@ def numeric_steps(derivation: "Derivation", tau: sp.Rational | None) -> list[Ste
         found.append(Step(f"Values{where}", "The finite parts, at a scale of one.", tuple(values)))
     for quantity, smooth in expansion.smooth.items():
         weights, equations = networks(quantity, bool(design.regressors.rows)), []
-        parts = population.terms(quantity)
+        with with_effort(derivation.effort):
+            parts = population.terms(quantity)
         all_numbers = all(part[-1].is_number for part in parts.values())
         for j, (network, part) in enumerate(parts.items(), 1):
             term, value = weights[network] * _network(network), sp.factor_terms(part[-1])

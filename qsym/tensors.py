@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 import sympy as sp
-from sympy.polys.fields import sfield
 from sympy.polys.matrices import DomainMatrix
 
 from qsym.errors import ConditionError
 from qsym.expansion import Moment, Network, slots
+from qsym.ratios import Algebra, Ratio, ring_of
 from qsym.symbols import DIGITS, E
 
 Indices = tuple[int, ...]
@@ -35,60 +35,113 @@ def _is_symbolic(entry: sp.Expr) -> bool:
     return bool(entry.free_symbols or entry.has(E))
 
 
-def _common_field(entries: list[sp.Expr], k: int) -> tuple[Any, list[Any]]:
-    """The simplest field that holds the entries: rationals, high-precision reals or fractions."""
-    if all(entry.is_Rational for entry in entries):
-        field = sp.QQ
-    elif any(map(_is_symbolic, entries)) or (k == 1 and not sp.Tuple(*entries).has(sp.Float)):
-        exact = [
-            e.xreplace({f: sp.Rational(str(f.evalf(15))) for f in e.atoms(sp.Float)})
-            for e in entries
-        ]
-        fractions, elements = sfield(exact, domain=sp.QQ)
-        return fractions.to_domain(), elements
-    else:
-        field, entries = _REALS, [entry.evalf(DIGITS) for entry in entries]
-    return field, [field.from_sympy(entry) for entry in entries]
+def _filled(k: int, moment: Moment, entries: Entries, converted: dict[sp.Expr, Any]) -> np.ndarray:
+    z_count, x_count = slots(moment)
+    array = np.empty((k,) * (z_count + x_count), dtype=object)
+    for index in np.ndindex(array.shape):
+        z, x = tuple(sorted(index[:z_count])), tuple(sorted(index[z_count:]))
+        array[index] = converted[entries[z, x]]
+    return array
 
 
-class Tensors:
-    """Moment tensors over one field, with the inverse Jacobian on every edge."""
+class _Numbers:
+    """Entries that are rationals, or else high-precision reals."""
 
-    def __init__(self, k: int, moments: dict[Moment, Entries]) -> None:
-        distinct = list({entry for entries in moments.values() for entry in entries.values()})
-        self.field, elements = _common_field(distinct, k)
-        self.k = k
-        converted = dict(zip(distinct, elements, strict=True))
-        self.inexact = any(entry.has(sp.Float) for entry in distinct)
-        self.arrays = {}
-        for moment, entries in moments.items():
-            z_count, x_count = slots(moment)
-            array = np.empty((k,) * (z_count + x_count), dtype=object)
-            for index in np.ndindex(array.shape):
-                z, x = tuple(sorted(index[:z_count])), tuple(sorted(index[z_count:]))
-                array[index] = converted[entries[z, x]]
-            self.arrays[moment] = array
-        self.inverse = self._invert(self.arrays[JACOBIAN])
-        self.contract = cache(self._contract)
+    def __init__(self, entries: list[sp.Expr]) -> None:
+        self.field = sp.QQ if all(entry.is_Rational for entry in entries) else _REALS
 
-    def _invert(self, jacobian: np.ndarray) -> np.ndarray:
+    def read(self, entry: sp.Expr) -> Any:
+        return self.field.from_sympy(entry if self.field == sp.QQ else entry.evalf(DIGITS))
+
+    def written(self, entry: Any) -> sp.Expr:
+        return self.field.to_sympy(entry)
+
+    def inverse(self, jacobian: np.ndarray) -> list[list[Any]]:
         matrix = DomainMatrix(jacobian.tolist(), jacobian.shape, self.field)
         if self.field.is_zero(matrix.det()):
             raise singular_jacobian()
-        inverse = np.empty(jacobian.shape, dtype=object)
-        for i, row in enumerate(matrix.inv().to_list()):
+        return matrix.inv().to_list()
+
+    def contract(self, inputs: list[str], operands: list[np.ndarray], output: str) -> np.ndarray:
+        return _einsum(inputs, operands, output, np.dot)
+
+
+class _Ratios:
+    """Entries that hold symbols. Each inverse and each contraction has its own bound."""
+
+    def __init__(self, entries: list[sp.Expr]) -> None:
+        self.ring = ring_of(entries)
+        self.inexact = any(entry.has(sp.Float) for entry in entries)
+        self.read = Algebra(self.ring).read
+
+    def written(self, entry: Ratio) -> sp.Expr:
+        return entry.expression().evalf(15) if self.inexact else entry.expression()
+
+    def inverse(self, jacobian: np.ndarray) -> list[list[Ratio]]:
+        """Gauss-Jordan elimination, always on the shortest pivot."""
+        algebra, k = Algebra(self.ring), len(jacobian)
+        rows = [
+            [*jacobian[i], *(Ratio(self.ring(int(i == j))) for j in range(k))] for i in range(k)
+        ]
+        for j in range(k):
+            usable = [i for i in range(j, k) if rows[i][j].numerator]
+            if not usable:
+                raise singular_jacobian()
+            best = min(usable, key=lambda i: len(rows[i][j].numerator))
+            rows[j], rows[best] = rows[best], rows[j]
+            factor = algebra.inverse(rows[j][j])
+            rows[j] = [algebra.sum([algebra.product(entry, factor)]) for entry in rows[j]]
+            for i in (i for i in range(k) if i != j and rows[i][j].numerator):
+                rows[i] = [
+                    algebra.sum([entry, -algebra.product(rows[i][j], pivot_entry)])
+                    for entry, pivot_entry in zip(rows[i], rows[j], strict=True)
+                ]
+        return [row[k:] for row in rows]
+
+    def contract(self, inputs: list[str], operands: list[np.ndarray], output: str) -> np.ndarray:
+        algebra = Algebra(self.ring)
+
+        def dot(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+            # Not NumPy's loop, which cannot pass on the exception that the bound raises.
+            result = np.empty((len(left), right.shape[1]), dtype=object)
+            for i, j in np.ndindex(result.shape):
+                pairs = zip(left[i], right[:, j], strict=True)
+                result[i, j] = algebra.sum(
+                    algebra.product(a, b) for a, b in pairs if a.numerator and b.numerator
+                )
+            return result
+
+        return _einsum(inputs, operands, output, dot)
+
+
+class Tensors:
+    """Moment tensors of one kind of entry, with the inverse Jacobian on every edge."""
+
+    def __init__(self, k: int, moments: dict[Moment, Entries]) -> None:
+        distinct = list(dict.fromkeys(e for entries in moments.values() for e in entries.values()))
+        whole = sp.Tuple(*distinct)
+        # With one coefficient, constants such as pi are cheap enough to keep exact.
+        keeps_constants = k == 1 and not whole.has(sp.Float)
+        if any(map(_is_symbolic, distinct)) or keeps_constants:
+            self._kind: _Ratios | _Numbers = _Ratios(distinct)
+        else:
+            self._kind = _Numbers(distinct)
+        self.k = k
+        converted = {entry: self._kind.read(entry) for entry in distinct}
+        self.arrays = {m: _filled(k, m, entries, converted) for m, entries in moments.items()}
+        self.inverse = np.empty((k, k), dtype=object)
+        for i, row in enumerate(self._kind.inverse(self.arrays[JACOBIAN])):
             for j, element in enumerate(row):
-                inverse[i, j] = element
-        return inverse
+                self.inverse[i, j] = element
+        self.contract = cache(self._contract)
 
     def _contract(self, network: Network) -> sp.Matrix:
         inputs, output = subscripts(network)
         operands = [self.arrays[m] for m in network.moments] + [self.inverse] * len(network.edges)
-        return self.to_matrix(_einsum(inputs, operands, output).reshape(self.k, -1))
+        return self.to_matrix(self._kind.contract(inputs, operands, output).reshape(self.k, -1))
 
     def to_matrix(self, array: np.ndarray) -> sp.Matrix:
-        matrix = sp.Matrix([[self.field.to_sympy(entry) for entry in row] for row in array])
-        return matrix.evalf(15) if self.inexact and self.field != _REALS else matrix
+        return sp.Matrix([[self._kind.written(entry) for entry in row] for row in array])
 
 
 def subscripts(network: Network) -> tuple[list[str], str]:
@@ -112,7 +165,9 @@ def singular_jacobian() -> ConditionError:
     )
 
 
-def _einsum(inputs: list[str], operands: list[np.ndarray], output: str) -> np.ndarray:
+def _einsum(
+    inputs: list[str], operands: list[np.ndarray], output: str, dot: Callable[..., np.ndarray]
+) -> np.ndarray:
     """Contract two at a time, always the pair with the smallest result. No index is traced."""
     pending = list(zip(inputs, operands, strict=True))
     while len(pending) > 1:
@@ -120,9 +175,13 @@ def _einsum(inputs: list[str], operands: list[np.ndarray], output: str) -> np.nd
         i, j = min(pairs, key=lambda p: _cost(pending[p[0]][0], pending[p[1]][0]))
         (second, right), (first, left) = pending.pop(j), pending.pop(i)
         shared = [letter for letter in first if letter in second]
-        axes = [[names.index(letter) for letter in shared] for names in (first, second)]
-        names = "".join(letter for letter in first + second if letter not in shared)
-        pending.append((names, np.tensordot(left, right, axes=(axes[0], axes[1]))))
+        kept = [[letter for letter in names if letter not in shared] for names in (first, second)]
+        k = left.shape[0]
+        rows = left.transpose([first.index(letter) for letter in kept[0] + shared])
+        columns = right.transpose([second.index(letter) for letter in shared + kept[1]])
+        inner, names = k ** len(shared), "".join(kept[0] + kept[1])
+        result = dot(rows.reshape(-1, inner), columns.reshape(inner, -1))
+        pending.append((names, result.reshape((k,) * len(names))))
     names, result = pending[0]
     return result.transpose([names.index(letter) for letter in output])
 

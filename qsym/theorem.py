@@ -6,11 +6,12 @@ import sympy as sp
 
 from qsym.closed_forms import error_atoms
 from qsym.delta import Method, expectation
-from qsym.display import Equation, tidy
+from qsym.display import Equation
 from qsym.expansion import QUANTITIES, Network, canonical, networks, slots
 from qsym.kernels import kernel
 from qsym.scores import Score
 from qsym.symbols import E, named
+from qsym.tidying import tidy
 
 _SUMMED = "cdeghijk"
 

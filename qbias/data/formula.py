@@ -15,7 +15,7 @@ from formulaic.errors import FormulaicError
 
 from qbias.data.expressions import NAME, STRING, Evaluator, is_numeric, names_in
 from qbias.data.table import Table
-from qsym.bounded import within
+from qsym.bounded import within_steps
 from qsym.errors import InputError, quoted
 from qsym.reader import MAX_LENGTH
 from qsym.symbols import Floats
@@ -28,7 +28,7 @@ _PIECE = re.compile(
 _INSIDE = re.compile(rf"`[^`]*`|{STRING}|[(){{}}]")
 _ALIAS = re.compile(r"v\d+_")
 _BRACKET = re.compile(r"\[([^\[\]~]+)~([^\[\]~]+)\]")
-_PARSE_SECONDS = 5.0
+_PARSING_STEPS = 5_000_000  # a formula within MAX_COLUMNS needs far fewer
 
 
 @dataclass
@@ -243,7 +243,7 @@ class Model:
         if re.search(r"[\[\]~]", right):
             raise InputError("the misreporting equation is a sum of terms, such as 'w1 + w2'")
         try:
-            formula = within(_PARSE_SECONDS, lambda: Formula(right, _ordering="none"))
+            formula = within_steps(_PARSING_STEPS, lambda: Formula(right, _ordering="none"))
             sizes = [
                 np.prod([max(len(self._levels.get(f.expr, "")) - 1.0, 1) for f in term.factors])
                 for term in formula or ()

@@ -12,25 +12,27 @@ import sympy as sp
 
 from qbias.records import Record
 from qsym import ConditionError, Derivation
-from qsym.bounded import within
 from qsym.claims import ReadClaim
 from qsym.derivation import as_floats
 from qsym.lattice_kinds import Lattice, lattice_of
 
-_CURVE_SECONDS = 8.0
 _CURVE_POINTS = 25
+_COSTLY_CURVE_POINTS = 9
 
 
 def bias_curves(
     data: Record, derivation: Derivation | None, claims: Sequence[ReadClaim]
 ) -> list[Record]:
     """b between the given tau, as plain data: a `term`, a `label`, and lists `tau` and `b`."""
-    grid = _grid([row["tau"] for row in data["rows"] if row["tau"] is not None])
-    found = derivation and within(_CURVE_SECONDS, lambda: _curves(derivation, claims, grid))
+    if derivation is None:
+        return []
+    # Where the error's part does not factor out, each tau needs its own quadrature.
+    points = _CURVE_POINTS if derivation.design.is_separable else _COSTLY_CURVE_POINTS
+    grid = _grid([row["tau"] for row in data["rows"] if row["tau"] is not None], points)
     return [
         {"term": term, "label": label, "tau": list(map(float, grid))}
         | {"b": [float(b) if np.isfinite(b) else None for b in values]}
-        for (term, label), values in (found or {}).items()
+        for (term, label), values in _curves(derivation, claims, grid).items()
     ]
 
 
@@ -93,11 +95,11 @@ def pictures(figure: Any, name: str) -> dict[str, bytes]:
     return files
 
 
-def _grid(taus: list[float]) -> list[sp.Rational]:
+def _grid(taus: list[float], points: int) -> list[sp.Rational]:
     low, high = (
         (min(taus), max(taus)) if len(set(taus)) > 1 else (min([*taus, 0.1]), max([*taus, 0.9]))
     )
-    return [sp.Rational(f"{tau:.6g}") for tau in np.linspace(low, high, _CURVE_POINTS)]
+    return [sp.Rational(f"{tau:.6g}") for tau in np.linspace(low, high, points)]
 
 
 def _curves(

@@ -1,62 +1,25 @@
 """A report in the terminal."""
 
-import re
+import sys
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from time import monotonic
 from typing import Any
 
-import sympy as sp
 from rich import box
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 from rich.table import Table as RichTable
 from rich.text import Text
-from sympy.printing.pretty.pretty import PrettyPrinter
-from sympy.printing.pretty.pretty_symbology import pretty_symbol, pretty_use_unicode
-from sympy.printing.pretty.stringpict import prettyForm
 
-from qbias.output import blocks
+from qbias.output import blocks, equations
 from qbias.output.tables import Table, tables
 from qbias.records import Record
-from qsym.display import Equation, Step, rounded, terms, text
+from qsym.display import Step
 
 _SECONDS_BETWEEN_LINES = 30
+_WIDTH_IN_A_FILE = 100
 _STYLES = {"confirmed": "green", "refuted": "bold red", "inconclusive": "yellow"}
-_PRIMES = {
-    "f1": "f′",
-    "f2": "f″",
-    "psi1": "ψ′",
-    "psi2": "ψ″",
-    "psi3": "ψ‴",
-    "delta'": "δ′",
-    "delta''": "δ″",
-}
-_RAISED = str.maketrans("abcdeghijk", "ᵃᵇᶜᵈᵉᵍʰⁱʲᵏ")
-
-
-class _Pretty(PrettyPrinter):
-    def _print_Symbol(self, symbol: sp.Symbol, bold_name: bool = False) -> prettyForm:
-        name = symbol.name
-        if name.endswith("_tau"):
-            return prettyForm(f"{pretty_symbol(name.removesuffix('_tau'))}_τ")
-        if name in _PRIMES or re.fullmatch(r"\w+\^\w+|[xzG]_[a-k]+", name):
-            base, _, upper = _PRIMES.get(name, name).partition("^")
-            return prettyForm(pretty_symbol(base) + upper.translate(_RAISED) if upper else base)
-        return super()._print_Symbol(symbol)
-
-    def _print_Phi_inv(self, call: sp.Expr) -> prettyForm:
-        return self._helper_print_function(call.func, call.args, func_name="Φ⁻¹")
-
-
-@contextmanager
-def _unicode() -> Iterator[None]:
-    """SymPy keeps its own switch, set from whatever standard output was when it was imported."""
-    before = pretty_use_unicode(True)
-    try:
-        yield
-    finally:
-        pretty_use_unicode(before)
 
 
 def _plain(words: str) -> Text:
@@ -65,24 +28,25 @@ def _plain(words: str) -> Text:
 
 
 def show(data: Record, sections: Sequence[Step], console: Console | None) -> None:
-    console = console or Console()
+    console = console or Console(width=None if sys.stdout.isatty() else _WIDTH_IN_A_FILE)
     if data["title"]:
         console.print(_plain(data["title"]), style="bold")
     width = max(map(len, data["design"]))
     for label, value in data["design"].items():
         console.print(_plain(f"{label:{width}}  {value}"))
-    for section in sections:
+    # A worked derivation is long in any case, so it keeps the clearer drawing.
+    drawn = equations.drawn(sections, console.width, console.options.ascii_only, "steps" in data)
+    for section, lines in zip(sections, drawn, strict=True):
         console.print()
         console.print(_plain(section.title), style="bold")
         if section.text:
             console.print(_plain(section.text))
-        with _unicode():
-            for equation in section.equations:
-                console.print(Text(_equation(equation, console)), soft_wrap=True)
+        for line in lines:
+            console.print(Text(line), soft_wrap=True)
     for table in tables(data):
         _show_table(table, console)
     for i, note in enumerate(data["notes"]):
-        console.print(Text("\n" * (i == 0) + "Note: ") + _plain(note), soft_wrap=True)
+        console.print(Text("\n" * (i == 0) + "Note: ") + _plain(note), soft_wrap=not sections)
 
 
 def show_blocks(content: Iterable[blocks.Block]) -> None:
@@ -110,35 +74,6 @@ def _show_table(table: Table, console: Console) -> None:
     console.print(rich, crop=False)
     for note in table.notes:
         console.print(_plain(note), style="dim", soft_wrap=True)
-
-
-def _equation(equation: Equation, console: Console) -> str:
-    """In two dimensions where the terminal can, with a long sum broken between its terms."""
-    words = f"   ({equation.words})" if equation.words else ""
-    if equation.right is None:
-        return f"  {text(equation.left, 6)}: {equation.words}"
-    if console.options.ascii_only:
-        return f"  {text(equation.left, 6)} = {text(equation.right, 6)}{words}"
-    printer = _Pretty({"use_unicode": True, "wrap_line": False, "full_prec": False})
-    left = printer._print(rounded(equation.left))
-    lines = [prettyForm(*prettyForm(*left.left("  ")).right(" = "))]
-    for i, term in enumerate(terms(rounded(equation.right))):
-        negative = term.could_extract_minus_sign()
-        sign = ("-" if negative else "") if i == 0 else (" - " if negative else " + ")
-        size = -term if negative else term
-        block = printer._print(size)
-        if size.is_Add:
-            block = prettyForm(*block.parens())
-        if block.height() > 1 and block.width() + left.width() + 8 > console.width:
-            block = prettyForm(f"({text(size, 6)})" if size.is_Add else text(size, 6))
-        block = prettyForm(*block.left(sign))
-        if i and lines[-1].width() + block.width() > console.width:
-            lines.append(prettyForm(" " * (left.width() + 2)))
-        lines[-1] = prettyForm(*lines[-1].right(block))
-    lines[-1] = prettyForm(*lines[-1].right(words))
-    gap = "\n" if any(line.height() > 1 for line in lines) else ""
-    drawn = ("\n".join(row.rstrip() for row in line.picture) for line in lines)
-    return gap + f"\n{gap}".join(drawn)
 
 
 @contextmanager

@@ -1,16 +1,17 @@
 """Finite mixtures, and the mirror image of a shape."""
 
 from functools import cached_property
-from itertools import pairwise
 
 import numpy as np
 import sympy as sp
 
+from qsym.assumptions import positive
 from qsym.errors import InputError
 from qsym.laws.discrete import AnyShape, DiscreteShape
 from qsym.laws.shape import Law, Shape
 from qsym.laws.table import invert
-from qsym.pieces import Pieces, typical
+from qsym.laws.typed import TypedShape
+from qsym.pieces import Pieces, added
 from qsym.symbols import Floats, U
 
 R = sp.Rational
@@ -28,17 +29,9 @@ MARRON_WAND = {
 
 
 class MixtureShape(Shape):
-    def __init__(self, parts: list[tuple[sp.Expr, Law]]) -> None:
-        self.parts = parts
-        spans = [(weight, span) for weight, law in parts for span in _placed_spans(law)]
-        points = {typical(end): end for _, span in spans for end in span[:2]}
-        keys = sorted(points)
-        sums = [
-            sp.Add(*(w * part for w, (a, b, part) in spans if typical(a) <= low < typical(b)))
-            for low, _ in pairwise(keys)
-        ]
-        self.density = Pieces(U, tuple(points[key] for key in keys), tuple(sums))
-        self.support = (self.density.edges[0], self.density.edges[-1])
+    def __init__(self, parts: list[tuple[sp.Expr, Law]], density: Pieces) -> None:
+        self.parts, self.density = parts, density
+        self.support = (density.edges[0], density.edges[-1])
 
     @cached_property
     def tails(self) -> tuple[sp.Expr, sp.Expr] | None:
@@ -84,8 +77,8 @@ def _placed_spans(law: Law) -> list[tuple[sp.Expr, sp.Expr, sp.Expr]]:
     ]
 
 
-def mixture(text: str, parts: list[tuple[sp.Expr, Law]]) -> Law:
-    """The law that follows each part with the probability beside it."""
+def mixture(text: str, parts: list[tuple[sp.Expr, Law]], typed: str = "") -> Law:
+    """The law that follows each part with the probability beside it. `typed` is the user's text."""
     total = sp.expand(sum(weight for weight, _ in parts))
     if total != 1 or any(weight.is_negative for weight, _ in parts):
         raise InputError(f"a mixture's weights must be positive and sum to 1; they sum to {total}")
@@ -100,8 +93,11 @@ def mixture(text: str, parts: list[tuple[sp.Expr, Law]]) -> Law:
         return Law(text, DiscreteShape(atoms))
     if any(law.shape.density is None for _, law in parts):
         raise InputError("a mixture's parts must all be discrete, or all have a stated density")
-    assumes = tuple(dict.fromkeys(a for _, law in parts for a in law.assumes))
-    return Law(text, MixtureShape(parts), assumes=assumes)
+    given = [each for _, law in parts for each in law.assumes]
+    given += [positive(weight) for weight, _ in parts if weight.free_symbols]
+    spans = [(a, b, weight * part) for weight, law in parts for a, b, part in _placed_spans(law)]
+    density = added(spans, U, given, typed)
+    return Law(text, MixtureShape(parts, density), assumes=(*given, *density.assumes))
 
 
 class MirroredShape(Shape):
@@ -140,13 +136,25 @@ class MirroredShape(Shape):
         return -self.shape.ppf(p)
 
 
+def moment_conditions(shape: Shape) -> list[sp.Basic]:
+    """What the closed forms of a typed law's moments need, also inside a mixture or a mirror."""
+    if isinstance(shape, MixtureShape):
+        return [each for _, law in shape.parts for each in moment_conditions(law.shape)]
+    if isinstance(shape, MirroredShape):
+        return moment_conditions(shape.shape)
+    return list(shape.assumes) if isinstance(shape, TypedShape) else []
+
+
 def affine(text: str, law: Law, shift: sp.Expr, slope: sp.Expr) -> Law:
     """The law of shift + slope × law."""
     loc, scale, shape = shift + slope * law.loc, slope * law.scale, law.shape
     assumes = law.assumes
     if isinstance(shape, DiscreteShape) and loc.is_number and scale.is_number:
         return Law(text, DiscreteShape((loc + scale * v, p) for v, p in shape.atoms.items()))
-    if slope.could_extract_minus_sign() and not isinstance(shape, AnyShape | DiscreteShape):
+    is_negative = slope.xreplace(
+        {s: sp.Dummy(positive=True) for s in slope.free_symbols}
+    ).is_negative
+    if is_negative and not isinstance(shape, AnyShape | DiscreteShape):
         shape, scale, slope = MirroredShape(shape), -scale, -slope
     if slope.free_symbols:
         assumes = (*assumes, sp.Gt(slope, 0, evaluate=False))

@@ -65,7 +65,7 @@ def read_random(source: Any, values: Values, what: str) -> tuple[sp.Expr, dict[s
         choices = ("pdf", "cdf", "quantile") if (head[2] or "").startswith(":") else LAW_NAMES
         raise InputError(f"{what}: unknown law {quoted(head[1])}{suggestion(other, choices)}")
     laws: dict[sp.Symbol, Law] = {}
-    functions = {name: partial(_draw, laws, name) for name in LAW_NAMES}
+    functions = {name: partial(_draw, laws, source, name) for name in LAW_NAMES}
     if not (head and head[1] == "gamma"):
         functions["gamma"] = partial(_gamma, functions["gamma"])
     text = f"{name}()" if name in LAW_NAMES else source
@@ -95,12 +95,12 @@ def _gamma(law: Callable[..., sp.Expr], *arguments: sp.Expr, **options: sp.Expr)
 
 
 def _draw(
-    laws: dict[sp.Symbol, Law], name: str, /, *arguments: sp.Expr, **options: sp.Expr
+    laws: dict[sp.Symbol, Law], source: str, name: str, /, *arguments: sp.Expr, **options: sp.Expr
 ) -> sp.Expr:
     shown = [laws[a].text if a in laws else str(a) for a in (*arguments, *options.values())]
     text = f"{name}({', '.join(shown)})"
     if name == "mixture":
-        law = _mixture(text, arguments, laws)
+        law = _mixture(text, source, arguments, laws)
     elif any(a.has(*laws) for a in (*arguments, *options.values())):
         raise InputError(f"the parameters of {name} cannot be laws")
     elif name in FAMILIES:
@@ -128,7 +128,9 @@ def _call(name: str, build: Callable[..., Any], arguments: tuple, options: dict)
     return build(*arguments, **options)
 
 
-def _mixture(text: str, arguments: tuple[sp.Expr, ...], laws: dict[sp.Symbol, Law]) -> Law:
+def _mixture(
+    text: str, source: str, arguments: tuple[sp.Expr, ...], laws: dict[sp.Symbol, Law]
+) -> Law:
     usage = InputError("write a mixture as mixture(weight, law, weight, law, ...)")
     if not arguments or len(arguments) % 2 or any(weight.has(*laws) for weight in arguments[::2]):
         raise usage
@@ -138,7 +140,7 @@ def _mixture(text: str, arguments: tuple[sp.Expr, ...], laws: dict[sp.Symbol, La
         if law is None:
             raise usage
         parts.append((weight, law))
-    return mixture(text, parts)
+    return mixture(text, parts, source)
 
 
 def _typed(text: str, kind: str, body: str, support: str | None, values: Values, what: str) -> Law:

@@ -1,66 +1,63 @@
 """Laws typed as a density, a distribution function or a quantile function."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 
 import mpmath
 import numpy as np
 import sympy as sp
 
-from qsym.bounded import attempt
 from qsym.errors import InputError, naming
+from qsym.integrals import closed_integral
 from qsym.laws.shape import SAME_POINT, Law, Shape, Sides, one_sided, sides_of
 from qsym.laws.table import DensityTable
 from qsym.laws.tails import index, steady_slope, tails_from_quantiles
-from qsym.pieces import Pieces, split, typical
-from qsym.symbols import Floats, P, U, precise, vectorised
+from qsym.pieces import Pieces, split
+from qsym.symbols import TAU, Floats, P, U, precise, vectorised
 
-_INTEGRATE_SECONDS = 2.0
 _FAR_TAIL = 1e-5
 
 
-def integral(function: Pieces, seconds: float = _INTEGRATE_SECONDS) -> sp.Expr | None:
-    """The integral in closed form, for positive parameters, if SymPy finds it in time."""
+class TypedShape(Shape):
+    """`assumes` gathers the conditions of each integral that has been taken in closed form."""
 
-    def integrate() -> sp.Expr | None:
-        symbols = sp.Tuple(*function.edges, *function.parts).free_symbols - {function.variable}
-        positive = {s: sp.Dummy(s.name, positive=True) for s in symbols}
-        total = sp.Add(
-            *(
-                sp.integrate(part, (function.variable, low, high), conds="none")
-                for low, high, part in (sp.Tuple(*s).xreplace(positive) for s in function.spans())
-            )
-        )
-        if total.has(sp.Integral, sp.nan, sp.zoo, sp.oo, -sp.oo, sp.I, sp.meijerg, sp.hyper):
+    assumes: dict[sp.Basic, None]
+
+    def _integral(self, function: Pieces) -> sp.Expr | None:
+        found = closed_integral(function)
+        if found is None:
             return None
-        return sp.simplify(total).xreplace({dummy: s for s, dummy in positive.items()})
-
-    return attempt(seconds, integrate)
+        self.assumes |= dict.fromkeys(found[1])
+        return found[0]
 
 
 def _is_polynomial(function: Pieces) -> bool:
     return all(part.is_polynomial(function.variable) for part in function.parts)
 
 
-class DensityShape(Shape):
+class DensityShape(TypedShape):
     density: Pieces
 
     def __init__(self, raw: Pieces) -> None:
         while len(raw.parts) > 1 and raw.parts[0] == 0:
-            raw = Pieces(U, raw.edges[1:], raw.parts[1:])
+            raw = replace(raw, edges=raw.edges[1:], parts=raw.parts[1:])
         while len(raw.parts) > 1 and raw.parts[-1] == 0:
-            raw = Pieces(U, raw.edges[:-1], raw.parts[:-1])
+            raw = replace(raw, edges=raw.edges[:-1], parts=raw.parts[:-1])
         self.density, self.support = raw, (raw.edges[0], raw.edges[-1])
+        self.assumes = {}
+        if all(part == 0 for part in raw.parts):
+            raise InputError("the density is zero, or too small to compute, everywhere")
         self.total = self._total(raw)
         self.density = raw.with_parts([part / self.total for part in raw.parts])
 
     def _total(self, raw: Pieces) -> sp.Expr:
         if self.parameters:
-            return integral(raw) or sp.Integral(raw.expression(), (U, *self.support))
+            return self._integral(raw) or sp.Integral(raw.expression(), (U, *self.support))
         self.table = DensityTable(raw)
         if abs(self.table.total - 1) < 1e-13:
             return sp.S.One
-        return (_is_polynomial(raw) and integral(raw)) or sp.Float(self.table.total, 17)
+        return (_is_polynomial(raw) and self._integral(raw)) or sp.Float(self.table.total, 17)
 
     @cached_property
     def tails(self) -> tuple[sp.Expr, sp.Expr] | None:
@@ -85,7 +82,9 @@ class DensityShape(Shape):
     def moment_formula(self, order: int) -> sp.Expr | None:
         if not (self.parameters or _is_polynomial(self.density)) or self.total.has(sp.Integral):
             return None
-        return integral(self.density.with_parts([U**order * part for part in self.density.parts]))
+        return self._integral(
+            self.density.with_parts([U**order * part for part in self.density.parts])
+        )
 
     def pdf(self, x: Floats) -> Floats:
         return self.table.pdf(x)
@@ -104,19 +103,27 @@ class DensityShape(Shape):
 
 
 def from_density(text: str, density: sp.Expr, low: sp.Expr, high: sp.Expr) -> Law:
-    shape = DensityShape(split(density, U, low, high))
+    return _density_law(text, split(density, U, low, high, text))
+
+
+def _density_law(text: str, density: Pieces) -> Law:
+    shape = DensityShape(density)
     total = f"{float(shape.total):.10g}" if shape.total.is_Float else str(shape.total)
     notes = (
         [] if shape.total == 1 else [f"The density '{text}' was normalised: divided by {total}."]
     )
-    assumes = tuple(sp.Gt(s, 0) for s in sorted(shape.parameters, key=str))
-    return Law(text, shape, assumes=assumes, notes=tuple(notes))
+    return Law(text, shape, assumes=(*_assumed(density), *shape.assumes), notes=tuple(notes))
+
+
+def _assumed(function: Pieces) -> list[sp.Basic]:
+    """A typed law's parameters are positive, and put its breaks in their order."""
+    return [*(sp.Gt(s, 0) for s in function.example if s != TAU), *function.assumes]
 
 
 def from_distribution_function(text: str, cdf: sp.Expr, low: sp.Expr, high: sp.Expr) -> Law:
-    pieces = split(cdf, U, low, high)
+    pieces = split(cdf, U, low, high, text)
     with naming("it is no distribution function"):
-        law = from_density(text, pieces.diff().expression(), low, high)
+        law = _density_law(text, pieces.diff())
     assert isinstance(law.shape, DensityShape)
     if law.parameters:
         law.shape.density, law.shape.total = pieces.diff(), sp.S.One
@@ -128,9 +135,9 @@ def from_distribution_function(text: str, cdf: sp.Expr, low: sp.Expr, high: sp.E
     return Law(text, law.shape)
 
 
-class QuantileShape(Shape):
-    def __init__(self, quantile: sp.Expr) -> None:
-        self.function = split(quantile, P, sp.S.Zero, sp.S.One)
+class QuantileShape(TypedShape):
+    def __init__(self, function: Pieces) -> None:
+        self.function, self.assumes = function, {}
         if not self.parameters:
             self._fast = vectorised(self.function.expression(), P)
             self._slow = precise(self.function.expression(), P)
@@ -180,7 +187,9 @@ class QuantileShape(Shape):
     def moment_formula(self, order: int) -> sp.Expr | None:
         if not (self.parameters or _is_polynomial(self.function)):
             return None
-        return integral(self.function.with_parts([part**order for part in self.function.parts]))
+        return self._integral(
+            self.function.with_parts([part**order for part in self.function.parts])
+        )
 
     def density_derivatives(self, order: int) -> list[Pieces]:
         """f, f1, ... as functions of p: f = 1/Q', and d/du is f d/dp."""
@@ -235,11 +244,10 @@ class QuantileShape(Shape):
 
 
 def from_quantile_function(text: str, quantile: sp.Expr) -> Law:
-    return Law(text, QuantileShape(quantile))
+    function = split(quantile, P, sp.S.Zero, sp.S.One, text)
+    return Law(text, QuantileShape(function), assumes=tuple(_assumed(function)))
 
 
 def check_support(low: sp.Expr, high: sp.Expr) -> None:
     if low.has(U) or high.has(U) or (low.is_number and high.is_number and not low < high):
         raise InputError("the support must be 'on (low, high)' with low below high")
-    if not typical(low) < typical(high):
-        raise InputError("write a symbolic support so that low is below high for positive values")

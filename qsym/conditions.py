@@ -1,0 +1,34 @@
+"""Gathers everything that a design's symbolic results assume."""
+
+import sympy as sp
+
+from qsym.assumptions import positive, signs_at, without_implied
+from qsym.display import text
+from qsym.laws.mixture import moment_conditions
+from qsym.population import Population
+from qsym.scores import Score
+from qsym.symbols import TAU
+
+
+def assumed(population: Population) -> tuple[sp.Basic, ...]:
+    """Inequalities in the parameters. Those of moments are known once the moments are taken."""
+    design, target = population.design, population.target
+    found = [each for law in design.laws for each in (*law.assumes, *moment_conditions(law.shape))]
+    found += [*_of_score(target.score), *target.assumes, *design.regressors.assumes]
+    return tuple(without_implied(positive(each.gts - each.lts) for each in found))
+
+
+def _of_score(score: Score) -> list[sp.Basic]:
+    """Its parameters are positive, its breaks are in their order, and its jumps are upward."""
+    psi, level = score.psi, score.level
+    signed = [*score.jumps.values()] if level is None else [level, 1 - level]
+    parameters = [symbol for symbol in psi.example if symbol != TAU]
+    signed += score.free_powers
+    return [*map(positive, parameters), *psi.assumes, *signs_at(signed, psi.example)]
+
+
+def assumption_notes(population: Population, assumes: tuple[sp.Basic, ...]) -> list[str]:
+    design, said = population.design, list(map(text, assumes))
+    if design.scale.free_symbols & set(design.parameters) and not design.scale.is_positive:
+        said.append(f"{text(design.scale)} > 0 in every row")
+    return [f"Assumes {', '.join(said)}."] if said else []
