@@ -60,17 +60,12 @@ def derived_rows(design: Design, found: Coefficients) -> list[Record]:
         symbolic = {
             q: v for q in _FIELDS[:5] if (v := values[q]) is not None and numbers[q] is None
         }
+        wanted = _why_symbolic(design, found) if symbolic else []
         rows.append(
             {"tau": tau_value(found.tau), "n": found.n, "term": term, **numbers}
             | {"expressions": {q: text(symbolic[q]) for q in _FIELDS[:3] if q in symbolic}}
             | {"assumes": list(map(text, found.assumes))}
-            | {
-                "notes": [
-                    *failed,
-                    *(_why_symbolic(design, found) if symbolic else ()),
-                    *found.notes,
-                ]
-            }
+            | {"notes": [*failed, *wanted, *found.notes]}
         )
     return rows
 

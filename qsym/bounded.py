@@ -10,6 +10,7 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import cache
 from types import FrameType
 from typing import TypeVar
 
@@ -24,6 +25,7 @@ TOO_LARGE = f"the algebra is too large ({RAISE_IT})"
 
 _EFFORT = ContextVar("effort", default=1.0)
 _MOST_EFFORT = 1e6
+_ATTEMPT_STEPS = 10_000_000
 _ENDLESS = 10**30  # sizes are cut here, so that predicting one is never itself long work
 
 
@@ -75,6 +77,16 @@ def expanded_terms(expression: sp.Expr) -> int:
     return 1
 
 
+def written_length(*expressions: sp.Expr) -> int:
+    """How many symbols, numbers and operations they have when written out."""
+
+    @cache
+    def length(node: sp.Basic) -> int:
+        return 1 + sum(map(length, node.args))
+
+    return sum(map(length, expressions))
+
+
 class _Expired(BaseException):
     """Not an Exception, so that a library's handlers let it through."""
 
@@ -101,6 +113,14 @@ def within_steps(steps: int, work: Callable[[], Result]) -> Result | None:
         return None
     finally:
         sys.settrace(earlier)
+
+
+def attempt(work: Callable[[], Result]) -> Result | None:
+    """For a small problem handed to a general routine of SymPy's: None if that gives up."""
+    try:
+        return within_steps(_ATTEMPT_STEPS, work)
+    except Exception:  # it gives up with errors of many kinds
+        return None
 
 
 def _can_stop(frame: FrameType | None, start: FrameType | None) -> bool:

@@ -20,7 +20,6 @@ QUANTITIES = ("bias", "mse")
 ROUNDINGS = (sp.frac, sp.floor, sp.ceiling)
 _DIGITS = 500
 _LONGEST_PERIOD = 10_000
-_LIMIT_SECONDS = 20
 
 
 @dataclass(frozen=True)
@@ -171,6 +170,6 @@ def _without_roundings(expression: sp.Expr, n: int) -> sp.Expr:
 
 
 def _limit(expression: sp.Expr) -> sp.Expr | None:
-    found = attempt(_LIMIT_SECONDS, lambda: gruntz(expression, N, sp.oo))
+    found = attempt(lambda: gruntz(expression, N, sp.oo))
     is_number = found is not None and (found.is_infinite or real_number(found) is not None)
     return found if is_number else None

@@ -53,7 +53,7 @@ class Method:
             raise InputError("Wang's convention is a rule for deltas, so it needs the delta route")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Functional:
     """E regular(u) + Σ points[c, j] f⁽ʲ⁾(c) + Σ divergent[c] E δ(u − c)².
 

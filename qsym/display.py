@@ -9,6 +9,9 @@ import sympy as sp
 from sympy.printing.latex import LatexPrinter, greek_letters_set
 from sympy.printing.str import StrPrinter
 
+from qsym.bounded import written_length
+
+_SORTED_LENGTH = 1000
 _LINE_WIDTH = 78  # characters of a two-dimensional print that fill a line of LaTeX
 
 
@@ -93,12 +96,21 @@ def rounded(expression: sp.Expr, digits: int = 6) -> sp.Expr:
     return expression.xreplace({x: sp.Float(x, digits) for x in expression.atoms(sp.Float)})
 
 
+def term_order(expression: sp.Expr) -> str | None:
+    """SymPy's usual order takes longer to find than a long formula takes to derive."""
+    return "none" if written_length(expression) > _SORTED_LENGTH else None
+
+
 def text(expression: sp.Expr, digits: int = 15) -> str:
-    return _Text({"full_prec": False}).doprint(rounded(expression, digits))
+    return _Text({"full_prec": False, "order": term_order(expression)}).doprint(
+        rounded(expression, digits)
+    )
 
 
 def latex(expression: sp.Expr) -> str:
-    return _Latex({"ln_notation": True}).doprint(rounded(expression))
+    return _Latex({"ln_notation": True, "order": term_order(expression)}).doprint(
+        rounded(expression)
+    )
 
 
 def terms(expression: sp.Expr) -> list[sp.Expr]:

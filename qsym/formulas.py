@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import sympy as sp
 
 from qsym import closed_forms, index_form
-from qsym.bounded import RAISE_IT, TOO_LARGE, TooLargeError
+from qsym.bounded import RAISE_IT, TOO_LARGE, TooLargeError, written_length
 from qsym.closed_forms import Rewriting, error_atoms
 from qsym.conditions import assumed, assumption_notes
 from qsym.delta import RATIOS, psi_symbol
@@ -102,10 +102,12 @@ def formulas(derivation: "Derivation") -> Formulas:
     results, rewriting, unsimplified = _shortest(design, general, atoms, symmetry.centre)
     forms = {}
     for quantity in _QUANTITIES:
-        length = _length(*(value for (_, q), value in results.items() if q == quantity))
+        length = written_length(*(value for (_, q), value in results.items() if q == quantity))
         if quantity in too_large or (length > _LONG and _has_symbolic_moments(design)):
             form = _index_form(population, quantity, rewriting, symmetry)
-            if form and (quantity in too_large or 1.5 * _length(*form, *form.values()) < length):
+            if form and (
+                quantity in too_large or 1.5 * written_length(*form, *form.values()) < length
+            ):
                 forms[quantity] = form
     used = sp.Tuple(*results.values(), *(c for form in forms.values() for c in form.values()))
     definitions = _definitions(population, rewriting, atoms, symmetry.centre)
@@ -176,10 +178,6 @@ def _missing(reasons: dict[str, str]) -> list[str]:
 
 def too_large_note(names: str) -> str:
     return f"Too large to write out for each coefficient: {names} ({RAISE_IT})."
-
-
-def _length(*expressions: sp.Expr) -> int:
-    return sum(1 for _ in sp.preorder_traversal(sp.Tuple(*expressions)))
 
 
 def _has_symbolic_moments(design: Design) -> bool:

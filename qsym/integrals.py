@@ -94,7 +94,7 @@ def _terms(integrand: sp.Expr, low: sp.Expr, high: sp.Expr) -> Found | None:
     found: list[Found | None] = []
     for product in _multiplied_out(integrand):
         term = _read(product)
-        entry = term and _look_up(term, low, high)
+        entry = None if term is None else _look_up(term, low, high)
         if term is None or entry is None:
             return None
         found.append((term.constant * entry[0], entry[1]))

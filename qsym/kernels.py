@@ -4,10 +4,12 @@ The atoms are f, f1, ... (the density and its derivatives at the target), f(c), 
 another point) and expectations such as E(psi**2). `Target` gives them their values.
 """
 
+from functools import lru_cache
+
 import numpy as np
 import sympy as sp
 
-from qsym.delta import Functional, regular_pieces
+from qsym.delta import RATIOS, Functional, regular_pieces
 from qsym.errors import ConditionError
 from qsym.laws.shape import Law
 from qsym.pieces import Pieces
@@ -20,7 +22,10 @@ def density_atom(at: sp.Expr, order: int) -> sp.Expr:
     return symbol if at == 0 else sp.Function(symbol.name, real=True)(at)
 
 
-def regular_terms(score: Score, functional: Functional) -> list[tuple[sp.Expr, Pieces | None]]:
+@lru_cache(maxsize=512)
+def regular_terms(
+    score: Score, functional: Functional
+) -> tuple[tuple[sp.Expr, Pieces | None], ...]:
     """The regular part as a sum of terms; each comes with its integrand unless it is known."""
     terms: list[tuple[sp.Expr, Pieces | None]] = []
     for term in sp.Add.make_args(functional.regular):
@@ -36,9 +41,10 @@ def regular_terms(score: Score, functional: Functional) -> list[tuple[sp.Expr, P
             )
         else:
             terms.append((sign * E(product), pieces))
-    return terms
+    return tuple(terms)
 
 
+@lru_cache(maxsize=512)
 def kernel(score: Score, functional: Functional) -> sp.Expr:
     """The finite part of a functional, in atoms."""
     points = (weight * density_atom(*key) for key, weight in functional.points.items())
@@ -48,6 +54,8 @@ def kernel(score: Score, functional: Functional) -> sp.Expr:
 def growth(function: Pieces, sign: int) -> float:
     """The power of |u| at which a function grows in one tail."""
     part = function.parts[-1 if sign > 0 else 0]
+    # In a tail like a power, the density's j-th derivative over the density falls as u^(−j).
+    part = part.xreplace({ratio: U**-j for j, ratio in enumerate(RATIOS) if j})
     near, far = np.abs(vectorised(function.typical(part), U)(sign * np.array([1e12, 1e15])))
     if np.isinf(far):
         return np.inf

@@ -17,7 +17,7 @@ from qsym.assumptions import (
     meeting,
     signs_at,
 )
-from qsym.bounded import expanded_terms, within_steps
+from qsym.bounded import attempt, expanded_terms
 from qsym.errors import InputError, quoted
 from qsym.symbols import TAU
 
@@ -26,7 +26,6 @@ MAX_PIECES = 64
 _SWITCHES = (sp.Abs, sp.sign, sp.Heaviside, sp.Min, sp.Max, sp.Piecewise)
 _MOST_TERMS, _MOST_DEGREE = 2000, 60  # of a polynomial whose zeros are wanted
 _MOST_OPERATIONS = 40  # of any other function
-_SOLVING_STEPS = 10_000_000
 
 Span = tuple[sp.Expr, sp.Expr, sp.Expr]
 
@@ -161,10 +160,7 @@ def _roots(expression: sp.Expr, variable: sp.Symbol) -> tuple[sp.Expr, ...] | No
         solve, is_small = of_polynomial, polynomial.degree() <= _MOST_DEGREE
     else:
         solve, is_small = of_any_function, sp.count_ops(expression) <= _MOST_OPERATIONS
-    try:
-        return within_steps(_SOLVING_STEPS, solve) if is_small else None
-    except Exception:  # SymPy gives up with errors of many kinds
-        return None
+    return attempt(solve) if is_small else None
 
 
 class _Case:

@@ -5,7 +5,7 @@ from math import comb
 
 import sympy as sp
 
-from qsym.bounded import expanded_terms, require_fit
+from qsym.bounded import expanded_terms, require_fit, written_length
 from qsym.design import Design
 from qsym.errors import ConditionError
 from qsym.expansion import QUANTITIES
@@ -15,6 +15,7 @@ from qsym.symbols import N
 
 _COLUMNS_IN_A_MOMENT = {"m1": 2, "b": 3, "m2": 4}
 _MOST_MOMENT_TERMS = 200_000
+_LONGEST = 20_000  # symbols and operations in one entry, before it is gathered
 
 
 @dataclass
@@ -37,7 +38,9 @@ def expand(population: Population) -> Expansion:
         try:
             require_expansion(population, quantity)
             require_fit(_moment_terms(population.design, quantity), _MOST_MOMENT_TERMS)
-            smooth = found.smooth[quantity] = population.total(quantity)
+            smooth = population.total(quantity)
+            require_fit(max(map(written_length, smooth)), _LONGEST)
+            found.smooth[quantity] = smooth
             lattice = lattice_term(population, quantity)
             found.values[quantity] = smooth + lattice.value if lattice else smooth
             found.definitions |= lattice.definitions if lattice else {}

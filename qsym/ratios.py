@@ -16,7 +16,7 @@ from sympy.polys.rings import PolyElement, PolyRing
 
 from qsym.bounded import require_fit
 
-MOST_WORK = 300_000  # products of two terms, for one inverse, one network or one formula
+MOST_WORK = 50_000  # products of two terms, for one inverse, one network or one formula
 
 # Factoring has no useful bound on its cost, so only small polynomials are factored.
 _FACTORED_TERMS, _FACTORED_DEGREE, _FACTORED_SYMBOLS = 30, 16, 6

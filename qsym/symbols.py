@@ -1,6 +1,7 @@
 """The symbols and special functions that every formula shares."""
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
 import mpmath
@@ -102,6 +103,7 @@ def vectorised(expression: sp.Expr, *variables: sp.Symbol) -> Callable[..., Floa
     return evaluate
 
 
+@lru_cache(maxsize=256)
 def precise(expression: sp.Expr, variable: sp.Symbol) -> Callable[[Any], Any]:
     """An mpmath function of the variable, at the working precision."""
     return sp.lambdify(

@@ -47,8 +47,8 @@ def gathered(
             rest = tuple(0 if lead else p for p, lead in zip(powers, leads, strict=True))
             has_apart = any(p and flag for p, flag in zip(powers, is_apart, strict=True))
             weights[product, has_apart][rest] = coefficient
-        for key, weight in weights.items():
-            groups[key].append(Ratio(ring.from_dict(weight), below))
+        for key, monomials in weights.items():
+            groups[key].append(Ratio(ring.from_dict(monomials), below))
     terms = []
     for (product, _), parts in groups.items():
         weight = algebra.sum(parts)

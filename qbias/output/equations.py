@@ -11,6 +11,7 @@ from sympy.printing.pretty.pretty_symbology import pretty_symbol, pretty_use_uni
 from sympy.printing.pretty.stringpict import prettyForm
 from sympy.printing.str import StrPrinter
 
+from qsym.bounded import written_length
 from qsym.display import Equation, Step, rounded, terms, text
 from qsym.symbols import TAU, U
 
@@ -127,6 +128,8 @@ def _in_lines(equation: Equation, width: int, ascii_only: bool) -> str:
 
     if equation.right is None:
         pieces = [f"{written(equation.left)}: {equation.words}"]
+    elif written_length(equation.right) > _MOST_CHARACTERS:
+        pieces = [f"{written(equation.left)}: {_TOO_LONG}"]
     else:
         first, *others = map(written, terms(equation.right))
         pieces = [f"{written(equation.left)} = {first}"]

@@ -64,7 +64,7 @@ def show_blocks(content: Iterable[blocks.Block]) -> None:
 def _show_table(table: Table, console: Console) -> None:
     rich = RichTable(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, padding=(0, 1, 0, 0))
     for column in table.columns:
-        rich.add_column(Text(column.header), justify="right" if column.numeric else "left")
+        rich.add_column(_plain(column.header), justify="right" if column.numeric else "left")
     for row in table.rows:
         rich.add_row(*(Text(_plain(cell).plain, _STYLES.get(cell, "")) for cell in row))
     console.print()

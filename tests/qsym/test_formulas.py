@@ -62,8 +62,7 @@ def test_a_quantile_with_no_closed_form_is_a_named_root():
     assert any(e.left.has(ROOT) and e.right == TAU for e in formulas.definitions)
 
 
-def test_closed_forms_of_an_expectiles_moments_equal_quadrature(monkeypatch):
-    monkeypatch.setattr("qsym.formulas._QUICK_SECONDS", 60)
+def test_closed_forms_of_an_expectiles_moments_equal_quadrature():
     derivation = derive(read_design("normal(0, 2)", estimator="expectile"))
     tau, population = sp.Rational(1, 5), derivation.population(sp.Rational(1, 5))
 
@@ -103,14 +102,6 @@ def test_the_general_theorem_reduces_to_the_formula_for_one_regressor():
 def test_the_normal_median_has_its_known_second_order_term():
     m2 = derive(read_design("normal")).at(0.5, 101).m2[0]
     assert float(m2) == pytest.approx(float(sp.pi**2 / 4 - sp.pi))
-
-
-def test_running_out_of_time_is_reported_and_keeps_the_numbers(monkeypatch):
-    monkeypatch.setattr("qsym.formulas._QUICK_SECONDS", 0)
-    derivation = derive(read_design("normal", "uniform"))
-    assert "time limit" in derivation.formulas.notes[0]
-    assert derivation.formulas.results["x1", "m2"].has(density_symbol(2))
-    assert derivation.at(0.3, 50).mse is not None
 
 
 def test_steps_come_from_the_computation():

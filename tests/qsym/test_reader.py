@@ -1,12 +1,10 @@
 import contextlib
-import time
 
 import pytest
 import sympy as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from qsym.bounded import attempt, within
 from qsym.errors import InputError
 from qsym.reader import read
 from qsym.symbols import named
@@ -78,17 +76,3 @@ WORDS += ["==", "=", "if", "else", "and", "exp(", "log(", "max(", "abs(", "gamma
 def test_only_input_errors_come_out(text):
     with contextlib.suppress(InputError):
         assert isinstance(read(text + ")" * (text.count("(") - text.count(")")), "it"), sp.Expr)
-
-
-def spin():
-    while True:
-        with contextlib.suppress(Exception):
-            time.sleep(0.001)
-
-
-def test_a_time_limit_stops_endless_work_and_nothing_after_it():
-    assert within(0.05, spin) is None
-    assert within(0.05, lambda: within(60, spin) or "inner") is None
-    assert within(0.05, lambda: 7) == 7
-    time.sleep(0.15)
-    assert attempt(1, lambda: 1 / 0) is None
