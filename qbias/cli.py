@@ -5,6 +5,7 @@ import gc
 import logging
 import os
 import sys
+from contextlib import nullcontext
 from functools import partial
 from inspect import Parameter, Signature
 from json import dumps
@@ -153,6 +154,7 @@ def _audit(papers: list[str] | None, json: bool | None, **options: Any) -> None:
     from qbias.auditing.command import audit, show
     from qbias.output.terminal import progress_bar
     from qbias.report import NotSaved
+    from qbias.saved import blaming
 
     print_result = _print_json if json else show
     try:
@@ -161,7 +163,8 @@ def _audit(papers: list[str] | None, json: bool | None, **options: Any) -> None:
     except NotSaved as error:
         print_result(error.data)
         raise
-    print_result(data)
+    with blaming(Path(papers[0])) if papers else nullcontext():
+        print_result(data)
     if options["out"]:
         typer.echo(f"\nWrote audit.md, audit.tex and the evidence into {options['out']}", err=True)
 

@@ -2,7 +2,7 @@
 
 import json
 import shlex
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from concurrent.futures import Executor
 from pathlib import Path
 from typing import Any
@@ -18,7 +18,6 @@ from qbias.files import CHECKPOINT, slug
 from qbias.lock import reserved
 from qbias.output import pdf as compiling
 from qbias.output import terminal
-from qbias.output.blocks import Block
 from qbias.records import Record
 from qbias.report import envelope, save_result
 from qbias.saved import blaming, is_saved, read_saved
@@ -149,7 +148,6 @@ def _saved(path: Path) -> Record:
         if any(slug(entry.get(key, "x")) != entry.get(key, "x") for key in ("paper", "id")):
             raise ValueError("a name is not fit for a file")
     _check_names([paper["paper"] for paper in data["papers"]])
-    list(_shown(data))  # damage shows here, and not halfway through the printing
     return data
 
 
@@ -163,12 +161,9 @@ def _written(data: Record, out: str | Path | None, pdf: bool) -> Record:
     return data
 
 
-def _shown(data: Record) -> Iterator[Block]:
-    """Each paper's verdicts; and the evidence, if a single entry was asked for."""
-    if len(entries := [*data["verdicts"], *data["illustrations"]]) == 1:
-        return content.entry_blocks(entries[0], data["papers"][0])
-    return content.overview(data)
-
-
 def show(data: Record) -> None:
-    terminal.show_blocks(_shown(data))
+    """Each paper's verdicts in the terminal; and the evidence, if a single entry was asked for."""
+    if len(entries := [*data["verdicts"], *data["illustrations"]]) == 1:
+        terminal.show_blocks(content.entry_blocks(entries[0], data["papers"][0]))
+        return
+    terminal.show_blocks(content.overview(data))

@@ -157,7 +157,7 @@ def test_damage_is_bad_input(cli, old, new, cause):
 
 def test_a_damaged_audit_is_bad_input_without_a_folder_too(cli):
     data = small_audit()
-    del data["papers"][0]["title"]
+    data["papers"][0]["title"] = 1
     Path("edited.json").write_text(json.dumps(data))
     run = cli("audit edited.json")
-    assert (run.status, run.out) == (2, "") and "damaged" in run.err
+    assert run.status == 2 and "damaged" in run.err
