@@ -13,9 +13,9 @@ from qnum.simulation.runner import Runner
 from qnum.two_stage.run import DEFAULT_REPS, TwoStageRun
 from qnum.two_stage.samples import TwoStageDesign
 from qnum.verdicts.extrapolation import Limit, extrapolate
-from qnum.verdicts.questions import CONFIRMED, DERIVED, INCONCLUSIVE, Question, Verdict
+from qnum.verdicts.questions import DERIVED, INCONCLUSIVE, Question, Verdict
 from qnum.verdicts.sequential import Effort, decide
-from qnum.verdicts.usefulness import Comparison, Point, with_usefulness
+from qnum.verdicts.usefulness import Comparison, Point, is_limit, with_usefulness
 from qsym.claims import Claim
 from qsym.errors import InputError
 from qsym.stated import Stated
@@ -142,7 +142,7 @@ def _question(
 
 
 def _comparison(verdict: Verdict, claim: LimitClaim, found: dict[int, Moments]) -> Comparison:
-    limit = verdict.claimed if verdict.verdict == CONFIRMED else verdict.estimate
+    limit = verdict.claimed if is_limit(verdict) else verdict.estimate
     # A bias that only tends to zero is never within 10% of zero.
     is_known = verdict.verdict != INCONCLUSIVE and limit
     return Comparison(

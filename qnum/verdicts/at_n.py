@@ -5,8 +5,8 @@ from functools import partial
 
 from qnum.moments import Moments
 from qnum.verdicts.ladder import Sizes
-from qnum.verdicts.questions import CONFIRMED, Verdict
-from qnum.verdicts.usefulness import Comparison, Point
+from qnum.verdicts.questions import Verdict
+from qnum.verdicts.usefulness import Comparison, Point, is_limit
 from qsym.claims import ReadClaim
 from qsym.derivation import as_floats
 from qsym.errors import ConditionError
@@ -81,8 +81,8 @@ def _limiting(
     value, error = at_top
     if verdict.quantity == "mse" and verdict.coefficient == "m2":
         first = float(sizes.truth.m1[index])
-    elif verdict.verdict == CONFIRMED and verdict.claimed is not None:
-        first = verdict.claimed
+    elif is_limit(verdict):
+        first = verdict.claimed or 0.0
     elif verdict.half_width < abs(verdict.estimate) / 5:
         first = verdict.estimate
     else:

@@ -27,14 +27,20 @@ class Truth:
         self, derivation: Derivation, tau: sp.Rational | None, seed: int, runner: Runner
     ) -> None:
         self.derivation, self.tau, self.seed, self.runner = derivation, tau, seed, runner
-        self._exact: dict[tuple[int, int | None], Moments] = {}
+        self._exact: dict[tuple[int, int | None], Moments | ConditionError] = {}
         self._runs: dict[tuple[int, int | None], tuple[Run, int]] = {}
 
     def exact(self, n: int, rank: int | None) -> Moments:
         if (n, rank) not in self._exact:
             self.runner.report(f"{label(self.tau, n)}, exact", 0, 1)
-            self._exact[n, rank] = compute(self.derivation, self.tau, n, rank)
-        return self._exact[n, rank]
+            try:
+                self._exact[n, rank] = compute(self.derivation, self.tau, n, rank)
+            except ConditionError as error:  # finding that out is slow too
+                self._exact[n, rank] = error
+        found = self._exact[n, rank]
+        if isinstance(found, ConditionError):
+            raise found
+        return found
 
     def simulated(self, n: int, rank: int | None, reps: int) -> Moments:
         """With at least `reps` replications: any that were already run are kept."""

@@ -4,13 +4,13 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from math import isfinite, log
 
-from qnum.verdicts.questions import Verdict
+from qnum.verdicts.questions import CONFIRMED, Verdict
 from qsym.rounding import about, percent
 
 USEFUL = 0.1  # of the truth
 
 _SURE = 3  # standard errors, or error bounds
-_SMALLEST_N = 10
+_SMALLEST_N = 50  # unless asked for: exact moments are slow below it
 _LARGEST_N = 10**250
 
 # The truth at one n, with its standard error or its error bound.
@@ -78,6 +78,13 @@ def with_usefulness(verdict: Verdict, comparison: Comparison) -> Verdict:
     )
 
 
+def is_limit(verdict: Verdict) -> bool:
+    """Whether the claimed coefficient is confirmed, and is itself inside the truth's interval."""
+    if verdict.claimed is None or verdict.estimate is None or verdict.verdict != CONFIRMED:
+        return False
+    return abs(verdict.claimed - verdict.estimate) <= (verdict.half_width or 0.0)
+
+
 def _at_n(n: int, error: Point | None, is_useful: bool | None) -> str:
     if error is None:
         state = "zero, like the truth" if is_useful else "far from a truth of about zero"
@@ -116,7 +123,7 @@ def _errors_from_the_top(
     if not known:
         return
     beyond = [2 * max(known)]
-    while beyond[-1] < _LARGEST_N:
+    while beyond[-1] < _LARGEST_N and not 0 < abs(limiting(beyond[-1])) < 1 / _LARGEST_N:
         beyond.append(beyond[-1] * (2 if len(beyond) < 20 else 2**8))
     for n in map(comparison.aligned, reversed(beyond)):
         yield from _error(comparison, n, (limiting(n), 0.0))

@@ -41,8 +41,8 @@ def test_a_stated_tolerance_confirms_whatever_lies_inside_it():
     found = judge(NORMAL, 0.25, [f"1.09*{TRUE_BIAS}", f"1.2*{TRUE_BIAS}"], tolerance=0.1)
     assert words(found) == ["confirmed", "refuted"]
     assert found[0].tolerance == pytest.approx(0.1 * found[0].claimed)
-    assert words(judge(NORMAL, 0.45, ["0"], tolerance=0.1)) == ["refuted"]
-    assert words(judge(NORMAL, 0.47, ["0"], tolerance=0.1)) == ["confirmed"]
+    assert words(judge(NORMAL, 0.3, ["0"], tolerance=0.1)) == ["refuted"]
+    assert words(judge(NORMAL, 0.45, ["0"], tolerance=0.1)) == ["confirmed"]
 
 
 @pytest.mark.parametrize(
