@@ -91,7 +91,9 @@ def every_root(mean: Mean, shape: Shape, landmarks: Floats) -> Roots:
     lowest = roots[is_minimum & (at_roots <= at_roots[is_minimum].min() + tie)]
     if lowest.size > 1:
         raise TiedRoots(*lowest[:2])
-    return Roots(lowest[0], tuple(roots[roots != lowest[0]]))
+    others = roots[roots != lowest[0]]
+    others[np.abs(others) < 1e-8 * shape.spread] = 0.0
+    return Roots(lowest[0], tuple(others))
 
 
 def _shifts(shape: Shape, landmarks: Floats) -> Floats:

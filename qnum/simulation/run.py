@@ -88,7 +88,7 @@ class Model:
         """Tells these sums from an older checkpoint's, where those could be of something else."""
         target = self.population.target
         detail = ""
-        if self.notes or target.cuts().size:
+        if not self.score.is_monotone or target.cuts().size:
             detail += f", centred at {float(target.centre):.6g}"
         if any(law.text.startswith(("scipy.stats.", "sympy.stats.")) for law in self.design.laws):
             detail += ", whole laws"

@@ -3,6 +3,9 @@
 For a piecewise-linear score (expectile, Huber) Newton's step is exact once the rows are on
 their right pieces, so it ends at the root itself. A jump or a cusp is replaced by a ramp whose
 width shrinks to nothing (Madsen and Nielsen 1993).
+
+A score that is not monotone may have several roots. Its steps are kept short, so that they end at
+the minimum next to the start and do not leap to another.
 """
 
 import math
@@ -18,6 +21,7 @@ Psi = Callable[[float, float, float], float]  # of the residual, tau and the ram
 _ITERATIONS = 300
 _CONVERGED = 1e-13
 _NARROWEST_RAMP = 1e-8
+_STRIDE_GROWTH = 1.05  # so that a distant root is reached too
 
 
 @kernel
@@ -69,10 +73,12 @@ def _solve_in_place(matrix: Floats, vector: Floats) -> None:
 
 
 @kernel
-def _step_length(psi: Psi, tau: float, ramp: float, work: Floats, start: float) -> float:
-    """A length at which the score along the direction has lost most of its size."""
+def _step_length(
+    psi: Psi, tau: float, ramp: float, work: Floats, start: float, longest: float
+) -> float:
+    """A length at which the score along the direction has lost most of its size, or `longest`."""
     residuals, moves = work[0], work[3]
-    low, high, at_low, at_high, length = 0.0, np.inf, start, 0.0, 1.0
+    low, high, at_low, at_high, length = 0.0, np.inf, start, 0.0, min(1.0, longest)
     for attempt in range(200):
         value = 0.0
         for i in range(moves.size):
@@ -84,7 +90,9 @@ def _step_length(psi: Psi, tau: float, ramp: float, work: Floats, start: float) 
         else:
             high, at_high = length, value
         if high == np.inf:
-            length *= 4.0
+            if length >= longest:
+                break
+            length = min(4.0 * length, longest)
         elif attempt % 2 == 0 and at_high > -np.inf:
             length = low + (high - low) * at_low / (at_low - at_high)
         else:
@@ -98,6 +106,7 @@ def _converge(
     slope: Psi,
     tau: float,
     ramp: float,
+    stride: float,
     Q: Floats,
     work: Floats,
     hessian: Floats,
@@ -131,7 +140,9 @@ def _converge(
         for j in range(k):
             for i in range(n):
                 moves[i] += direction[j] * Q[j, i]
-        length = _step_length(psi, tau, ramp, work, _dot(gradient, direction))
+        longest = stride / math.sqrt(_dot(moves, moves) / n)
+        length = _step_length(psi, tau, ramp, work, _dot(gradient, direction), longest)
+        stride *= _STRIDE_GROWTH
         for i in range(n):
             residuals[i] -= length * moves[i]
         for j in range(k):
@@ -144,9 +155,19 @@ def _converge(
 
 @kernel
 def solve(
-    y: Floats, X: Floats, psi: Psi, slope: Psi, tau: float, has_ramps: bool, coef: Floats
+    y: Floats,
+    X: Floats,
+    psi: Psi,
+    slope: Psi,
+    tau: float,
+    has_ramps: bool,
+    stride: float,
+    coef: Floats,
 ) -> None:
-    """Solve Σ x ψ(y − x′β) = 0 from β = 0 for each problem; a failure leaves NaN."""
+    """Solve Σ x ψ(y − x′β) = 0 from β = 0 for each problem; a failure leaves NaN.
+
+    The first step moves the fit by at most `stride`, in root mean square.
+    """
     reps, n, k = X.shape
     Q, R, hessian = np.empty((k, n)), np.zeros((k, k)), np.empty((k, k))
     work = np.empty((4, n))
@@ -160,7 +181,7 @@ def solve(
         solved = _orthonormalise(X[r], Q, R)
         width = 0.1
         while solved and width >= (_NARROWEST_RAMP if has_ramps else 0.1):
-            solved = _converge(psi, slope, tau, width * unit, Q, work, hessian, fit)
+            solved = _converge(psi, slope, tau, width * unit, stride, Q, work, hessian, fit)
             width *= 0.1
         if solved:
             _solve_in_place(R, fit)

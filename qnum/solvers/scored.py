@@ -84,13 +84,22 @@ def _newton(y: Floats, X: Floats, score: Score, tau: float, workers: int) -> Flo
     y, X = arrays.frozen(y), arrays.frozen(X)
     psi, slope = compiled_score(score)
     has_ramps = bool(score.jumps or score.cusps)
+    stride = _stride(score)
     coef = np.empty((X.shape[0], X.shape[2]))
 
     def solve(part: slice) -> None:
-        newton.solve(y[part], X[part], psi, slope, tau, has_ramps, coef[part])
+        newton.solve(y[part], X[part], psi, slope, tau, has_ramps, stride, coef[part])
 
     list(ordered_map(solve, slices(len(y), workers), workers))
     return coef
+
+
+@cache
+def _stride(score: Score) -> float:
+    """A move that is short beside the score's turns; any move will do for a monotone score."""
+    if score.is_monotone or score.turns.size < 2:
+        return np.inf
+    return float(np.ptp(score.turns)) / 32
 
 
 @cache

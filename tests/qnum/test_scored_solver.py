@@ -49,6 +49,7 @@ def test_a_perfect_fit_is_found():
             lambda u: np.where(abs(u) < 0.2, u * u / 2, 0.2 * abs(u) - 0.02),
         ),
         ("tanh(u)", lambda u: np.logaddexp(u, -u)),
+        ("sign(u)*abs(u)^0.1", lambda u: abs(u) ** 1.1 / 1.1),
         ("u + 3*sign(u)", lambda u: u * u / 2 + 3 * abs(u)),
         (
             "step(u - 1) + 2*step(u + 1) - 1",
@@ -67,3 +68,21 @@ def test_no_search_finds_a_lower_loss(score, loss):
         options = {"xatol": 1e-10, "fatol": 1e-12}
         best = optimize.minimize(total, coef + 0.1, method="Nelder-Mead", options=options)
         assert total(coef) <= best.fun + 1e-6
+
+
+def test_a_redescending_score_stays_by_its_start():
+    """Against a walk downhill in steps of 0.01. Only a very shallow minimum may be passed."""
+    y = np.random.default_rng(0).normal(0, 2, (2000, 30))
+    score = read_score(None, "u*(1-(u/2)^2)^2*(abs(u)<2)", {})
+    found = solve_score(y, np.ones((*y.shape, 1)), score, "midpoint")[:, 0]
+
+    def downhill(at):
+        u = y - at[:, None]
+        return np.sign((u * (1 - u * u / 4) ** 2 * (np.abs(u) < 2)).sum(axis=1))
+
+    walked = np.zeros(len(y))
+    way = downhill(walked)
+    for _ in range(400):
+        walked += 0.01 * way * (downhill(walked) == way)
+    assert np.mean(np.abs(found - walked) > 0.011) < 0.005
+    assert np.mean(found**2) == pytest.approx(np.mean(walked**2), rel=0.05)

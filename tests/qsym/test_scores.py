@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import integrate, optimize, special, stats
 
-from qnum import simulate
+from qnum import exact_moments, simulate
 from qsym import derive, read_design
 from qsym.derivation import as_floats
 
@@ -65,6 +65,14 @@ def test_a_power_of_the_residual_has_the_expansion_of_its_smooth_means(power):
     assert found == pytest.approx(expected, rel=1e-5)
 
 
+def test_exact_moments_approach_the_expansion_of_a_cusp():
+    design, n = read_design("exponential", score="(tau - step(-u))*abs(u)^0.25"), 6400
+    found, exact = derive(design).at(0.3, n), exact_moments(design, 0.3, n)
+    assert n * exact.bias[0] == pytest.approx(float(found.b[0]), rel=1e-4)
+    second = n * (n * exact.mse[0, 0] - float(found.m1[0]))
+    assert second == pytest.approx(float(found.m2[0]), rel=1e-4)
+
+
 def test_a_cusp_away_from_zero_may_stand_beside_a_jump():
     found = last(error="normal(0, 2)", score="sign(u - 1)*abs(u - 1)^0.5 + step(u + 1)")
     expected = location_expansion(
@@ -97,6 +105,7 @@ def test_simulation_finds_the_derived_bias_and_mse(design, tau):
     design, n = read_design(**design), 200
     derived, drawn = derive(design).at(tau, n), simulate(design, tau, n, reps=4000, workers=1)
     assert drawn.failed == 0
+    assert set(derived.notes) <= set(drawn.notes)
     assert (np.abs(drawn.bias - as_floats(derived.bias)[:, 0]) < 4 * drawn.bias_se).all()
     mse = as_floats(derived.mse)
     assert (np.abs(drawn.mse - mse) < 4 * drawn.mse_se + 0.01 * np.abs(mse)).all()
@@ -159,7 +168,7 @@ def test_of_several_roots_the_least_loss_is_meant(shift):
     )
     found = derive(design).at(None, 100)
     assert [float(m[0]) for m in (found.b, found.m1, found.m2)] == pytest.approx(expected, rel=1e-5)
-    (note,) = simulate(design, None, 100, reps=200, workers=1).notes[:1]
+    (note,) = found.notes
     assert f"3 roots. The target is the error's value {-2.992 - shift:.3f}" in note
 
 
