@@ -66,7 +66,7 @@ def derive(
             add_components(rows, derivation, tau, required=settings.components)
         data["rows"] += rows
         data["matrices"].append(records.derived_matrices(found))
-        values += _symbolic_sections(design.terms, found, rows)
+        values += _symbolic_sections(derivation, found, rows)
     formulas = derivation.formulas
     data |= records.formula_records(formulas, design.terms)
     data["theorem"] = [records.step_record(section) for section in sections]
@@ -105,21 +105,22 @@ def _cell_title(tau: Any, n: int | None) -> str:
 
 
 def _symbolic_sections(
-    terms: tuple[str, ...], found: qsym.Coefficients, rows: list[Record]
+    derivation: Derivation, found: qsym.Coefficients, rows: list[Record]
 ) -> list[Step]:
-    """At a given tau, the values that still hold a symbol."""
-    return [
-        Step(
-            f"Values for {term}{_cell_title(found.tau, found.n)}",
-            "",
-            tuple(
-                Equation(named(q), getattr(found, q)[j, 0 if q == "b" else j])
-                for q in row["expressions"]
-            ),
-        )
-        for j, (term, row) in enumerate(zip(terms, rows, strict=True))
-        if row["expressions"] and found.tau is not None
-    ]
+    """At a given tau, the values that still hold a symbol and are short enough to read."""
+    if found.tau is None:
+        return []
+    sections = []
+    for j, row in enumerate(rows):
+        equations = [
+            Equation(named(q), getattr(found, q)[j, 0 if q == "b" else j])
+            for q in row["expressions"]
+            if not derivation.formulas.is_long(q)
+        ]
+        if equations:
+            title = f"Values for {row['term']}{_cell_title(found.tau, found.n)}"
+            sections.append(Step(title, "", tuple(equations)))
+    return sections
 
 
 def _series_section(derivation: Derivation, tau: Any, n: int | None, order: int) -> list[Step]:

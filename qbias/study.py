@@ -29,7 +29,7 @@ from qsym.bounded import RAISE_IT, with_effort, within_steps
 from qsym.errors import quoted, suggestion
 from qsym.reader import plain_letters, read_number
 
-_READING_STEPS = 50_000_000  # a backstop: the most intricate sensible designs take about a million
+_READING_STEPS = 50_000_000  # a backstop: an intricate design takes one or two million
 
 
 class NamedClaim(BaseModel):

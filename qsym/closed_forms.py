@@ -7,7 +7,7 @@ from functools import cache
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
-from qsym.bounded import expanded_terms
+from qsym.bounded import expanded_terms, written_length
 from qsym.delta import psi_symbol, regular_pieces
 from qsym.design import Design
 from qsym.display import Equation
@@ -23,6 +23,7 @@ ROOT = named("z_tau")
 
 _BIG_PHI, _SMALL_PHI = sp.Function("Phi"), sp.Function("phi")
 _SHORT = 45  # operations in an expression that still reads well inside a formula
+_WORTH_PRINTING = 900  # symbols and operations in all the closed forms of a score's moments
 _FACTORED = 400  # operations beyond which factoring is slow, and gives nothing short
 
 
@@ -227,7 +228,8 @@ def integral_definitions(
             total = _folded(total, score.psi.breaks[: len(score.psi.breaks) // 2], unit)
         words = "" if atom else "the equation of the shift"
         definitions.append(Equation(atom, tidy(total, total.atoms(sp.Function)), words))
-    return definitions
+    is_short = written_length(*(equation.right for equation in definitions)) <= _WORTH_PRINTING
+    return definitions if is_short else []
 
 
 def _partial_moment(integrand: sp.Expr, low: sp.Expr, point: sp.Expr) -> sp.Expr | None:

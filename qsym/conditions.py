@@ -2,7 +2,7 @@
 
 import sympy as sp
 
-from qsym.assumptions import positive, signs_at, without_implied
+from qsym.assumptions import margin, positive, signs_at, without_implied
 from qsym.display import text
 from qsym.laws.mixture import moment_conditions
 from qsym.population import Population
@@ -15,7 +15,8 @@ def assumed(population: Population) -> tuple[sp.Basic, ...]:
     design, target = population.design, population.target
     found = [each for law in design.laws for each in (*law.assumes, *moment_conditions(law.shape))]
     found += [*_of_score(target.score), *target.assumes, *design.regressors.assumes]
-    return tuple(without_implied(positive(each.gts - each.lts) for each in found))
+    live = [each for each in found if each.free_symbols <= {*design.parameters, TAU}]
+    return tuple(without_implied(positive(margin(each)) for each in live))
 
 
 def _of_score(score: Score) -> list[sp.Basic]:

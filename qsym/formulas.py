@@ -59,12 +59,15 @@ class Formulas:
     def equations(self, term: str) -> list[Equation]:
         return [Equation(named(q), value) for (t, q), value in self.results.items() if t == term]
 
+    def is_long(self, quantity: str) -> bool:
+        """Whether a reader is given it in index notation."""
+        return any(str(equation.left).startswith(f"{quantity}^") for equation in self.indexed)
+
     def sections(self, terms: Sequence[str]) -> list[Step]:
         """The formulas for a reader: each quantity in its shorter form, then the definitions."""
-        long = {str(equation.left).partition("^")[0] for equation in self.indexed}
         found = []
         for term in terms:
-            if short := [each for each in self.equations(term) if str(each.left) not in long]:
+            if short := [each for each in self.equations(term) if not self.is_long(str(each.left))]:
                 found.append(Step(f"Formulas for {term}", "", tuple(short)))
         if self.indexed:
             found.append(Step("Formulas for every coefficient", index_form.LEGEND, self.indexed))
@@ -98,19 +101,14 @@ def formulas(derivation: "Derivation") -> Formulas:
     too_large = [q for q in _QUANTITIES if reasons.get(q) == TOO_LARGE]
     if not (general or too_large):
         return Formulas({}, (), tuple(_missing(reasons)))
-    atoms = error_atoms(sp.Tuple(*general.values(), *_kernels(population, symmetry, too_large)))
+    forms = {q: form for q in too_large if (form := _index_form(population, q, symmetry))}
+    atoms = error_atoms(sp.Tuple(*general.values(), *_coefficients(forms)))
     results, rewriting, unsimplified = _shortest(design, general, atoms, symmetry.centre)
-    forms = {}
-    for quantity in _QUANTITIES:
-        length = written_length(*(value for (_, q), value in results.items() if q == quantity))
-        if quantity in too_large or (length > _LONG and _has_symbolic_moments(design)):
-            form = _index_form(population, quantity, rewriting, symmetry)
-            if form and (
-                quantity in too_large or 1.5 * written_length(*form, *form.values()) < length
-            ):
-                forms[quantity] = form
-    used = sp.Tuple(*results.values(), *(c for form in forms.values() for c in form.values()))
-    definitions = _definitions(population, rewriting, atoms, symmetry.centre)
+    if _has_symbolic_moments(design):
+        forms |= _shorter_forms(population, results, symmetry)
+    used = sp.Tuple(*results.values(), *_coefficients(forms))
+    definitions = [Equation(f, value) for f, value in rewriting.replacements.items() if used.has(f)]
+    definitions += _definitions(population, rewriting, atoms, symmetry.centre)
     definitions += lattice_definitions(expansion, used)
     if used.has(Position().a) and Position().a not in expansion.definitions:
         fraction = Position().definitions(design.score.level)[Position().a]
@@ -127,11 +125,7 @@ def formulas(derivation: "Derivation") -> Formulas:
     summed = {q: partial(_summed, form) for q, form in forms.items()}
     differ = checked.differ | spot_check(dict(summed), definitions, trials).differ
     results = {key: value for key, value in results.items() if key[1] not in differ}
-    indexed = [
-        Equation(named(f"{q}^{'a' if q == 'b' else 'ab'}"), sp.Add(*(c * e for e, c in f.items())))
-        for q, f in forms.items()
-        if q not in differ
-    ]
+    indexed = [_index_equation(q, forms[q]) for q in _QUANTITIES if q in forms and q not in differ]
     notes = _missing(reasons | differ) + checked.notes()
     if unsimplified:
         notes.append(f"Too large to simplify: {', '.join(unsimplified)} ({RAISE_IT}).")
@@ -143,22 +137,35 @@ def formulas(derivation: "Derivation") -> Formulas:
     return Formulas(results, tuple(definitions), tuple(notes), assumes, tuple(indexed))
 
 
-def _kernels(population: Population, symmetry: Symmetry, too_large: list[str]) -> list[sp.Expr]:
-    """The error's part of the quantities that could not be written out."""
-    plain = Rewriting()
-    forms = (_index_form(population, quantity, plain, symmetry) for quantity in too_large)
-    return [coefficient for form in forms if form for coefficient in form.values()]
+def _coefficients(forms: dict[str, IndexForm]) -> list[sp.Expr]:
+    return [coefficient for form in forms.values() for coefficient in form.values()]
 
 
-def _index_form(
-    population: Population, quantity: str, rewriting: Rewriting, symmetry: Symmetry
-) -> IndexForm | None:
+def _shorter_forms(
+    population: Population, results: Results, symmetry: Symmetry
+) -> dict[str, IndexForm]:
+    """The index form of each quantity that is long, and much shorter in that form."""
+    forms = {}
+    for quantity in _QUANTITIES:
+        length = written_length(*(value for (_, q), value in results.items() if q == quantity))
+        form = _index_form(population, quantity, symmetry) if length > _LONG else None
+        if form and 1.5 * written_length(*form, *form.values()) < length:
+            forms[quantity] = form
+    return forms
+
+
+def _index_form(population: Population, quantity: str, symmetry: Symmetry) -> IndexForm | None:
     try:
         form = index_form.index_form(population, quantity) or {}
-        written = {e: _written(symmetry.applied(c), rewriting) for e, c in form.items()}
+        written = {e: _written(symmetry.applied(c), Rewriting()) for e, c in form.items()}
     except ConditionError:
         return None
     return {contraction: value for contraction, value in written.items() if value != 0}
+
+
+def _index_equation(quantity: str, form: IndexForm) -> Equation:
+    left = named(f"{quantity}^{'a' if quantity == 'b' else 'ab'}")
+    return Equation(left, sp.Add(*(weight * contraction for contraction, weight in form.items())))
 
 
 def _summed(form: IndexForm, reading: Reading) -> list[float]:

@@ -10,6 +10,7 @@ import numpy as np
 import sympy as sp
 from sympy.polys.matrices import DomainMatrix
 
+from qsym.bounded import written_length
 from qsym.errors import ConditionError
 from qsym.expansion import Moment, Network, slots
 from qsym.ratios import Algebra, Ratio, ring_of
@@ -20,6 +21,7 @@ Entries = dict[tuple[Indices, Indices], sp.Expr]
 
 JACOBIAN: Moment = ((1,),)
 
+_SHORT = 300  # symbols and operations
 _REALS = sp.RealField(dps=DIGITS)
 
 
@@ -33,6 +35,13 @@ def symmetric_entries(
 
 def _is_symbolic(entry: sp.Expr) -> bool:
     return bool(entry.free_symbols or entry.has(E))
+
+
+def _has_short_constants(entries: list[sp.Expr]) -> bool:
+    """With one coefficient, a few constants such as pi are cheap enough to keep exact."""
+    is_exact = not any(entry.has(sp.Float) for entry in entries)
+    is_rational = all(entry.is_Rational for entry in entries)
+    return is_exact and not is_rational and written_length(*entries) <= _SHORT
 
 
 def _filled(k: int, moment: Moment, entries: Entries, converted: dict[sp.Expr, Any]) -> np.ndarray:
@@ -119,10 +128,7 @@ class Tensors:
 
     def __init__(self, k: int, moments: dict[Moment, Entries]) -> None:
         distinct = list(dict.fromkeys(e for entries in moments.values() for e in entries.values()))
-        whole = sp.Tuple(*distinct)
-        # With one coefficient, constants such as pi are cheap enough to keep exact.
-        keeps_constants = k == 1 and not whole.has(sp.Float)
-        if any(map(_is_symbolic, distinct)) or keeps_constants:
+        if any(map(_is_symbolic, distinct)) or (k == 1 and _has_short_constants(distinct)):
             self._kind: _Ratios | _Numbers = _Ratios(distinct)
         else:
             self._kind = _Numbers(distinct)

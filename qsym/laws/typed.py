@@ -49,7 +49,10 @@ class DensityShape(TypedShape):
         if all(part == 0 for part in raw.parts):
             raise InputError("the density is zero, or too small to compute, everywhere")
         self.total = self._total(raw)
+        had_parameters = bool(self.parameters)
         self.density = raw.with_parts([part / self.total for part in raw.parts])
+        if had_parameters and not self.parameters:  # they were only a factor, as in a*u
+            self.table = DensityTable(self.density)
 
     def _total(self, raw: Pieces) -> sp.Expr:
         if self.parameters:
@@ -125,7 +128,7 @@ def from_distribution_function(text: str, cdf: sp.Expr, low: sp.Expr, high: sp.E
     with naming("it is no distribution function"):
         law = _density_law(text, pieces.diff())
     assert isinstance(law.shape, DensityShape)
-    if law.parameters:
+    if law.parameters or law.shape.total.free_symbols:
         law.shape.density, law.shape.total = pieces.diff(), sp.S.One
         return Law(text, law.shape, assumes=law.assumes)
     levels = np.linspace(0.01, 0.99, 99)
