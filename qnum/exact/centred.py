@@ -5,6 +5,7 @@ distribution function would keep ten digits. So a narrow interval's mass is an i
 density, which keeps them all.
 """
 
+from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
@@ -12,7 +13,7 @@ import sympy as sp
 
 from qsym.laws.quadrature import panels
 from qsym.laws.shape import Shape
-from qsym.symbols import Floats
+from qsym.symbols import Floats, U, vectorised
 
 EPSILON = float(np.finfo(float).eps)
 
@@ -27,6 +28,22 @@ def gauss_panels(edges: Floats, points: int) -> tuple[Floats, Floats]:
     low, width = edges[..., :-1, None], np.diff(edges)[..., None]
     nodes, weights = _unit_rule(points)
     return low + width * nodes, width * weights
+
+
+def spreads_of(values: Floats, weights: Floats) -> Floats:
+    """At each node, the standard deviation of the values on its panel, which is the last axis."""
+    mass = weights.sum(axis=-1) + 1e-300
+    deviations = values - (np.einsum("...i,...i", weights, values) / mass)[..., None]
+    variance = np.einsum("...i,...i", weights * deviations, deviations) / mass
+    return np.broadcast_to(np.sqrt(variance)[..., None], values.shape)
+
+
+def without_empty(edges: Floats) -> Floats:
+    """Rows of sorted edges, less as many of their empty panels as all the rows can spare."""
+    is_new = np.diff(edges, prepend=-np.inf) > 0
+    kept = np.repeat(edges[:, -1:], is_new.sum(axis=1).max(), axis=1)
+    kept[np.nonzero(is_new)[0], (np.cumsum(is_new, axis=1) - 1)[is_new]] = edges[is_new]
+    return kept
 
 
 @lru_cache
@@ -50,7 +67,9 @@ class CentredLaw:
         points = [point for point in (*shape.kinks, *shape.support) if point.is_finite]
         self.kinks = np.unique([float(point - centre) for point in points])
         self.median = float(shape.ppf(np.array([0.5]))[0]) - self.centre
+        self._density: Callable[..., Floats] = shape.pdf
         self.edges, self.has_pole = self._refine(self._first_edges())
+        self._density = self._quickest_density()
         masses = self.between(self.edges[:-1], self.edges[1:])
         mismatch = np.abs(self._integral(self.edges[:-1], np.diff(self.edges), 32) - masses)
         self.noise = 4 * EPSILON + float(mismatch[masses > 1e-3].sum())
@@ -86,8 +105,25 @@ class CentredLaw:
             ends = np.arcsinh((np.stack([low[split], high[split]]) - self.median) / spread)
             edges = np.union1d(edges, self.median + spread * np.sinh(ends.mean(axis=0)))
 
+    def _quickest_density(self) -> Callable[..., Floats]:
+        """The density's formula is several times faster than SciPy, but it may overflow."""
+        shape = self.shape
+        if shape.density is None or shape.density.expression().has(sp.Integral):
+            return shape.pdf
+        formula = vectorised(shape.density.expression(), U)
+        low, high = map(float, shape.support)
+
+        def density(x: Floats) -> Floats:
+            return np.where((low <= x) & (x <= high), formula(x), 0.0)
+
+        x = self.centre + gauss_panels(self.edges, 8)[0]
+        try:
+            return density if np.allclose(density(x), shape.pdf(x), 1e-13, 0) else shape.pdf
+        except (OverflowError, NameError):  # a huge constant, or a function that NumPy lacks
+            return shape.pdf
+
     def pdf(self, u: Floats) -> Floats:
-        density = self.shape.pdf(self.centre + u)
+        density = self._density(self.centre + u)
         return np.where(np.isfinite(density), density, 0.0)
 
     def _integral(self, low: Floats, width: Floats, points: int) -> Floats:
@@ -96,7 +132,10 @@ class CentredLaw:
 
     def sides(self, u: Floats) -> tuple[Floats, Floats]:
         """The masses below and above u, each with its own digits."""
-        return self.shape.cdf(self.centre + u), self.shape.sf(self.centre + u)
+        tail, is_low = np.empty(u.shape), u < self.median
+        tail[is_low] = self.shape.cdf(self.centre + u[is_low])
+        tail[~is_low] = self.shape.sf(self.centre + u[~is_low])
+        return np.where(is_low, tail, 1 - tail), np.where(is_low, 1 - tail, tail)
 
     def between(self, low: Floats, high: Floats) -> Floats:
         """The mass between two points, from the nearer tail."""
@@ -125,6 +164,14 @@ class CentredLaw:
             mass[~narrow] = np.where(below[0] < 0.5, below[1] - below[0], above[0] - above[1])
             size[~narrow] = np.minimum(below[1], above[0])
         return np.sign(move) * mass, self.noise * size
+
+    def gained_area(self, start: Floats, move: Floats, points: int) -> Floats:
+        """∫ F(start + v) − F(start) dv from 0 to move, which is ∫ |move − v| f(start + v) dv."""
+        start, move = start[:, None], move[:, None]
+        edges = without_empty((self.edges - start).clip(np.minimum(move, 0), np.maximum(move, 0)))
+        v, widths = gauss_panels(edges, points)
+        weights = self.weights(start + edges, start[..., None] + v, widths)
+        return np.einsum("rpn,rpn->r", weights, np.abs(move[..., None] - v))
 
     def weights(self, edges: Floats, nodes: Floats, widths: Floats) -> Floats:
         """The probabilities of a rule's nodes. Beside a pole only a panel's total is known."""

@@ -28,8 +28,10 @@ from qnum.compiled import inner, kernel
 from qnum.exact.centred import EPSILON
 from qsym.symbols import Floats
 
-_BLOCK = 32  # frequencies reached by rotation from one exact start
+_BLOCK = 48  # frequencies reached by rotation from one exact start
 _CHUNK = 512  # nodes that stay in the processor's cache
+_FIRST_FREQUENCIES = 3000
+_MANY_NODES = 1000
 _RATES = 15  # of Chernoff's bound, each twice the one before
 
 
@@ -69,28 +71,32 @@ class Signs:
 
 
 @inner
-def _turn(a: float) -> tuple[float, float]:
-    """cos a − 1 and sin a − a, with all their digits however small a is."""
-    if abs(a) > 1:
-        return math.cos(a) - 1, math.sin(a) - a
-    square, even, odd = a * a, 1.0, 1.0
-    for k in range(18, 2, -2):
-        even = 1 - even * square * (1 / (k * (k - 1)))
-        odd = 1 - odd * square * (1 / (k * (k + 1)))
-    return -even * square / 2, -odd * square * a / 6
+def _turn(angle: float, y: Floats, re: Floats, im: Floats) -> None:
+    """cos a − 1 and sin a − a at a = angle × y, with all their digits however small a is."""
+    for i in range(y.size):
+        a = angle * y[i]
+        square, even, odd = a * a, 1.0, 1.0
+        for k in range(22, 2, -2):
+            even = 1 - even * square * (1 / (k * (k - 1)))
+            odd = 1 - odd * square * (1 / (k * (k + 1)))
+        re[i], im[i] = -even * square / 2, -odd * square * a / 6
+    for i in range(y.size):  # a loop of its own, so that the series vectorise
+        a = angle * y[i]
+        if abs(a) > 2:
+            re[i], im[i] = math.cos(a) - 1, math.sin(a) - a
 
 
 @kernel
 def _one_row(values: Floats, weights: Floats, step: float, first: int, out: np.ndarray) -> None:
     """E(exp(iθy) − 1 − iθy) at the frequencies from `first` on, by rotating each node."""
     out[:] = 0
-    re, im, turn_re, turn_im = np.empty((4, min(values.size, _CHUNK)))
+    work = np.zeros((4, min(values.size, _CHUNK)))
+    re, im, turn_re, turn_im = work[0], work[1], work[2], work[3]
     for start in range(0, values.size, _CHUNK):
         y, w = values[start : start + _CHUNK], weights[start : start + _CHUNK]
-        for i in range(y.size):
-            re[i], im[i] = _turn((first + 0.5) * step * y[i])
-            if out.size > 1:
-                turn_re[i], turn_im[i] = _turn(step * y[i])
+        _turn((first + 0.5) * step, y, re, im)
+        if out.size > 1:
+            _turn(step, y, turn_re, turn_im)
         for j in range(out.size):
             total_re, total_im, theta = 0.0, 0.0, (first + j + 0.5) * step
             for i in range(y.size):
@@ -130,7 +136,7 @@ def _scan(
             depth += counts[g] * loss
         skip = int(max(math.sqrt(depth) - dead_depth, 0.0) / depth_per_step)
         j, used = j + size + skip, used + size
-        size = 1 if skip >= 4 else _BLOCK
+        size = 1 if skip >= 16 else _BLOCK
     return indices[:used], logs[:used], min(j, last)
 
 
@@ -218,13 +224,35 @@ class Sum:
             return None
         return Signs(float(self.mean > 0), floor=float(self.at_most.min()) + self.clip_error)
 
+    def _last_live(self, step: float, last: int, dead: float) -> int:
+        """An index from which φ is negligible up to `last`, found from the heavy nodes alone.
+
+        If they hold the mass m, a row's 1 − |φ|² is at least m² times their own.
+        """
+        weights, counts = self.rows.weights, self.rows.counts
+        heavy = weights > 0.1 / weights.size
+        if counts.size > 1 or weights.size < _MANY_NODES or 2 * heavy.sum() > heavy.size:
+            return last
+        mass = weights[heavy].sum()
+        weights = weights[heavy] / mass
+        values = self.values[heavy] - weights @ self.values[heavy]
+        slope = step * max(math.sqrt(counts[0] * weights @ values**2), self.sd / 100)
+        indices, logs, reached = _scan(
+            values[None], weights[None], counts, step, last, dead / mass, slope, _FIRST_FREQUENCIES
+        )
+        depths = mass * np.sqrt(-counts[0] * np.expm1(2 * logs.real / counts[0]))
+        return int(indices[depths < dead].max(initial=0)) + 1 if reached == last else last
+
     def _terms(self, step: float, last: int, most: int) -> tuple[Floats, np.ndarray, Floats, int]:
         """j + ½ and φ at the frequencies that matter, φ's rounding, and the index reached."""
         rows, n = self.rows, self.rows.counts.sum()
         dead = math.sqrt(-n * math.expm1(2 * math.log(self.negligible) / n))
+        live = self._last_live(step, last, dead)
         indices, logs, reached = _scan(
-            self.values, rows.weights, rows.counts, step, last, dead, self.sd * step, most
+            self.values, rows.weights, rows.counts, step, live, dead, self.sd * step, most
         )
+        if reached == live:
+            reached = last
         theta = (indices + 0.5) * step
         phi = np.exp(logs + 1j * theta * self.mean)
         # log φ is a sum of parts of this gross size, and each carries the weights' noise.
@@ -238,33 +266,44 @@ class Sum:
         decided = self._decided()
         if decided is not None:
             return decided
-        rows, step = self.rows, 2 * np.pi / self.reach
-        # The nodes follow exp(iθy) up to about this frequency; far beyond it they act as atoms.
-        blur = self._total(rows.spreads)
-        resolved = 0.4 * points * blur / self._total(rows.spreads**2) if blur else 1e4 / self.sd
-        highest = 8 / self.sd
-        while (cap := self._cap(highest)) > self.negligible and highest < 16 * resolved:
-            highest *= 1.4
-        if cap > self.negligible:
-            highest = max(resolved, 8 / self.sd)
-        halves, phi, rounding, reached = self._terms(step, int(min(highest / step, 1e15)) + 1, most)
-        terms = phi / (np.pi * halves)
-        cap, seen = self._cap(reached * step), np.abs(phi[halves > reached / 2]).max(initial=0.0)
-        total, left_out = (
-            terms.sum(),
-            cap + float(np.abs(phi[halves > 0.9 * reached]).max(initial=0)),
+        step = 2 * np.pi / self.reach
+        last = int(min(self._highest_frequency(points) / step, 1e15)) + 1
+        allowed = _FIRST_FREQUENCIES
+        while True:
+            signs, reached = self._gil_pelaez(step, last, min(allowed, most))
+            if reached == last or allowed >= most or signs.left_out <= 10 * self.negligible:
+                return signs
+            allowed *= 6
+
+    def _highest_frequency(self, points: int) -> float:
+        """Where nothing is left; or, if that is far off, the highest that the nodes can follow."""
+        blur, highest = self._total(self.rows.spreads), 8 / self.sd
+        resolved = (
+            0.4 * points * blur / self._total(self.rows.spreads**2) if blur else 1e3 * highest
         )
+        while self._cap(highest) > self.negligible:
+            if highest > 16 * resolved:
+                return max(resolved, 8 / self.sd)
+            highest *= 1.4
+        return highest
+
+    def _gil_pelaez(self, step: float, last: int, most: int) -> tuple[Signs, int]:
+        """The sum, cut off or faded out, whichever leaves less; and the index that it reached."""
+        halves, phi, rounding, reached = self._terms(step, last, most)
+        terms, sizes, cap = phi / (np.pi * halves), np.abs(phi), self._cap(reached * step)
+        total, left_out = terms.sum(), cap + sizes[halves > 0.9 * reached].max(initial=0)
         if left_out > 2 * self.negligible:
             fade, faster = (special.erfc(12 * (halves / reached * k - 0.5)) / 2 for k in (1, 2))
             # The last octave's real part is the mass at zero that the imaginary part cannot see.
             unsettled = 4 * abs(terms @ (fade - faster))
-            if seen < cap / 100:
+            if sizes[halves > reached / 2].max(initial=0) < cap / 100:
                 # An echo may lie ahead. It can move the mass that is near zero (Esseen's bound).
-                unsettled += cap * min(10 * np.abs(phi).sum() / reached, 1.0)
+                unsettled += cap * min(10 * sizes.sum() / reached, 1.0)
             if unsettled < left_out:
                 total, left_out = terms @ fade, unsettled
-        floor = rounding @ (1 / (np.pi * halves)) + self._floor(reached)
-        return Signs(0.5 + total.imag, 0.0, left_out, floor, halves.size * self.values.size)
+        floor = float(rounding @ (1 / (np.pi * halves))) + self._floor(reached)
+        work = halves.size * (self.values.size + 100 * self.rows.counts.size)
+        return Signs(0.5 + total.imag, 0.0, float(left_out), floor, work), reached
 
     def lattice_signs(self, unit: float, most: int) -> Signs:
         """For rows that are whole multiples of `unit`, with θ = 2π(j + ½)/N below π:

@@ -1,11 +1,14 @@
 """Chooses an exact method for a design, and says whether its bound is small enough to use."""
 
+from dataclasses import replace
+
 import numpy as np
 import sympy as sp
 
 from qnum.exact.centred import EPSILON
 from qnum.exact.one_coefficient import OneCoefficient, lattice_unit, row_law
 from qnum.exact.order_statistics import group_moments
+from qnum.exact.tails import Effort
 from qnum.moments import Moments
 from qnum.problem import checked_tau, derivation_of
 from qsym.derivation import Derivation, as_floats
@@ -41,24 +44,34 @@ def exact_moments(design: Design, tau: object, n: int) -> Moments:
 
 
 def compute(derivation: Derivation, tau: sp.Rational | None, n: int, rank: int | None) -> Moments:
-    """For any n up to about 1e13. It aims at six digits of the MSE's term in 1/n²."""
+    """For any n up to about 1e13. It aims at five digits of the MSE's term in 1/n²."""
+    return compute_with(derivation, tau, n, rank, effort_at(n))
+
+
+def effort_at(n: int) -> Effort:
+    return Effort(max(min(1e-5 / n, 1e-7), 1e-14))
+
+
+def compute_with(
+    derivation: Derivation, tau: sp.Rational | None, n: int, rank: int | None, effort: Effort
+) -> Moments:
     design, target = derivation.design, derivation.population(tau).target
     tails = tail_index(design, tau, n, rank)
-    tolerance = max(min(1e-6 / n, 1e-8), 1e-14)
     usable = _USABLE if n < _BEYOND_SIMULATION else np.inf
     notes: tuple[str, ...] = ()
     if lattice_of(design) is Lattice.GROUPS:
         _require_groups(design, tails)
         if tails.index <= 1:
             return Moments(n, "exact").where_finite(tails)
+        effort = replace(effort, tolerance=effort.tolerance / 1000)  # digits are cheap here
         index = min(tails.index, tails.rare)
-        bias, bias_error, mse, mse_error = group_moments(target, n, rank, index, tolerance / 100)
+        bias, bias_error, mse, mse_error = group_moments(target, n, rank, index, effort)
         if not has_fixed_sizes(design):
             notes = ("The exact moments are conditional on no group of rows being empty.",)
     else:
         _require_one_coefficient(target)
         unit = _first_order_sd(derivation, tau, n, tails)
-        method = OneCoefficient(target, n, unit, tolerance, usable)
+        method = OneCoefficient(target, n, unit, effort, usable)
         values, errors = method.moments(min(tails.index, tails.rare))
         bias, bias_error, mse, mse_error = (
             values[:1],
@@ -103,7 +116,7 @@ def _require_one_coefficient(target: Target) -> None:
     law = row_law(target)
     if law.atoms is not None and law.atoms.x.size > _MOST_ROWS:
         raise NotCovered(f"exact moments cover a discrete regressor with up to {_MOST_ROWS} values")
-    if law.atoms is not None and not law.curves and lattice_unit(law) is None:
+    if law.atoms is not None and not law.pieces and lattice_unit(law) is None:
         raise NotCovered(
             "exact moments cover a step score with a discrete regressor only where their values "
             "lie on a coarse lattice"

@@ -5,6 +5,7 @@ independent rows. At each t the rows' nodes and the frequencies are refined unti
 that stops changing.
 """
 
+from dataclasses import replace
 from fractions import Fraction
 from functools import lru_cache, partial
 from math import lcm
@@ -14,18 +15,18 @@ from numpy.polynomial.laguerre import laggauss
 
 from qnum.exact.inversion import Rows, Signs, Sum
 from qnum.exact.row_law import RowLaw
-from qnum.exact.tails import Tail, integrate_side
+from qnum.exact.tails import Effort, Tail, integrate_side
 from qsym.errors import ConditionError
 from qsym.symbols import Floats
 from qsym.target import Target
 from qsym.ties import RANK_SHIFTS
 
-_POINTS = (8, 12, 16, 32, 64, 128, 256, 512, 1024)  # on each panel
-_FIRST_FREQUENCIES = 2000  # at the coarsest rule; each finer one may use twice as many
-_LATTICE_FREQUENCIES = 200_000
+_POINTS = (6, 8, 10, 13, 16, 32, 64, 128, 256, 512, 1024)  # on each panel
+_MOST_FREQUENCIES = 300_000
 _MOST_STEPS = 10**6  # of a lattice, in one row
-_MOST_WORK_AT_T = 3e7  # products of a node and a frequency
-_MOST_WORK = 2e10
+_MOST_WORK_AT_T = 1e8  # products of a node and a frequency
+_WORK_OF_A_NODE = 300  # to place and weigh it
+_AMPLE_WORK, _MOST_WORK = 1e9, 2e10
 _FARTHEST = 3000.0  # standard deviations of the estimate
 _LAGUERRE = (laggauss(5), laggauss(8))
 
@@ -46,17 +47,23 @@ def lattice_unit(law: RowLaw) -> float | None:
     return unit if steps <= _MOST_STEPS else None
 
 
+def _unsettled(previous: Signs, signs: Signs) -> float:
+    return 3 * abs(signs.positive - previous.positive) + signs.left_out
+
+
 class OneCoefficient:
     """One design, tau and n. `unit` is the estimate's first-order standard deviation.
 
     Raises `ConditionError` as soon as a chance is in doubt by more than `usable`.
     """
 
-    def __init__(self, target: Target, n: int, unit: float, tolerance: float, usable: float):
+    def __init__(self, target: Target, n: int, unit: float, effort: Effort, usable: float) -> None:
         self.law, self.n, self.unit = row_law(target), n, unit
-        self.tolerance, self.usable, self.work = tolerance, usable, 0.0
+        self.effort, self.usable, self.work = effort, usable, 0.0
+        # Once a goal has been missed by this much, work toward a finer one is wasted.
+        self.shortfall = 0.0
         self.lattice = None
-        if self.law.atoms is not None and not self.law.curves:
+        if self.law.atoms is not None and not self.law.pieces:
             self.lattice = lattice_unit(self.law)
         # The weight of the upper end of an interval of roots.
         self.upper = float(np.mean(RANK_SHIFTS[target.design.ties]))
@@ -66,7 +73,7 @@ class OneCoefficient:
         atoms = self.law.atoms
         if atoms is not None and not self.law.is_fixed:
             chance = atoms.weights[atoms.x == 0].sum() ** self.n
-            if chance > self.tolerance / 1000:
+            if chance > self.effort.tolerance / 1000:
                 raise ConditionError(
                     f"in a share {chance:.1g} of the samples the regressor is zero in every row"
                 )
@@ -75,7 +82,7 @@ class OneCoefficient:
         """(bias, MSE), and bounds on their errors."""
         (below, below_error), (above, above_error) = (
             integrate_side(
-                partial(self._tail, sign), self.unit, np.empty(0), tail_index, self.tolerance,
+                partial(self._tail, sign), self.unit, np.empty(0), tail_index, self.effort,
                 _FARTHEST,
             )
             for sign in (-1, 1)
@@ -83,43 +90,74 @@ class OneCoefficient:
         return above[:, 0] + np.array([-1, 1]) * below[:, 0], (above_error + below_error)[:, 0]
 
     def _tail(self, sign: int, distances: Floats) -> Tail:
-        found = []
-        for distance in distances:
-            # An error far out counts for more in the mean square.
-            goal = max(self.tolerance / (4 + (distance / self.unit) ** 3), 1e-16)
-            at = self._refined if self.lattice is None else self._on_lattice
-            above, error, tied, tied_error = at(sign * distance, goal)
-            if not error <= self.usable:
-                raise ConditionError(
-                    "the sum of the scores is too near to a lattice with a point at zero, or too "
-                    "rough there, for its characteristic function to be inverted"
-                )
-            found.append((above if sign > 0 else 1 - above, error, tied, tied_error))
+        # An error far out counts for more in the mean square.
+        goals = np.maximum(self.effort.tolerance / (4 + (distances / self.unit) ** 3), 1e-16)
+        t = sign * distances
+        if self.lattice is None:
+            above, error = self._refined(t, goals)
+            tied, tied_error = np.zeros((2, t.size))
+        else:
+            rows = self.law.at(t, 0, self.n, np.zeros(t.size))
+            above, error, tied, tied_error = np.array(list(map(self._on_lattice, rows, t, goals))).T
+        self._require_usable(error.max())
+        chance = above if sign > 0 else 1 - above
+        return Tail(chance[:, None], error[:, None], tied[:, None], tied_error[:, None])
+
+    def _require_usable(self, error: float) -> None:
+        if not error <= self.usable:
+            raise ConditionError(
+                "the sum of the scores is too near to a lattice with a point at zero, or too "
+                "rough there, for its characteristic function to be inverted"
+            )
         if self.work > _MOST_WORK and self.usable < 1:
             raise ConditionError("the characteristic function decays too slowly to invert")
-        return Tail(*np.array(found).T[..., None])
 
-    def _refined(self, t: float, goal: float) -> tuple[float, float, float, float]:
+    def _signs(self, t: Floats, goals: Floats, points: int) -> list[Signs]:
+        found = []
+        for rows, goal in zip(self.law.at(t, points, self.n, goals / 30), goals, strict=True):
+            most = min(_MOST_FREQUENCIES, int(_MOST_WORK_AT_T / rows.values.size))
+            signs = Sum(rows, goal / 30).signs(points, most)
+            found.append(replace(signs, work=signs.work + _WORK_OF_A_NODE * rows.values.size))
+            self.work += found[-1].work
+        return found
+
+    def _refined(self, t: Floats, wanted: Floats) -> tuple[Floats, Floats]:
         """P(S(t) > 0). Its error is three times the last refinement's change, and what is left."""
-        negligible, previous = goal / 30, None
-        for level in range(0 if goal > 1e-11 else 1, len(_POINTS)):
-            points = _POINTS[level]
-            rows = self.law.at(t, points, self.n, negligible)
-            most = min(_FIRST_FREQUENCIES * 2**level, int(4 * _MOST_WORK_AT_T / rows.values.size))
-            signs = Sum(rows, negligible).signs(points, most)
-            work = signs.work + 200 * rows.values.size
-            self.work += work
-            if previous is not None:
-                unsettled = 3 * abs(signs.positive - previous.positive) + signs.left_out
-                is_settled = unsettled <= goal + 3 * signs.floor
-                if is_settled or work > _MOST_WORK_AT_T or self.work > _MOST_WORK:
+        goals = self._affordable(wanted)
+        # Coarse rules are enough where the chance is tiny or the goal is modest.
+        chance = np.exp(-((np.abs(t).min() / self.unit) ** 2) / 2)
+        first = int(np.searchsorted([1e5, 1e9, 1e12], max(chance, 1e-6) / goals.max()))
+        first += self.effort.finer
+        coarse, fine = (self._signs(t, goals, points) for points in _POINTS[first : first + 2])
+        found = []
+        for i, (previous, signs) in enumerate(zip(coarse, fine, strict=True)):
+            goal = self._affordable(wanted)[i]
+            for points in _POINTS[first + 2 :]:
+                if self._is_final(previous, signs, goal, points):
                     break
-            previous = signs
-        return signs.positive, unsettled + signs.floor, 0.0, 0.0
+                previous, signs = signs, self._signs(t[i : i + 1], np.array([goal]), points)[0]
+            unsettled = _unsettled(previous, signs)
+            self._require_usable(unsettled)
+            if unsettled > goal + 3 * signs.floor:
+                self.shortfall = max(self.shortfall, unsettled / (4 + abs(t[i] / self.unit) ** 3))
+            found.append((signs.positive, unsettled + signs.floor))
+        above, error = np.array(found).T
+        return above, error
 
-    def _on_lattice(self, t: float, goal: float) -> tuple[float, float, float, float]:
+    def _affordable(self, goals: Floats) -> Floats:
+        """Where the work is heavy the goals give way, and the bound grows to match."""
+        excess = max(self.work / (_AMPLE_WORK * (1 + self.effort.finer)), 1.0)
+        return np.maximum(goals * min(excess**5, 1e-5 / self.effort.tolerance), self.shortfall)
+
+    def _is_final(self, previous: Signs, signs: Signs, goal: float, next_points: int) -> bool:
+        if _unsettled(previous, signs) <= goal + 3 * signs.floor:
+            return True
+        # Mass at zero does not shrink as the frequencies rise.
+        is_stuck = next_points > 128 and 0.9 < signs.left_out / (previous.left_out + goal) < 1.1
+        return is_stuck or signs.work > _MOST_WORK_AT_T / 2 or self.work > _MOST_WORK
+
+    def _on_lattice(self, rows: Rows, t: float, goal: float) -> tuple[float, float, float, float]:
         """P(estimate > t) under the tie rule, and the expected length of a tie above t."""
-        rows = self.law.at(t, 0, self.n, 0.0)
         signs = self._lattice_signs(rows, goal)
         error = signs.left_out + signs.floor
         above = signs.positive + (self.upper - 0.5) * signs.zero
@@ -140,7 +178,7 @@ class OneCoefficient:
 
     def _lattice_signs(self, rows: Rows, goal: float) -> Signs:
         assert self.lattice is not None
-        signs = Sum(rows, goal / 30).lattice_signs(self.lattice, _LATTICE_FREQUENCIES)
+        signs = Sum(rows, goal / 30).lattice_signs(self.lattice, _MOST_FREQUENCIES)
         self.work += signs.work
         return signs
 

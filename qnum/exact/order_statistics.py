@@ -12,8 +12,8 @@ import numpy as np
 import sympy as sp
 from scipy import special, stats
 
-from qnum.exact.centred import EPSILON, CentredLaw, centred_law, gauss_panels
-from qnum.exact.tails import Tail, integrate_side
+from qnum.exact.centred import EPSILON, CentredLaw, centred_law, gauss_panels, without_empty
+from qnum.exact.tails import Effort, Tail, integrate_side
 from qsym.design import Design
 from qsym.errors import ConditionError
 from qsym.lattice_kinds import groups, has_fixed_sizes
@@ -42,9 +42,14 @@ class Quantiles:
     """The sample quantiles of groups of several sizes, each the mean of one or two ranks."""
 
     def __init__(
-        self, law: CentredLaw, level: sp.Rational, sizes: list[int], taken: list[tuple[int, ...]]
+        self,
+        law: CentredLaw,
+        level: sp.Rational,
+        sizes: list[int],
+        taken: list[tuple[int, ...]],
+        effort: Effort,
     ) -> None:
-        self.law, self.level = law, float(level)
+        self.law, self.level, self.effort = law, float(level), effort
         self.rest, self.sizes = float(1 - level), np.array(sizes, dtype=float)
         self.ranks = np.array([each[0] for each in taken], dtype=float)
         self.paired = np.array([len(each) == 2 for each in taken])
@@ -61,7 +66,7 @@ class Quantiles:
         drift = abs(below / self.level - 1) if self.level < 0.5 else abs(above / self.rest - 1)
         self.noise = law.noise + 4 * drift
 
-    def moments(self, tail_index: float, tolerance: float) -> tuple[Floats, Floats]:
+    def moments(self, tail_index: float) -> tuple[Floats, Floats]:
         """The means and mean squares, 2 by the sizes, and bounds on their errors."""
         size = self.sizes.min() + 1
         logits = np.log(self.level / self.rest) + np.array([-1, 1]) / np.sqrt(
@@ -71,7 +76,7 @@ class Quantiles:
         (below, below_error), (above, above_error) = (
             integrate_side(
                 partial(self._tail, sign, unit), unit, sign * self.law.kinks, tail_index,
-                tolerance, _FARTHEST,
+                self.effort, _FARTHEST,
             )
             for sign, unit in zip((-1, 1), np.maximum(units, 1e-3 * units.max()), strict=True)
         )  # fmt: skip
@@ -123,7 +128,7 @@ class Quantiles:
         reach = 11 * self.spread.max()
         gained = gained.clip(-reach, reach)
         edges = np.union1d(gained, np.linspace(-reach, reach, 23))
-        nodes, widths = gauss_panels(edges, 10)
+        nodes, widths = gauss_panels(edges, 16 if self.effort.finer else 10)
         masses = np.einsum("pn,pns->ps", widths, self._density(nodes))
         total, none = masses.sum(axis=0), np.zeros((1, self.sizes.size))
         if sign > 0:
@@ -157,22 +162,22 @@ class Quantiles:
                 break
             steps = np.append(steps, steps[-1] * 2.0 ** np.arange(1, 5))
         of_law = (law.edges - t[:, None]).clip(0, steps[-1])
-        edges = np.sort(np.hstack([np.append(0, steps) + 0 * t[:, None], of_law]))
-        edges = edges[:, np.append(True, np.diff(edges).any(axis=0))]
+        own = np.tile(np.append(0, steps), (t.size, 1))
+        edges = without_empty(np.sort(np.hstack([own, of_law])))
         found = []
-        for points in (8, 12):
+        for points in (16, 32) if self.effort.finer else (8, 12):
             g, widths = (each.reshape(t.size, -1) for each in gauss_panels(edges, points))
             chances = np.exp(log_ratio(g)[..., None] * others)
             found.append(np.einsum("tg,tgs->ts", widths, chances))
         return found[1], 3 * np.abs(found[1] - found[0]) + 1e-11 * found[1]
 
 
-def _sizes(design: Design, n: int, period: int) -> tuple[np.ndarray, Floats, Floats]:
+def _sizes(design: Design, n: int, period: int, finer: int) -> tuple[np.ndarray, Floats, Floats]:
     """The likely group sizes, one row each, and two sets of probabilities given none is empty.
 
     Among sizes that are equal modulo `period`, the moments are smooth in the size. A sum over
-    every h-th of them is then off by about exp(−2π² (sd/h)²), which is 1e-19 at h = sd/1.5. The
-    second set takes only every other one of twice as many, and so checks the first.
+    every h-th of them is then off by about exp(−2π² (sd/h)²). The first set has h = sd/3, and the
+    second, which checks it, twice that: 1e-19.
     """
     shares = [group.share for group in groups(design)]
     if has_fixed_sizes(design):
@@ -180,7 +185,7 @@ def _sizes(design: Design, n: int, period: int) -> tuple[np.ndarray, Floats, Flo
     law = stats.binom(n, float(shares[0]))
     low, high = law.mean() + np.array([-1, 1]) * (9 * law.std() + 30)
     low, high = max(int(low), 1), min(int(high), n + 1 - design.k)
-    stride = period * max(int(law.std() / (3 * period)), 1)
+    stride = period * max(int(law.std() / ((3 + finer) * period)), 1)
     if (high - low) * period / stride > _MOST_SIZES:
         raise ConditionError("there are too many group sizes to sum over")
     starts = np.arange(low, high + 1, stride)
@@ -194,7 +199,7 @@ def _sizes(design: Design, n: int, period: int) -> tuple[np.ndarray, Floats, Flo
 
 
 def _by_size(
-    target: Target, sizes: np.ndarray, rank: int | None, tail_index: float, tolerance: float
+    target: Target, sizes: np.ndarray, rank: int | None, tail_index: float, effort: Effort
 ) -> tuple[Floats, Floats]:
     """The mean and mean square at each size, and their errors. Like sizes share their panels."""
     law, level = centred_law(target.shape, target.centre), sp.Rational(target.score.level)
@@ -204,20 +209,20 @@ def _by_size(
         end = min(distinct.searchsorted(1.5 * distinct[start] + 1), start + _SIZES_AT_ONCE)
         alike = distinct[start:end].tolist()
         taken = [(rank,) if rank else ranks(size, level, target.design.ties) for size in alike]
-        found.append(Quantiles(law, level, alike, taken).moments(tail_index, tolerance))
+        found.append(Quantiles(law, level, alike, taken, effort).moments(tail_index))
         start = end
     values, errors = np.concatenate(found, axis=-1)[..., place.reshape(sizes.shape)]
     return values, errors
 
 
 def group_moments(
-    target: Target, n: int, rank: int | None, tail_index: float, tolerance: float
+    target: Target, n: int, rank: int | None, tail_index: float, effort: Effort
 ) -> tuple[Floats, Floats, Floats, Floats]:
     """The bias, its error, the MSE and its error."""
     design = target.design
-    sizes, chances, coarse = _sizes(design, n, int(sp.Rational(target.score.level).q))
+    sizes, chances, coarse = _sizes(design, n, int(sp.Rational(target.score.level).q), effort.finer)
     (means, squares), (mean_errors, square_errors) = _by_size(
-        target, sizes, rank, tail_index, tolerance
+        target, sizes, rank, tail_index, effort
     )
 
     def mixed(chances: Floats, left: Floats, right: Floats, diagonal: Floats) -> Floats:

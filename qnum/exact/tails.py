@@ -38,6 +38,15 @@ class Tail:
     tied_error: Floats
 
 
+@dataclass(frozen=True)
+class Effort:
+    """The error to aim at, relative to the estimate's spread, and how much finer than that needs
+    every grid is to start. Only checks of the bounds ask for a finer start."""
+
+    tolerance: float
+    finer: int = 0
+
+
 def roughness(values: Floats) -> Floats:
     """The size of the highest Chebyshev coefficients of values at POINTS, along the first axis."""
     return np.abs(np.tensordot(_COEFFICIENTS[-4:], values, 1)).sum(axis=0)
@@ -48,19 +57,18 @@ def integrate_side(
     unit: float,
     cuts: Floats,
     tail_index: float,
-    tolerance: float,
+    effort: Effort,
     farthest: float,
 ) -> tuple[Floats, Floats]:
     """The two integrals over |t| on one side of zero, and their errors: 2 by the estimates.
 
-    `unit` is about the estimate's spread, `cuts` are distances at which G may have a kink, and
-    `tolerance` is relative to the unit. The estimate has moments below `tail_index`; if it has no
-    variance, the second integral means nothing.
+    `unit` is about the estimate's spread, and `cuts` are distances at which G may have a kink.
+    The estimate has moments below `tail_index`; with no variance, the second integral is void.
     """
-    goal = tolerance * np.array([[unit], [unit**2 if tail_index > 2 else np.inf]])
+    goal = effort.tolerance * np.array([[unit], [unit**2 if tail_index > 2 else np.inf]])
     total, error, low, count = np.zeros((2, 1)), np.zeros((2, 1)), 0.0, 0
     while True:
-        high = max(low + 3 * unit, 1.5 * low)
+        high = max(low + 3 * unit / (1 + effort.finer / 5), 1.5 * low)
         edges = np.union1d([low, high], cuts[(low < cuts) & (cuts < high)])
         waiting = list(pairwise(edges))[::-1]
         while waiting:
