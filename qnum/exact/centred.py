@@ -7,6 +7,7 @@ density, which keeps them all.
 
 from collections.abc import Callable
 from functools import lru_cache
+from itertools import pairwise
 
 import numpy as np
 import sympy as sp
@@ -19,7 +20,7 @@ EPSILON = float(np.finfo(float).eps)
 
 _TAIL_LOGITS = np.array([3.0, 8, 18, 32, 48, 70, 110, 160, 230])
 _RESOLVED = 1e-10  # by 8 points
-_NARROWEST = 1e-11  # of the interquartile range
+_NARROWEST, _TINY = 1e-11, 1e-3  # of the interquartile range
 _MOST_PANELS = 400
 
 
@@ -68,11 +69,16 @@ class CentredLaw:
         self.kinks = np.unique([float(point - centre) for point in points])
         self.median = float(shape.ppf(np.array([0.5]))[0]) - self.centre
         self._density: Callable[..., Floats] = shape.pdf
-        self.edges, self.has_pole = self._refine(self._first_edges())
+        self.edges = self._merged(self._refined(self._first_edges()))
         self._density = self._quickest_density()
-        masses = self.between(self.edges[:-1], self.edges[1:])
-        mismatch = np.abs(self._integral(self.edges[:-1], np.diff(self.edges), 32) - masses)
-        self.noise = 4 * EPSILON + float(mismatch[masses > 1e-3].sum())
+        low, widths = self.edges[:-1], np.diff(self.edges)
+        masses = self.between(low, self.edges[1:])
+        mismatch = np.abs(self._integral(low, widths, 32) - masses)
+        is_tiny = widths < _TINY * shape.spread
+        self.has_pole = bool((mismatch[is_tiny] > 1e-15).any())
+        # A tiny panel is given its right mass, so a mismatch there only misplaces some of it.
+        mismatch[is_tiny] *= widths[is_tiny] / shape.spread
+        self.noise = 4 * EPSILON + float(mismatch[is_tiny | (masses > 1e-3)].sum())
 
     def _first_edges(self) -> Floats:
         edges = [self.kinks, np.array([self.median])]
@@ -90,20 +96,30 @@ class CentredLaw:
     def _leverage(self, u: Floats) -> Floats:
         return 1 + ((u - self.median) / self.shape.spread) ** 2
 
-    def _refine(self, edges: Floats) -> tuple[Floats, bool]:
-        spread = self.shape.spread
-        while True:
-            low, high = edges[:-1], edges[1:]
-            masses = self.between(low, high)
-            error = np.abs(self._integral(low, high - low, 8) - masses)
-            leverage = self._leverage(np.clip(self.median, low, high))
-            rough = (error * leverage > _RESOLVED) & (error > 1e-9 * masses) | (error > _RESOLVED)
-            split = rough & (high - low > _NARROWEST * spread)
-            if not split.any() or edges.size > _MOST_PANELS:
-                return edges, bool((rough & (error > 1e-13)).any())
-            # Halve a panel in the bulk; far out, halve its logarithm.
-            ends = np.arcsinh((np.stack([low[split], high[split]]) - self.median) / spread)
-            edges = np.union1d(edges, self.median + spread * np.sinh(ends.mean(axis=0)))
+    def _is_rough(self, low: Floats, high: Floats) -> np.ndarray:
+        masses = self.between(low, high)
+        error = np.abs(self._integral(low, high - low, 8) - masses)
+        # Far out an error counts for more, since it is one in a second moment.
+        leverage = self._leverage(np.clip(self.median, low, high))
+        is_rough = (error > _RESOLVED) | (error * leverage > _RESOLVED) & (error > 1e-9 * masses)
+        return is_rough & (high - low > _NARROWEST * self.shape.spread)
+
+    def _refined(self, edges: Floats) -> Floats:
+        """Halve rough panels; far out, halve their logarithm."""
+        while (rough := self._is_rough(edges[:-1], edges[1:])).any() and edges.size < _MOST_PANELS:
+            ends = np.arcsinh((edges - self.median) / self.shape.spread)
+            middles = np.sinh((ends[:-1] + ends[1:])[rough] / 2)
+            edges = np.union1d(edges, self.median + self.shape.spread * middles)
+        return edges
+
+    def _merged(self, edges: Floats) -> Floats:
+        """Halving toward a singular point leaves more narrow panels than it needs."""
+        kept = [edges[0]]
+        for edge, following in pairwise(edges[1:]):
+            is_narrow = following - kept[-1] < self.shape.spread / 20 and edge not in self.kinks
+            if not is_narrow or self._is_rough(np.array(kept[-1:]), np.array([following]))[0]:
+                kept.append(edge)
+        return np.array([*kept, edges[-1]])
 
     def _quickest_density(self) -> Callable[..., Floats]:
         """The density's formula is several times faster than SciPy, but it may overflow."""
@@ -155,7 +171,7 @@ class CentredLaw:
         narrow = (8 * width <= room[panel]) & ((first == width) | (8 * width <= room[panel + 1]))
         narrow &= (edges[1] <= low) & (low + width <= edges[-3])
         if self.has_pole:
-            narrow &= np.minimum(room[panel], room[panel + 1]) > 1e-6 * self.shape.spread
+            narrow &= np.minimum(room[panel], room[panel + 1]) > _TINY * self.shape.spread
         mass = self._integral(np.stack([low, low + first]), np.stack([first, width - first]), 7)
         mass = mass.sum(axis=0)
         size = mass.copy()
@@ -178,9 +194,13 @@ class CentredLaw:
         weights = widths * self.pdf(nodes)
         if not self.has_pole:
             return weights
-        weights += 1e-300
-        masses = np.maximum(self.between(edges[..., :-1], edges[..., 1:]), 0)
-        return weights / weights.sum(axis=-1, keepdims=True) * masses[..., None]
+        low, high = edges[..., :-1], edges[..., 1:]
+        panel = np.searchsorted(self.edges[1:-1], (low + high) / 2)
+        near = (np.diff(self.edges)[panel] < _TINY * self.shape.spread) & (low < high)
+        shares = weights[near] + 1e-300
+        masses = self.between(low[near], high[near]).clip(0)
+        weights[near] = shares / shares.sum(axis=-1, keepdims=True) * masses[:, None]
+        return weights
 
 
 centred_law = lru_cache(maxsize=64)(CentredLaw)

@@ -32,6 +32,7 @@ _BLOCK = 48  # frequencies reached by rotation from one exact start
 _CHUNK = 512  # nodes that stay in the processor's cache
 _FIRST_FREQUENCIES = 3000
 _MANY_NODES = 1000
+_WORK_OF_A_NODE, _WORK_OF_A_LOG = 300, 150  # in products of a node and a frequency
 _RATES = 15  # of Chernoff's bound, each twice the one before
 
 
@@ -178,6 +179,7 @@ class Sum:
 
     def __init__(self, rows: Rows, negligible: float) -> None:
         self.rows, self.negligible = rows, negligible
+        self.work = float(_WORK_OF_A_NODE * rows.values.size)
         self.mean = float(rows.counts @ rows.means)
         self._centre(rows.values)
         limit, clipped = self._clip()
@@ -222,7 +224,7 @@ class Sum:
             return Signs(float(self.mean > 0))
         if self.at_most.min() > self.negligible:
             return None
-        return Signs(float(self.mean > 0), floor=float(self.at_most.min()) + self.clip_error)
+        return Signs(float(self.mean > 0), 0.0, 0.0, self.at_most.min() + self.clip_error, self.work)
 
     def _last_live(self, step: float, last: int, dead: float) -> int:
         """An index from which φ is negligible up to `last`, found from the heavy nodes alone.
@@ -240,6 +242,7 @@ class Sum:
         indices, logs, reached = _scan(
             values[None], weights[None], counts, step, last, dead / mass, slope, _FIRST_FREQUENCIES
         )
+        self.work += indices.size * values.size
         depths = mass * np.sqrt(-counts[0] * np.expm1(2 * logs.real / counts[0]))
         return int(indices[depths < dead].max(initial=0)) + 1 if reached == last else last
 
@@ -251,6 +254,7 @@ class Sum:
         indices, logs, reached = _scan(
             self.values, rows.weights, rows.counts, step, live, dead, self.sd * step, most
         )
+        self.work += indices.size * (self.values.size + _WORK_OF_A_LOG * rows.counts.size)
         if reached == live:
             reached = last
         theta = (indices + 0.5) * step
@@ -302,8 +306,7 @@ class Sum:
             if unsettled < left_out:
                 total, left_out = terms @ fade, unsettled
         floor = float(rounding @ (1 / (np.pi * halves))) + self._floor(reached)
-        work = halves.size * (self.values.size + 100 * self.rows.counts.size)
-        return Signs(0.5 + total.imag, 0.0, float(left_out), floor, work), reached
+        return Signs(0.5 + total.imag, 0.0, float(left_out), floor, self.work), reached
 
     def lattice_signs(self, unit: float, most: int) -> Signs:
         """For rows that are whole multiples of `unit`, with θ = 2π(j + ½)/N below π:
@@ -318,7 +321,7 @@ class Sum:
         weights = 1 / (2 * half * np.tan(np.pi * halves / (2 * half)))
         floor = float(rounding @ (weights + 1 / half)) + self._floor(reached)
         positive, zero = 0.5 + phi.imag @ weights, phi.real.sum() / half
-        return Signs(positive, zero, float(reached < half), floor, halves.size * self.values.size)
+        return Signs(positive, zero, float(reached < half), floor, self.work)
 
     def _cap(self, theta: float) -> float:
         return float(_envelope(self.rows.spreads, self.rows.weights, self.rows.counts, theta))

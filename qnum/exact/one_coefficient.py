@@ -5,7 +5,6 @@ independent rows. At each t the rows' nodes and the frequencies are refined unti
 that stops changing.
 """
 
-from dataclasses import replace
 from fractions import Fraction
 from functools import lru_cache, partial
 from math import lcm
@@ -25,10 +24,9 @@ _POINTS = (6, 8, 10, 13, 16, 32, 64, 128, 256, 512, 1024)  # on each panel
 _MOST_FREQUENCIES = 300_000
 _MOST_STEPS = 10**6  # of a lattice, in one row
 _MOST_WORK_AT_T = 1e8  # products of a node and a frequency
-_WORK_OF_A_NODE = 300  # to place and weigh it
-_AMPLE_WORK, _MOST_WORK = 1e9, 2e10
+_AMPLE_WORK, _MOST_WORK = 1e9, 1.5e10
 _FARTHEST = 3000.0  # standard deviations of the estimate
-_LAGUERRE = (laggauss(5), laggauss(8))
+_LAGUERRE = [laggauss(points) for points in (3, 5, 9, 16, 28, 48)]
 
 row_law = lru_cache(maxsize=16)(RowLaw)
 
@@ -116,8 +114,7 @@ class OneCoefficient:
         found = []
         for rows, goal in zip(self.law.at(t, points, self.n, goals / 30), goals, strict=True):
             most = min(_MOST_FREQUENCIES, int(_MOST_WORK_AT_T / rows.values.size))
-            signs = Sum(rows, goal / 30).signs(points, most)
-            found.append(replace(signs, work=signs.work + _WORK_OF_A_NODE * rows.values.size))
+            found.append(Sum(rows, goal / 30).signs(points, most))
             self.work += found[-1].work
         return found
 
@@ -167,14 +164,17 @@ class OneCoefficient:
         if signs.zero * length <= goal * self.unit + error * length:
             return above, error, 0.0, (abs(signs.zero) + error) * length
         # The chance that the tie lasts falls almost exponentially, so Laguerre's rules suit it.
-        sums = []
-        for nodes, weights in _LAGUERRE:
+        sums: list[float] = []
+        for nodes, weights in _LAGUERRE[self.effort.finer :]:
             chances = [
-                stay * self._lattice_signs(kept, goal).zero if stay > 1e-30 else 0.0
+                stay * self._lattice_signs(kept, goal).zero if stay > goal / 1000 else 0.0
                 for kept, stay in self.law.staying(rows, t, length * nodes)
             ]
             sums.append(length * float((weights * np.exp(nodes)) @ chances))
-        return above, error, sums[1], 3 * abs(sums[1] - sums[0]) + 2 * error * length
+            change = 3 * float(np.ptp(sums[-2:]))
+            if len(sums) > 1 and change < 10 * goal * self.unit + error * length:
+                break
+        return above, error, sums[-1], change + 2 * error * length
 
     def _lattice_signs(self, rows: Rows, goal: float) -> Signs:
         assert self.lattice is not None
