@@ -74,17 +74,19 @@ def _limiting(
     verdict: Verdict, index: Index, sizes: Sizes, known: Mapping[int, Point | None]
 ) -> Callable[[int], float] | None:
     """The truth as (c₁ + c₂/n)/n, with c₁ its limit and c₂ from the top rung."""
-    top = max(verdict.ladder, default=0)
-    at_top = known.get(top)
-    if at_top is None or verdict.estimate is None or verdict.half_width is None:
+    found = {n: point for n, point in known.items() if point is not None}
+    if not found:
         return None
-    value, error = at_top
-    if verdict.quantity == "mse" and verdict.coefficient == "m2":
+    top, estimate = max(found), verdict.estimate
+    value, error = found[top]
+    if verdict.quantity == "mse" and verdict.coefficient == "m2" and verdict.ladder:
+        if estimate is None and verdict.method != "exact":
+            return None
         first = float(sizes.truth.m1[index])
     elif is_limit(verdict):
         first = verdict.claimed or 0.0
-    elif verdict.half_width < abs(verdict.estimate) / 5:
-        first = verdict.estimate
+    elif estimate is not None and (verdict.half_width or 0.0) < abs(estimate) / 5:
+        first = estimate
     else:
         return None
     is_seen = abs(top * value - first) > 3 * top * error

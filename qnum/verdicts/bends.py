@@ -74,6 +74,8 @@ def _remainder(population: Population, shifts: Floats) -> tuple[Floats, Floats]:
     target = population.target
     both = np.concatenate([shifts, -shifts])
     rise = target.mean_score(np.zeros(1)) - target.mean_score(both)
+    if not np.isfinite(rise).all():
+        raise ConditionError("the score's mean overflows away from the target")
     derivatives = _derivatives(population)
     taylor = sum(d * both**j / factorial(j) for j, d in enumerate(derivatives, 1))
     right, left = np.split(rise - taylor, 2)
