@@ -16,8 +16,9 @@ from qbias.records import Record
 _VERDICTS = ("confirmed", "refuted", "inconclusive")
 _METHOD = (
     "A formula is judged by its limit as n grows, against exact moments where there are any, and "
-    "otherwise against a simulation of the exact estimator. It is confirmed if it lies within the "
-    "stated tolerance of that limit and equals the derived formula. A printed figure agrees if it "
+    "otherwise against a simulation of the exact estimator. It is confirmed if it equals the "
+    "derived formula and lies within 1% of an exact limit, or within 10% of a simulated one that "
+    "does not exclude it; a case may state a tolerance of its own. A printed figure agrees if it "
     "lies within its rounding and the joint error of the two simulations. The intervals of one "
     "case, and those of one table, hold together with 99% confidence."
 )

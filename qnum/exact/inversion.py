@@ -224,7 +224,9 @@ class Sum:
             return Signs(float(self.mean > 0))
         if self.at_most.min() > self.negligible:
             return None
-        return Signs(float(self.mean > 0), 0.0, 0.0, self.at_most.min() + self.clip_error, self.work)
+        return Signs(
+            float(self.mean > 0), 0.0, 0.0, self.at_most.min() + self.clip_error, self.work
+        )
 
     def _last_live(self, step: float, last: int, dead: float) -> int:
         """An index from which φ is negligible up to `last`, found from the heavy nodes alone.

@@ -1,3 +1,4 @@
+import exact_bounds
 import numpy as np
 import pytest
 from scipy import special, stats
@@ -120,3 +121,17 @@ def test_a_moment_that_does_not_exist_has_no_value():
     assert found.bias is not None
     assert found.mse is None
     assert "no finite variance" in found.notes[0]
+
+
+def test_a_steep_scores_lattice_echoes_are_in_its_exact_moments():
+    """The first figure is from a long plain simulation, and the second from a finer inversion."""
+    ramp = read_design("normal(0, 1)", score="max(-0.75, min(0.25, u/0.01))")
+    assert exact_moments(ramp, None, 203).bias[0] == pytest.approx(-0.001235, abs=6e-6)
+    huber = read_design("normal(0, 1)", estimator="huber(0.001)")
+    assert exact_moments(huber, None, 101).mse[0, 0] == pytest.approx(0.0154857, abs=1e-7)
+
+
+def test_drawn_designs_lie_within_their_bounds_and_agree_with_a_plain_simulation():
+    """The simulation's limit is Bonferroni's for 1%, here about 3.5 standard errors."""
+    findings = exact_bounds.run(designs=8, seed=2)
+    assert findings.checked.total() == 8 and not findings.failures()
