@@ -12,7 +12,7 @@ import pandas as pd
 from distributed import LocalCluster
 
 import qnum
-from qbias.cli import run
+from qbias.cli.app import run
 
 
 def command(line: str, status: int = 0) -> str:

@@ -7,7 +7,7 @@ the same samples. Usage: python benchmarks/corner_rules.py [REPS]
 import sys
 
 import qbias
-from qsym.iv import CORNERS
+from qsym.model.iv import CORNERS
 
 SIZES = [50, 100, 200, 400, 800, 1600]
 

@@ -23,8 +23,8 @@ from qnum.exact.moments import compute, compute_with, effort_at
 from qnum.exact.tails import Effort
 from qnum.moments import Moments
 from qsym import ConditionError, derive, read_design
-from qsym.derivation import Derivation
-from qsym.symbols import Floats
+from qsym.core.symbols import Floats
+from qsym.results.derivation import Derivation
 
 Draw = Callable[[np.random.Generator, tuple[int, int]], Floats]
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from qnum.inference.bootstrap import mean_and_covariance
 from qnum.inference.settings import Settings
+from qnum.parallel.streams import generator
 from qnum.solvers.quantile import fit_quantile_batch
-from qnum.streams import generator
 from qnum.two_stage import analysis, misreporting, samples
 from qsym.two_stage.lamarche import read_lamarche
 

@@ -16,7 +16,7 @@ from sklearn.linear_model import QuantileRegressor
 from statsmodels.regression.quantile_regression import QuantReg
 
 from qnum import fit_quantile_batch
-from qnum.streams import generator
+from qnum.parallel.streams import generator
 
 TAU = 0.25
 SIZES = ((100, 2), (100, 5), (1000, 2), (1000, 5))

@@ -4,13 +4,13 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from qbias.auditing.command import audit
-    from qbias.commands import derive, simulate, verify
-    from qbias.documents.command import appendix
-    from qbias.fitting.command import fit, fit_arrays
-    from qbias.fitting.report import FitReport
-    from qbias.report import Report
-    from qsym.errors import InputError, QbiasError
+    from qbias.commands.appendix import appendix
+    from qbias.commands.audit import audit
+    from qbias.commands.fit import fit, fit_arrays
+    from qbias.commands.studies import derive, simulate, verify
+    from qbias.results.fit_report import FitReport
+    from qbias.results.report import Report
+    from qsym.core.errors import InputError, QbiasError
 
 __all__ = [
     "FitReport",
@@ -27,14 +27,14 @@ __all__ = [
 ]
 
 _HOMES = {
-    "InputError": "qsym.errors",
-    "QbiasError": "qsym.errors",
-    "Report": "qbias.report",
-    "FitReport": "qbias.fitting.report",
-    "appendix": "qbias.documents.command",
-    "audit": "qbias.auditing.command",
-    "fit": "qbias.fitting.command",
-    "fit_arrays": "qbias.fitting.command",
+    "InputError": "qsym.core.errors",
+    "QbiasError": "qsym.core.errors",
+    "Report": "qbias.results.report",
+    "FitReport": "qbias.results.fit_report",
+    "appendix": "qbias.commands.appendix",
+    "audit": "qbias.commands.audit",
+    "fit": "qbias.commands.fit",
+    "fit_arrays": "qbias.commands.fit",
 }
 
 
@@ -42,4 +42,4 @@ def __getattr__(name: str) -> Any:
     """Imports on first use, so that `qbias --help` does not wait for SymPy."""
     if name not in __all__:
         raise AttributeError(f"module 'qbias' has no attribute '{name}'")
-    return getattr(import_module(_HOMES.get(name, "qbias.commands")), name)
+    return getattr(import_module(_HOMES.get(name, "qbias.commands.studies")), name)

@@ -1,4 +1,4 @@
-from qbias.cli import main
+from qbias.cli.app import main
 
 if __name__ == "__main__":
     main()

@@ -7,7 +7,7 @@ import re
 import secrets
 from pathlib import Path
 
-from qsym.errors import InputError, naming
+from qsym.core.errors import InputError, naming
 
 MAX_BYTES = 20 * 2**20
 CHECKPOINT = "checkpoint"  # the folder inside --out

@@ -1,12 +1,12 @@
 """Numerical side of qbias: exact estimators, exact moments, simulation and verdicts."""
 
 from qnum.exact.moments import exact_moments
-from qnum.iv.batch import IVBatch, fit_ivqr_batch
-from qnum.iv.exact import IVFit, fit_ivqr
-from qnum.iv.inverse import fit_inverse_quantile
-from qnum.iv.stepped import IVEstimate, fit_2sls, fit_ivqr_newton, fit_ivqr_symmetric
 from qnum.moments import Moments
 from qnum.simulation.run import simulate
+from qnum.solvers.iv.batch import IVBatch, fit_ivqr_batch
+from qnum.solvers.iv.exact import IVFit, fit_ivqr
+from qnum.solvers.iv.inverse import fit_inverse_quantile
+from qnum.solvers.iv.stepped import IVEstimate, fit_2sls, fit_ivqr_newton, fit_ivqr_symmetric
 from qnum.solvers.quantile import QuantileBatch, QuantileFit, fit_quantile, fit_quantile_batch
 from qnum.solvers.scored import ExpectileBatch, ExpectileFit, fit_expectile, fit_expectile_batch
 from qnum.two_stage.misreporting import ProbitFit, fit_partial_probit

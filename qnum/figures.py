@@ -17,9 +17,9 @@ from qnum.simulation.expansion_terms import Statistics, component_statistics
 from qnum.simulation.runner import Runner
 from qnum.two_stage import run as two_stage
 from qnum.two_stage.samples import TwoStageDesign
-from qsym.derivation import as_floats
-from qsym.design import Design
-from qsym.population import Population
+from qsym.model.design import Design
+from qsym.moments.population import Population
+from qsym.results.derivation import as_floats
 
 DERIVED = ("b", "m1", "m2", "truth", "limit_bias", "q_optimal", "first_stage_limit")
 EXACT = ("exact_bias", "exact_mse")

@@ -4,8 +4,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from qsym.existence import TailIndex
-from qsym.symbols import Floats
+from qsym.core.symbols import Floats
+from qsym.results.existence import TailIndex
 
 
 @dataclass(frozen=True)

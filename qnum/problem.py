@@ -4,9 +4,9 @@ from functools import lru_cache
 
 import sympy as sp
 
-from qsym.derivation import derive, read_tau
-from qsym.design import Design
-from qsym.errors import InputError
+from qsym.core.errors import InputError
+from qsym.model.design import Design
+from qsym.results.derivation import derive, read_tau
 
 derivation_of = lru_cache(maxsize=16)(derive)
 

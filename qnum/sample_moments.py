@@ -8,7 +8,7 @@ from math import prod
 
 import numpy as np
 
-from qsym.symbols import Floats
+from qsym.core.symbols import Floats
 
 BANDWIDTHS: tuple[float, ...] = (2.0, 1.5, 2.0)  # FGW's constants for G, the Hessian and kappa
 

@@ -1,10 +1,10 @@
 """Symbolic side of qbias: laws, designs, scores and the second-order expansion."""
 
-from qsym.claims import Claim
-from qsym.derivation import Coefficients, Derivation, derive
-from qsym.design import Design
-from qsym.design_reading import read_design
-from qsym.errors import ConditionError, InputError, QbiasError, QbiasWarning
+from qsym.claims.claim import Claim
+from qsym.core.errors import ConditionError, InputError, QbiasError, QbiasWarning
+from qsym.model.design import Design
+from qsym.model.reading import read_design
+from qsym.results.derivation import Coefficients, Derivation, derive
 
 __all__ = [
     "Claim",

@@ -52,7 +52,7 @@ def test_every_public_name_exists_and_is_documented(package):
 
 
 def test_help_loads_no_heavy_library():
-    program = "import sys, qbias.cli as c; c.run(['verify', '--help']); print(*sys.modules)"
+    program = "import sys, qbias.cli.app as c; c.run(['verify', '--help']); print(*sys.modules)"
     output = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stdout
     assert "--claim-bias" in output
     assert not {"sympy", "numpy", "numba"} & set(output.split())

@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection
 import numpy as np
 import pandas as pd
 
-from qsym.errors import InputError, quoted
+from qsym.core.errors import InputError, quoted
 
 MISSING = {
     *(

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from qbias.data.table import Table
-from qsym.errors import InputError, quoted, suggestion
+from qsym.core.errors import InputError, quoted, suggestion
 
 NAME = r"`[^`]+`|[^\W\d][\w.]*"
 STRING = r"'[^']*'|\"[^\"]*\""

@@ -15,10 +15,10 @@ from formulaic.errors import FormulaicError
 
 from qbias.data.expressions import NAME, STRING, Evaluator, is_numeric, names_in
 from qbias.data.table import Table
-from qsym.bounded import within_steps
-from qsym.errors import InputError, quoted
-from qsym.reader import MAX_LENGTH
-from qsym.symbols import Floats
+from qsym.core.bounded import within_steps
+from qsym.core.errors import InputError, quoted
+from qsym.core.reader import MAX_LENGTH
+from qsym.core.symbols import Floats
 
 MAX_COLUMNS = 200
 

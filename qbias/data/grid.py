@@ -9,7 +9,7 @@ from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
-from qsym.errors import InputError, quoted
+from qsym.core.errors import InputError, quoted
 
 Row = tuple[int, list[Any]]  # its number in the file, and its cells
 

@@ -15,7 +15,7 @@ import pandas as pd
 from qbias.data import grid as grids
 from qbias.data.cells import decimal_evidence, read_column
 from qbias.files import decode, read_bytes
-from qsym.errors import InputError, naming, quoted, suggestion
+from qsym.core.errors import InputError, naming, quoted, suggestion
 
 MAX_BYTES = 2 * 2**30
 

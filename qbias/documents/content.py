@@ -14,7 +14,7 @@ from qbias.output.blocks import (
     Tabulated,
 )
 from qbias.output.tables import tables
-from qbias.records import Record
+from qbias.results.records import Record
 
 _MODEL = (
     "The model is linear, its rows are independent, and the error is centred so that the "

@@ -6,13 +6,13 @@ from typing import Any
 
 import qbias
 from qbias.files import slug
-from qbias.fitting.settings import built_in_fits
-from qbias.records import Record
-from qbias.report import Report
-from qbias.saved import is_saved, read_saved
-from qbias.study_file import read_study_file
-from qsym.display import Step, aligned
-from qsym.errors import InputError
+from qbias.results.records import Record
+from qbias.results.report import Report
+from qbias.results.saved import is_saved, read_saved
+from qbias.study.fit_settings import built_in_fits
+from qbias.study.reading import read_study_file
+from qsym.core.display import Step, aligned
+from qsym.core.errors import InputError
 
 
 def _part(name: str, result: Record, **more: Any) -> Record:

@@ -11,9 +11,9 @@ from sympy.printing.pretty.pretty_symbology import pretty_symbol, pretty_use_uni
 from sympy.printing.pretty.stringpict import prettyForm
 from sympy.printing.str import StrPrinter
 
-from qsym.bounded import written_length
-from qsym.display import Equation, Step, rounded, terms, text
-from qsym.symbols import TAU, U
+from qsym.core.bounded import written_length
+from qsym.core.display import Equation, Step, rounded, terms, text
+from qsym.core.symbols import TAU, U
 
 _MOST_LINES = 30  # of equations; the design, the titles and the notes fill the rest of a screen
 _MOST_CHARACTERS = 1800  # of one equation

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from qbias.records import Record
+from qbias.results.records import Record
 
 _MOST_TERMS = 12
 _PARTS = {"moment": "sample moments", "kappa": r"$\kappa$", "hessian": "Hessian"}

@@ -6,7 +6,7 @@ What passes is also harmless as Markdown, where a viewer may not know that it is
 import re
 from typing import NoReturn
 
-from qsym.errors import InputError, quoted
+from qsym.core.errors import InputError, quoted
 
 _COMMANDS = re.compile(
     r"""\\(?:

@@ -10,8 +10,8 @@ from qbias.output import tables as content
 from qbias.output.blocks import Block
 from qbias.output.escaping import escape, prose
 from qbias.output.numbers import MISSING
-from qbias.records import Record
-from qsym.display import Step, aligned
+from qbias.results.records import Record
+from qsym.core.display import Step, aligned
 
 
 @cache

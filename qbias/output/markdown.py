@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 from qbias.output import blocks
 from qbias.output.tables import Table, tables
-from qbias.records import Record
-from qsym.display import Step, aligned
+from qbias.results.records import Record
+from qsym.core.display import Step, aligned
 
 _DOUBTFUL_SIGN = re.compile(r"""[^A-Za-z0-9 .,:;?'"()/%^=+@\-\x80-\U0010ffff]""")
 _LIST_OR_RULE = re.compile(r"^(\d*)([-+.)])(?= |--|$)")

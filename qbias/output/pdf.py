@@ -6,7 +6,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from qbias.files import write_all
-from qsym.errors import InputError
+from qsym.core.errors import InputError
 
 _COMPILE_SECONDS = 300
 

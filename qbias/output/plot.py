@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from qbias.records import Record
+from qbias.results.records import Record
 from qsym import ConditionError, Derivation
-from qsym.claims import ReadClaim
-from qsym.derivation import as_floats
-from qsym.lattice_kinds import Lattice, lattice_of
+from qsym.claims.claim import ReadClaim
+from qsym.lattice.kinds import Lattice, lattice_of
+from qsym.results.derivation import as_floats
 
 _CURVE_POINTS = 25
 _COSTLY_CURVE_POINTS = 9

@@ -3,8 +3,8 @@
 from dataclasses import dataclass, replace
 
 from qbias.output.numbers import MISSING, column, decimals, error_text, fixed, short
-from qbias.records import Record
-from qsym.rounding import about, percent, rounded_up
+from qbias.results.records import Record
+from qsym.core.rounding import about, percent, rounded_up
 
 _NAMES = {"bias": "Bias", "mse": "MSE"}
 _SUBJECTS = _NAMES | {"rate": "Rate", "limit": "Limit", "variance": "Variance"}

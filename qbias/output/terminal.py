@@ -14,8 +14,8 @@ from rich.text import Text
 
 from qbias.output import blocks, equations
 from qbias.output.tables import Table, tables
-from qbias.records import Record
-from qsym.display import Step
+from qbias.results.records import Record
+from qsym.core.display import Step
 
 _SECONDS_BETWEEN_LINES = 30
 _WIDTH_IN_A_FILE = 100

@@ -12,9 +12,9 @@ from itertools import pairwise
 import numpy as np
 import sympy as sp
 
+from qsym.core.symbols import Floats, U, vectorised
 from qsym.laws.quadrature import panels
 from qsym.laws.shape import Shape
-from qsym.symbols import Floats, U, vectorised
 
 EPSILON = float(np.finfo(float).eps)
 

@@ -26,7 +26,7 @@ from scipy import special
 
 from qnum.compiled import inner, kernel
 from qnum.exact.centred import EPSILON
-from qsym.symbols import Floats
+from qsym.core.symbols import Floats
 
 _BLOCK = 48  # frequencies reached by rotation from one exact start
 _CHUNK = 512  # nodes that stay in the processor's cache

@@ -11,13 +11,13 @@ from qnum.exact.order_statistics import group_moments
 from qnum.exact.tails import Effort
 from qnum.moments import Moments
 from qnum.problem import checked_tau, derivation_of
-from qsym.derivation import Derivation, as_floats
-from qsym.design import Design
-from qsym.errors import ConditionError
-from qsym.existence import TailIndex, tail_index
-from qsym.lattice_kinds import Lattice, groups, has_fixed_sizes, lattice_of
-from qsym.symbols import Floats
-from qsym.target import Target
+from qsym.core.errors import ConditionError
+from qsym.core.symbols import Floats
+from qsym.lattice.kinds import Lattice, groups, has_fixed_sizes, lattice_of
+from qsym.model.design import Design
+from qsym.moments.target import Target
+from qsym.results.derivation import Derivation, as_floats
+from qsym.results.existence import TailIndex, tail_index
 
 _USABLE = 1e-4  # an error, relative to the root MSE or the MSE, at which simulation can compete
 _BEYOND_SIMULATION = 100_000  # from this n on, any figure with its bound is better than none

@@ -15,10 +15,10 @@ from numpy.polynomial.laguerre import laggauss
 from qnum.exact.inversion import Rows, Signs, Sum
 from qnum.exact.row_law import RowLaw
 from qnum.exact.tails import Effort, Tail, integrate_side
-from qsym.errors import ConditionError
-from qsym.symbols import Floats
-from qsym.target import Target
-from qsym.ties import RANK_SHIFTS
+from qsym.core.errors import ConditionError
+from qsym.core.symbols import Floats
+from qsym.model.ties import RANK_SHIFTS
+from qsym.moments.target import Target
 
 _POINTS = (6, 8, 10, 13, 16, 32, 64, 128, 256, 512, 1024)  # on each panel
 _MOST_FREQUENCIES = 300_000

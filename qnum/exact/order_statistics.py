@@ -14,12 +14,12 @@ from scipy import special, stats
 
 from qnum.exact.centred import EPSILON, CentredLaw, centred_law, gauss_panels, without_empty
 from qnum.exact.tails import Effort, Tail, integrate_side
-from qsym.design import Design
-from qsym.errors import ConditionError
-from qsym.lattice_kinds import groups, has_fixed_sizes
-from qsym.symbols import Floats
-from qsym.target import Target
-from qsym.ties import ranks
+from qsym.core.errors import ConditionError
+from qsym.core.symbols import Floats
+from qsym.lattice.kinds import groups, has_fixed_sizes
+from qsym.model.design import Design
+from qsym.model.ties import ranks
+from qsym.moments.target import Target
 
 _MOST_SIZES = 400_000
 _SIZES_AT_ONCE = 500

@@ -11,11 +11,11 @@ import numpy as np
 import sympy as sp
 
 from qnum.exact.centred import centred_law, gauss_panels, spreads_of, without_empty
-from qsym.errors import InputError
+from qsym.algebra.pieces import split
+from qsym.core.errors import InputError
+from qsym.core.symbols import Floats, vectorised
 from qsym.laws.discrete import DiscreteShape
-from qsym.pieces import split
-from qsym.symbols import Floats, vectorised
-from qsym.target import Target
+from qsym.moments.target import Target
 
 
 @dataclass(frozen=True)

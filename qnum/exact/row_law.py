@@ -23,8 +23,8 @@ from qnum.exact.centred import EPSILON, centred_law, gauss_panels, spreads_of, w
 from qnum.exact.inversion import Rows
 from qnum.exact.regressor import DiscreteRegressor, Nodes, regressor_of
 from qnum.exact.tails import POINTS, roughness
-from qsym.symbols import Floats, U, vectorised
-from qsym.target import Target
+from qsym.core.symbols import Floats, U, vectorised
+from qsym.moments.target import Target
 
 _RESOLVED = 1e-13
 _MOST_PANELS = 200

@@ -20,7 +20,7 @@ from itertools import pairwise
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from qsym.symbols import Floats
+from qsym.core.symbols import Floats
 
 POINTS = (chebyshev.chebpts2(25) + 1) / 2
 _COEFFICIENTS = np.linalg.inv(chebyshev.chebvander(2 * POINTS - 1, POINTS.size - 1))

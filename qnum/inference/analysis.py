@@ -9,12 +9,12 @@ from qnum.inference.corrections import CORRECTIONS, bias_parts, total
 from qnum.inference.covariances import COVARIANCES, quantile_gaps, standard_errors
 from qnum.inference.fitted import Data, Estimator, Fitted
 from qnum.inference.settings import Settings
-from qnum.iv.exact import fit_ivqr
-from qnum.iv.inputs import iv_single
 from qnum.solvers import arrays
+from qnum.solvers.iv.exact import fit_ivqr
+from qnum.solvers.iv.inputs import iv_single
 from qnum.solvers.quantile import fit_quantile
-from qsym.errors import ConditionError, QbiasWarning
-from qsym.symbols import Floats
+from qsym.core.errors import ConditionError, QbiasWarning
+from qsym.core.symbols import Floats
 
 _ROWS_FOR_TRUST = 5  # beyond the fit, for each coefficient
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from qnum.inference.fitted import Data, Estimator, Fitted
 from qnum.inference.settings import Settings
-from qnum.streams import generator
-from qnum.workers import one_blas_thread, ordered_map
-from qsym.symbols import Floats
+from qnum.parallel.streams import generator
+from qnum.parallel.workers import one_blas_thread, ordered_map
+from qsym.core.symbols import Floats
 
 # From a generator and a count to that many estimates.
 Refit = Callable[[np.random.Generator, int], Floats]

@@ -6,7 +6,7 @@ from qnum.inference.corrections import CORRECTIONS
 from qnum.inference.covariances import COVARIANCES
 from qnum.inference.fitted import ESTIMATORS, Estimator
 from qnum.inference.settings import Settings
-from qsym.errors import InputError, choice, quoted, suggestion
+from qsym.core.errors import InputError, choice, quoted, suggestion
 
 _DEFAULTS = {
     "qr": ("local", "hk"),

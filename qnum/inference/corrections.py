@@ -20,12 +20,12 @@ from qnum.sample_moments import (
     window_density,
     window_slope,
 )
-from qsym import fgw
-from qsym.derivation import derive, read_tau
-from qsym.design_reading import read_design
+from qsym.core.symbols import Floats
 from qsym.laws.shape import Law
-from qsym.population import Population
-from qsym.symbols import Floats
+from qsym.model.reading import read_design
+from qsym.moments.population import Population
+from qsym.results import fgw
+from qsym.results.derivation import derive, read_tau
 
 Parts = dict[str, Floats]
 

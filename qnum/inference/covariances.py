@@ -18,7 +18,7 @@ from qnum.sample_moments import (
     transposed,
 )
 from qnum.solvers.quantile import fit_quantile_batch
-from qsym.symbols import Floats
+from qsym.core.symbols import Floats
 
 
 def _sandwich(fit: Fitted, jacobian: Floats, variance: Floats) -> Floats:

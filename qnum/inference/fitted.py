@@ -5,13 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
-from qnum.iv.arrangement import whitened
-from qnum.iv.batch import fit_ivqr_batch
-from qnum.iv.inverse import inverse_quantile
 from qnum.sample_moments import residuals_at, times
+from qnum.solvers.iv.arrangement import whitened
+from qnum.solvers.iv.batch import fit_ivqr_batch
+from qnum.solvers.iv.inverse import inverse_quantile
 from qnum.solvers.quantile import fit_quantile_batch
 from qnum.solvers.scored import fit_expectile_batch
-from qsym.symbols import Floats
+from qsym.core.symbols import Floats
 
 ESTIMATORS = ("qr", "expectile", "ivqr", "iqr")
 

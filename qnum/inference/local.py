@@ -10,10 +10,10 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from qnum.inference.fitted import Fitted
-from qnum.iv.arrangement import whitened
 from qnum.sample_moments import mean_of, times
+from qnum.solvers.iv.arrangement import whitened
 from qnum.solvers.quantile import fit_quantile_batch
-from qsym.symbols import Floats
+from qsym.core.symbols import Floats
 
 _LEVELS = 7
 _EFFECTIVE_SHARE = 0.8  # a fitted slope leans on the middle of its window

@@ -8,13 +8,13 @@ import sympy as sp
 
 from qnum.inference.fitted import Fitted
 from qnum.sample_moments import inverted, row_tensor
-from qsym.delta import Method, Orders, expectation, regular_pieces
-from qsym.derivation import read_tau
-from qsym.expansion import Moment, Network, networks, slots
-from qsym.kernels import regular_terms
-from qsym.scores import Score, read_score
-from qsym.symbols import Floats, U, vectorised
-from qsym.tensors import JACOBIAN, subscripts
+from qsym.core.symbols import Floats, U, vectorised
+from qsym.expansion.contraction import JACOBIAN, subscripts
+from qsym.expansion.delta import Method, Orders, expectation, regular_pieces
+from qsym.expansion.networks import Moment, Network, networks, slots
+from qsym.model.scores import Score, read_score
+from qsym.moments.kernels import regular_terms
+from qsym.results.derivation import read_tau
 
 # For a product of the score's derivatives, an estimate of its conditional mean at each row.
 Kernels = Callable[[Orders], Floats]

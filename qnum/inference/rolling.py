@@ -13,11 +13,11 @@ from qnum.inference.fitted import Data, Estimator, Fitted
 from qnum.inference.plugin import SampleExpansion
 from qnum.inference.settings import Settings
 from qnum.sample_moments import row_tensor, transposed
-from qsym.derivation import read_tau
-from qsym.errors import ConditionError, InputError
-from qsym.lattice import mean_pair
+from qsym.core.errors import ConditionError, InputError
+from qsym.core.symbols import Floats
+from qsym.lattice.terms import mean_pair
 from qsym.laws.reading import read_law
-from qsym.symbols import Floats
+from qsym.results.derivation import read_tau
 
 _CELLS_AT_ONCE = 2**18
 

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
+from qnum.parallel.workers import Workers
 from qnum.sample_moments import BANDWIDTHS
-from qnum.workers import Workers
-from qsym.errors import InputError
+from qsym.core.errors import InputError
 from qsym.laws.shape import Law
 
 MAX_DRAWS = 10**6

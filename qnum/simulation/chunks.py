@@ -7,8 +7,8 @@ from time import monotonic
 import numpy as np
 
 from qnum.moments import Moments
+from qnum.parallel.workers import one_blas_thread, ordered_map
 from qnum.simulation.runner import Runner, Tallies, Totals
-from qnum.workers import one_blas_thread, ordered_map
 
 _UNSTEADY_SHARE = 0.3
 _KEPT_BYTES = 30 * 2**20

@@ -12,9 +12,9 @@ from qnum.inference.covariances import standard_errors
 from qnum.inference.fitted import Data, Estimator, Fitted
 from qnum.simulation.estimators import Estimates
 from qnum.simulation.sampling import Sample
-from qsym.errors import InputError
-from qsym.population import Population
-from qsym.symbols import Floats
+from qsym.core.errors import InputError
+from qsym.core.symbols import Floats
+from qsym.moments.population import Population
 
 _DRAWS = 100
 

@@ -10,11 +10,11 @@ from scipy import special
 from scipy.interpolate import CubicSpline
 
 from qnum.compiled import kernel
+from qsym.core.symbols import Floats
+from qsym.laws.family_shape import SciPyShape
+from qsym.laws.from_formula import QuantileShape
 from qsym.laws.mixture import MirroredShape, MixtureShape
-from qsym.laws.named import SciPyShape
 from qsym.laws.shape import Shape
-from qsym.laws.typed import QuantileShape
-from qsym.symbols import Floats
 
 Size = tuple[int, ...]
 

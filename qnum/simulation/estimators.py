@@ -5,18 +5,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qnum.iv.batch import fit_ivqr_batch
-from qnum.iv.inverse import inverse_quantile
-from qnum.iv.stepped import newton_steps, quantile_start
 from qnum.sample_moments import times
 from qnum.simulation.sampling import Sample
+from qnum.solvers.iv.batch import fit_ivqr_batch
+from qnum.solvers.iv.inverse import inverse_quantile
+from qnum.solvers.iv.stepped import newton_steps, quantile_start
 from qnum.solvers.quantile import QuantileBatch, fit_quantile_batch
 from qnum.solvers.scored import compiled_score, solve_score
-from qsym.derivation import as_floats
-from qsym.errors import ConditionError
-from qsym.iv import IVOptions
-from qsym.population import Population
-from qsym.symbols import Floats
+from qsym.core.errors import ConditionError
+from qsym.core.symbols import Floats
+from qsym.model.iv import IVOptions
+from qsym.moments.population import Population
+from qsym.results.derivation import as_floats
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,10 @@ import numpy as np
 from qnum.sample_moments import finite_differences, inverted, moments, residuals_at, times
 from qnum.simulation.estimators import Estimates, iv_estimator
 from qnum.simulation.sampling import Sample
-from qsym import fgw
-from qsym.errors import InputError
-from qsym.population import Population
-from qsym.symbols import Floats
+from qsym.core.errors import InputError
+from qsym.core.symbols import Floats
+from qsym.moments.population import Population
+from qsym.results import fgw
 
 # Further statistics of each replication, by name: each is reps by some number.
 Statistics = Callable[[Sample, Estimates], dict[str, Floats]]

@@ -9,25 +9,25 @@ import numpy as np
 import sympy as sp
 
 from qnum.moments import Moments
+from qnum.parallel.streams import generator
+from qnum.parallel.workers import Workers, one_blas_thread
 from qnum.problem import checked_tau, derivation_of, label
 from qnum.simulation.chunks import Chunks, summary
-from qnum.simulation.controls import Controls, LinearControls, outer
+from qnum.simulation.controls.linear import Controls, LinearControls, outer
+from qnum.simulation.controls.martingale import MartingaleControls
+from qnum.simulation.controls.stein import SteinControls
 from qnum.simulation.corrected import Corrected
 from qnum.simulation.estimators import estimator_for
 from qnum.simulation.expansion_terms import Statistics, component_statistics
-from qnum.simulation.martingale import MartingaleControls
 from qnum.simulation.runner import Progress, Runner, Tallies
 from qnum.simulation.sampling import Sampler
-from qnum.simulation.stein import SteinControls
 from qnum.simulation.tally import Tally
-from qnum.streams import generator
-from qnum.workers import Workers, one_blas_thread
-from qsym.derivation import Derivation
-from qsym.design import Design
-from qsym.errors import ConditionError, InputError
-from qsym.existence import tail_index
-from qsym.laws.frozen import FrozenShape
-from qsym.portable import Portable, portable
+from qsym.core.errors import ConditionError, InputError
+from qsym.core.portable import Portable, portable
+from qsym.laws.scipy_shape import FrozenShape
+from qsym.model.design import Design
+from qsym.results.derivation import Derivation
+from qsym.results.existence import tail_index
 
 # What makes further statistics from the population, and its other arguments.
 Extra = tuple[Callable[..., Statistics], dict[str, Any]]

@@ -4,8 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
+from qnum.parallel.workers import Workers, read_workers
 from qnum.simulation.tally import Tally
-from qnum.workers import Workers, read_workers
 
 # Called with a label, the replications done and the replications wanted.
 Progress = Callable[[str, int, int], None]

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from qnum.simulation.draws import draw, from_scores
-from qsym.design import Design
+from qsym.core.symbols import Floats, U, vectorised
 from qsym.laws.shape import Law
-from qsym.symbols import Floats, U, vectorised
+from qsym.model.design import Design
 
 
 @dataclass(frozen=True)

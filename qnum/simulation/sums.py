@@ -3,7 +3,7 @@
 import numpy as np
 
 from qnum.compiled import kernel
-from qsym.symbols import Floats
+from qsym.core.symbols import Floats
 
 
 @kernel

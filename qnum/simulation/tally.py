@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qnum.simulation.sums import gram
-from qsym.symbols import Floats
+from qsym.core.symbols import Floats
 
 _ONE, _SOLVED, _VALUE, _CONTROLS = 0, 1, 2, 3
 _REPS_PER_CONTROL = 100

@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from qsym.errors import InputError
-from qsym.symbols import Floats
+from qsym.core.errors import InputError
+from qsym.core.symbols import Floats
 
 _RANK_TOLERANCE = 1e-12
 

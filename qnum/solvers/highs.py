@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from qnum.solvers.programs import minimise, new_model
-from qsym.symbols import Floats
+from qsym.core.symbols import Floats
 
 _AT_BOUND = 1e-9
 

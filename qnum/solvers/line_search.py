@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qnum.compiled import inner
-from qsym.symbols import Floats
+from qsym.core.symbols import Floats
 
 Keys = NDArray[np.uint64]
 

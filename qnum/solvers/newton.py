@@ -14,7 +14,7 @@ from collections.abc import Callable
 import numpy as np
 
 from qnum.compiled import kernel
-from qsym.symbols import Floats
+from qsym.core.symbols import Floats
 
 Psi = Callable[[float, float, float], float]  # of the residual, tau and the ramps' width
 

@@ -4,8 +4,8 @@ import highspy
 import numpy as np
 from scipy import sparse
 
-from qsym.errors import ConditionError
-from qsym.symbols import Floats
+from qsym.core.errors import ConditionError
+from qsym.core.symbols import Floats
 
 _TOLERANCE = 1e-10  # the least that HiGHS accepts
 

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from qnum.parallel.workers import ordered_map, slices, worker_count
 from qnum.solvers import arrays, simplex
-from qnum.workers import ordered_map, slices, worker_count
-from qsym.errors import ConditionError, choice
-from qsym.symbols import Floats
-from qsym.ties import check_tie_rule
+from qsym.core.errors import ConditionError, choice
+from qsym.core.symbols import Floats
+from qsym.model.ties import check_tie_rule
 
 _SOLVERS = ("simplex", "highs")
 

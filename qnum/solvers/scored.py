@@ -9,13 +9,13 @@ import numpy as np
 import sympy as sp
 from numpy.typing import ArrayLike, NDArray
 
+from qnum.parallel.workers import ordered_map, slices, worker_count
 from qnum.solvers import arrays, newton
 from qnum.solvers.quantile import fit_quantile_batch
-from qnum.workers import ordered_map, slices, worker_count
-from qsym.errors import ConditionError
-from qsym.pieces import Pieces
-from qsym.scores import Score, read_score
-from qsym.symbols import TAU, Floats, U
+from qsym.algebra.pieces import Pieces
+from qsym.core.errors import ConditionError
+from qsym.core.symbols import TAU, Floats, U
+from qsym.model.scores import Score, read_score
 
 _RAMP = sp.Dummy("ramp", positive=True)
 

@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 
 from qnum.compiled import inner, kernel
 from qnum.solvers.line_search import PIVOT, Keys, line_search
-from qsym.symbols import Floats
+from qsym.core.symbols import Floats
 
 Integers = NDArray[np.int64]
 

@@ -9,10 +9,10 @@ from qnum.inference.analysis import Analysis, tail_trouble
 from qnum.inference.bootstrap import mean_and_covariance, resampled
 from qnum.inference.fitted import Data
 from qnum.inference.settings import Settings
-from qnum.iv.inputs import weak_instruments
+from qnum.solvers.iv.inputs import weak_instruments
 from qnum.two_stage import composite, misreporting
-from qsym.errors import ConditionError, InputError, choice
-from qsym.symbols import Floats
+from qsym.core.errors import ConditionError, InputError, choice
+from qsym.core.symbols import Floats
 from qsym.two_stage.kim_muller import TwoStageOptions
 
 # The first is each estimator's default.

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from qnum.inference.fitted import Data
-from qnum.iv.stepped import two_stage
 from qnum.sample_moments import (
     inverted,
     mean_of,
@@ -17,8 +16,9 @@ from qnum.sample_moments import (
     times,
     transposed,
 )
+from qnum.solvers.iv.stepped import two_stage
 from qnum.solvers.quantile import fit_quantile_batch
-from qsym.symbols import Floats
+from qsym.core.symbols import Floats
 from qsym.two_stage.bivariate import normal_density
 from qsym.two_stage.first_stage import influence_function
 from qsym.two_stage.kim_muller import TwoStageOptions, combined_error

@@ -16,10 +16,10 @@ from qnum.verdicts.extrapolation import Limit, extrapolate
 from qnum.verdicts.questions import DERIVED, INCONCLUSIVE, Question, Verdict
 from qnum.verdicts.sequential import Effort, decide
 from qnum.verdicts.usefulness import Comparison, Point, is_limit, with_usefulness
-from qsym.claims import Claim
-from qsym.errors import InputError
-from qsym.stated import Stated
-from qsym.symbols import real_number
+from qsym.claims.claim import Claim
+from qsym.claims.expressions import Stated
+from qsym.core.errors import InputError
+from qsym.core.symbols import real_number
 
 DEFAULT_BUDGET = 1e8
 

@@ -11,13 +11,13 @@ from scipy.special import ndtr
 from qnum.inference.bootstrap import resampled
 from qnum.inference.fitted import Data
 from qnum.inference.settings import Settings
-from qnum.iv.arrangement import whitened
-from qnum.iv.inverse import inverse_quantile
 from qnum.sample_moments import inverted, residuals_at, spread, window_density
 from qnum.solvers import arrays
+from qnum.solvers.iv.arrangement import whitened
+from qnum.solvers.iv.inverse import inverse_quantile
 from qnum.solvers.quantile import fit_quantile_batch
-from qsym.errors import InputError
-from qsym.symbols import Floats
+from qsym.core.errors import InputError
+from qsym.core.symbols import Floats
 from qsym.two_stage.bivariate import Likelihood, normal_density
 
 _AT_BOUNDARY = 0.98

@@ -5,14 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from qnum.moments import Moments
+from qnum.parallel.streams import generator
+from qnum.parallel.workers import one_blas_thread
 from qnum.simulation.chunks import Chunks, summary
 from qnum.simulation.runner import Runner, Tallies
 from qnum.simulation.tally import Tally
-from qnum.streams import generator
 from qnum.two_stage.samples import TwoStageDesign, estimator_for
-from qnum.workers import one_blas_thread
-from qsym.errors import InputError
-from qsym.portable import Portable, portable
+from qsym.core.errors import InputError
+from qsym.core.portable import Portable, portable
 from qsym.two_stage.lamarche import Lamarche
 
 DEFAULT_REPS = 2000

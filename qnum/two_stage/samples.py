@@ -9,13 +9,13 @@ from scipy import signal, special
 from qnum.inference.bootstrap import mean_and_covariance
 from qnum.inference.fitted import Data
 from qnum.inference.settings import Settings
-from qnum.iv.inverse import inverse_quantile
 from qnum.simulation.draws import from_scores
+from qnum.solvers.iv.inverse import inverse_quantile
 from qnum.solvers.quantile import fit_quantile_batch
 from qnum.two_stage import composite, misreporting
-from qsym.errors import InputError
+from qsym.core.errors import InputError
+from qsym.core.symbols import Floats
 from qsym.laws.shape import Law
-from qsym.symbols import Floats
 from qsym.two_stage import kim_muller, lamarche
 from qsym.two_stage.base import quantile
 from qsym.two_stage.kim_muller import KimMuller

@@ -7,9 +7,9 @@ from qnum.moments import Moments
 from qnum.verdicts.ladder import Sizes
 from qnum.verdicts.questions import Verdict
 from qnum.verdicts.usefulness import Comparison, Point, is_limit
-from qsym.claims import ReadClaim
-from qsym.derivation import as_floats
-from qsym.errors import ConditionError
+from qsym.claims.claim import ReadClaim
+from qsym.core.errors import ConditionError
+from qsym.results.derivation import as_floats
 
 Index = tuple[int, int]
 

@@ -21,9 +21,9 @@ from math import factorial
 import numpy as np
 
 from qnum.verdicts.rows import Rows
-from qsym.errors import ConditionError
-from qsym.population import Population
-from qsym.symbols import Floats
+from qsym.core.errors import ConditionError
+from qsym.core.symbols import Floats
+from qsym.moments.population import Population
 
 _OCTAVES = np.arange(-30, 7, 0.25)  # of the shifts s, in interquartile ranges
 _ABOVE_ROUNDING = 1e-9

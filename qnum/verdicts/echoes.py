@@ -9,9 +9,9 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from qnum.verdicts.rows import Rows
-from qsym.lattice_kinds import discrete_directions
-from qsym.symbols import Floats, U, vectorised
-from qsym.target import Target
+from qsym.core.symbols import Floats, U, vectorised
+from qsym.lattice.kinds import discrete_directions
+from qsym.moments.target import Target
 
 _FADED = 10.0  # an echo is over at |φ|ⁿ = exp(−10)
 _BINS = 2**16

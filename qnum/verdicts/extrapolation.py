@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qsym.symbols import Floats
+from qsym.core.symbols import Floats
 
 _SIGNIFICANT = 3.5  # standard errors
 _SLOWEST = 0.25  # a power of 1/n; anything slower is not taken to converge

@@ -7,7 +7,7 @@ import sympy as sp
 
 from qnum.figures import Figure
 from qnum.verdicts.questions import CONFIRMED, INCONCLUSIVE, REFUTED
-from qsym.symbols import real_number
+from qsym.core.symbols import real_number
 
 
 def combined(expression: sp.Expr, figures: Mapping[str, Figure]) -> Figure:

@@ -11,12 +11,12 @@ from qnum.simulation.run import MAX_CELLS
 from qnum.verdicts.extrapolation import Limit, extrapolate, line_weights
 from qnum.verdicts.questions import Question
 from qnum.verdicts.truth import Truth
-from qsym.clouds import marginal_rule
-from qsym.design import Design
-from qsym.errors import ConditionError
-from qsym.lattice_kinds import Lattice, discrete_directions, groups, has_fixed_sizes, lattice_of
-from qsym.rounding import about
-from qsym.symbols import Floats, real_number
+from qsym.core.errors import ConditionError
+from qsym.core.rounding import about
+from qsym.core.symbols import Floats, real_number
+from qsym.lattice.kinds import Lattice, discrete_directions, groups, has_fixed_sizes, lattice_of
+from qsym.laws.cubature import marginal_rule
+from qsym.model.design import Design
 
 _SMALLEST_RUNG = 40
 _SMALLEST_IV_RUNG = 100

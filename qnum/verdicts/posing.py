@@ -7,9 +7,9 @@ import sympy as sp
 from qnum.problem import derivation_of
 from qnum.verdicts.questions import COEFFICIENT, REFUTED, SHARP, Question, is_zero
 from qnum.verdicts.sequential import Answer
-from qsym.claims import ReadClaim
-from qsym.derivation import Derivation, as_floats
-from qsym.errors import ConditionError
+from qsym.claims.claim import ReadClaim
+from qsym.core.errors import ConditionError
+from qsym.results.derivation import Derivation, as_floats
 
 _FIRST_ORDER_SHARE = 0.1  # of a stated tolerance: m1 is known exactly, so it is held to more
 

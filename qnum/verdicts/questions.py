@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from math import ceil, isfinite
 
 from qnum.verdicts.extrapolation import Limit
-from qsym.rounding import percent, rounded_up
+from qsym.core.rounding import percent, rounded_up
 
 CONFIRMED, REFUTED, INCONCLUSIVE = "confirmed", "refuted", "inconclusive"
 DERIVED = "derived"

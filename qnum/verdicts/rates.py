@@ -21,9 +21,9 @@ from qnum.verdicts.questions import (
 )
 from qnum.verdicts.sequential import MOST_LOOKS, Effort
 from qnum.verdicts.truth import Truth
-from qsym.errors import ConditionError, InputError, choice, quoted
-from qsym.reader import read_number
-from qsym.rounding import rounded_up
+from qsym.core.errors import ConditionError, InputError, choice, quoted
+from qsym.core.reader import read_number
+from qsym.core.rounding import rounded_up
 
 _FIRST_RUNG = 100
 _FIRST_REPS = 2000

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from qnum.parallel.streams import generator
 from qnum.simulation.sampling import Sampler
-from qnum.streams import generator
-from qsym.clouds import marginal_rule
-from qsym.symbols import Floats, vectorised
-from qsym.target import Target
+from qsym.core.symbols import Floats, vectorised
+from qsym.laws.cubature import marginal_rule
+from qsym.moments.target import Target
 
 _DRAWN = 2000
 

@@ -10,7 +10,7 @@ from qnum.exact.moments import NotCovered
 from qnum.moments import Moments
 from qnum.verdicts.extrapolation import Limit
 from qnum.verdicts.questions import CONFIRMED, INCONCLUSIVE, REFUTED, Question
-from qsym.errors import ConditionError
+from qsym.core.errors import ConditionError
 
 ERROR_RATE = 0.01
 MOST_LOOKS = 30

@@ -13,11 +13,11 @@ from qnum.simulation.runner import Runner
 from qnum.verdicts.bends import Bends
 from qnum.verdicts.echoes import size_without_echoes
 from qnum.verdicts.rows import Rows, typical_rows
-from qsym.derivation import Derivation
-from qsym.errors import ConditionError
-from qsym.population import Population
-from qsym.small_n import nearest_kink, size_to_clear
-from qsym.symbols import Floats
+from qsym.core.errors import ConditionError
+from qsym.core.symbols import Floats
+from qsym.moments.population import Population
+from qsym.results.derivation import Derivation
+from qsym.results.small_n import nearest_kink, size_to_clear
 
 
 class Truth:

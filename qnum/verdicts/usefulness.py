@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from math import isfinite, log
 
 from qnum.verdicts.questions import CONFIRMED, Verdict
-from qsym.rounding import about, percent
+from qsym.core.rounding import about, percent
 
 USEFUL = 0.1  # of the truth
 

@@ -9,6 +9,7 @@ import sympy as sp
 
 from qnum.exact.moments import NotCovered
 from qnum.moments import Moments
+from qnum.parallel.workers import Workers, one_blas_thread
 from qnum.problem import checked_tau, derivation_of
 from qnum.simulation.run import DEFAULT_REPS, check_settings
 from qnum.simulation.runner import Progress, Runner
@@ -20,11 +21,10 @@ from qnum.verdicts.rates import judge_rate, read_rate
 from qnum.verdicts.sequential import Answer, Effort, decide
 from qnum.verdicts.truth import Truth
 from qnum.verdicts.usefulness import with_usefulness
-from qnum.workers import Workers, one_blas_thread
-from qsym.claims import QUANTITIES, Claim, ReadClaim
-from qsym.derivation import Derivation
-from qsym.design import Design
-from qsym.errors import ConditionError, InputError, choice
+from qsym.claims.claim import QUANTITIES, Claim, ReadClaim
+from qsym.core.errors import ConditionError, InputError, choice
+from qsym.model.design import Design
+from qsym.results.derivation import Derivation
 
 METHODS = ("auto", "exact", "simulation")
 DEFAULT_BUDGET = 1e9

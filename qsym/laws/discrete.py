@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 import sympy as sp
 
-from qsym.errors import ConditionError, InputError
+from qsym.core.errors import ConditionError, InputError
+from qsym.core.symbols import DIGITS, Floats
 from qsym.laws.shape import Shape
-from qsym.symbols import DIGITS, Floats
 
 MAX_ATOMS = 2000
 

@@ -11,9 +11,9 @@ from typing import Any
 import sympy as sp
 from sympy import Expr, exp, log, oo, pi, sqrt
 
-from qsym.symbols import HALF, Phi_inv, normal_cdf, normal_pdf
-from qsym.symbols import P as p
-from qsym.symbols import U as u
+from qsym.core.symbols import HALF, Phi_inv, normal_cdf, normal_pdf
+from qsym.core.symbols import P as p
+from qsym.core.symbols import U as u
 
 ZERO, ONE = sp.S.Zero, sp.S.One
 POSITIVE = (ZERO, oo)

@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from qsym.core.symbols import Floats
+from qsym.laws.cdf_table import invert
 from qsym.laws.quadrature import panels
-from qsym.laws.table import invert
-from qsym.symbols import Floats
 
 START = 1e-4  # SciPy's quantile is trusted up to this tail probability
 

@@ -5,14 +5,14 @@ from functools import cached_property
 import numpy as np
 import sympy as sp
 
-from qsym.assumptions import positive
-from qsym.errors import InputError
+from qsym.algebra.assumptions import positive
+from qsym.algebra.pieces import Pieces, added
+from qsym.core.errors import InputError
+from qsym.core.symbols import Floats, U
+from qsym.laws.cdf_table import invert
 from qsym.laws.discrete import AnyShape, DiscreteShape
+from qsym.laws.from_formula import TypedShape
 from qsym.laws.shape import Law, Shape
-from qsym.laws.table import invert
-from qsym.laws.typed import TypedShape
-from qsym.pieces import Pieces, added
-from qsym.symbols import Floats, U
 
 R = sp.Rational
 

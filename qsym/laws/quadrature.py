@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from qsym.symbols import Floats
+from qsym.core.symbols import Floats
 
 if TYPE_CHECKING:
     from qsym.laws.shape import Shape

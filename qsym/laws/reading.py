@@ -8,16 +8,16 @@ from typing import Any
 
 import sympy as sp
 
-from qsym.errors import InputError, naming, quoted, suggestion
-from qsym.laws import typed
+from qsym.core.errors import InputError, naming, quoted, suggestion
+from qsym.core.reader import FUNCTIONS, plain_letters, read
+from qsym.core.symbols import P, U
+from qsym.laws import from_formula as typed
 from qsym.laws.discrete import DISCRETE, AnyShape, discrete
 from qsym.laws.families import FAMILIES, normal
-from qsym.laws.foreign import foreign_law
+from qsym.laws.family_shape import named_law
+from qsym.laws.from_python import foreign_law
 from qsym.laws.mixture import MARRON_WAND, affine, mixture
-from qsym.laws.named import named_law
 from qsym.laws.shape import Law
-from qsym.reader import FUNCTIONS, plain_letters, read
-from qsym.symbols import P, U
 
 LAW_NAMES = (*FAMILIES, *DISCRETE, *MARRON_WAND, "mixture", "any")
 

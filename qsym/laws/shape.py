@@ -9,8 +9,8 @@ import mpmath
 import numpy as np
 import sympy as sp
 
-from qsym.pieces import Pieces
-from qsym.symbols import DIGITS, Floats, U, precise
+from qsym.algebra.pieces import Pieces
+from qsym.core.symbols import DIGITS, Floats, U, precise
 
 if TYPE_CHECKING:
     from qsym.laws.quadrature import Quadrature

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from scipy.special import log_ndtr
 
-from qsym.errors import InputError, quoted, suggestion
+from qsym.core.errors import InputError, quoted, suggestion
+from qsym.core.reader import read_number
+from qsym.core.symbols import Floats
 from qsym.laws.discrete import AnyShape
 from qsym.laws.reading import read_law
 from qsym.laws.shape import Law
-from qsym.reader import read_number
-from qsym.symbols import Floats
 
 
 @dataclass(frozen=True)

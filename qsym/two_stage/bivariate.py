@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr
 
+from qsym.core.symbols import Floats
 from qsym.laws.quadrature import panels
-from qsym.symbols import Floats
 
 MAX_CORRELATION = 0.995
 

@@ -7,9 +7,9 @@ from functools import cache
 import numpy as np
 import sympy as sp
 
-from qsym.errors import ConditionError
+from qsym.core.errors import ConditionError
+from qsym.core.symbols import Floats, U, named, vectorised
 from qsym.laws.shape import Law
-from qsym.symbols import Floats, U, named, vectorised
 from qsym.two_stage.base import density, quantile
 
 LOW, HIGH, LOCATION, SHARE = map(named, ("a", "b", "T", "mu"))

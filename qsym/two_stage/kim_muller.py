@@ -13,16 +13,16 @@ import numpy as np
 import sympy as sp
 from scipy.special import ndtri
 
-from qsym.design import Design
-from qsym.design_reading import read_design
-from qsym.display import Equation, Step
-from qsym.errors import ConditionError, InputError, choice
+from qsym.core.display import Equation, Step
+from qsym.core.errors import ConditionError, InputError, choice
+from qsym.core.portable import Portable, portable
+from qsym.core.reader import read_number
+from qsym.core.symbols import TAU, E, Floats, named
 from qsym.laws.mixture import affine, mixture
 from qsym.laws.quadrature import panels
 from qsym.laws.shape import Law
-from qsym.portable import Portable, portable
-from qsym.reader import read_number
-from qsym.symbols import TAU, E, Floats, named
+from qsym.model.design import Design
+from qsym.model.reading import read_design
 from qsym.two_stage import first_stage as stages
 from qsym.two_stage.base import (
     Limits,

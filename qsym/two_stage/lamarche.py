@@ -15,14 +15,14 @@ from scipy.interpolate import CubicSpline
 from scipy.optimize import brentq, root
 from scipy.special import ndtr, ndtri
 
-from qsym.design import Design
-from qsym.design_reading import read_design
-from qsym.display import Step
-from qsym.errors import ConditionError, InputError, choice
+from qsym.core.display import Step
+from qsym.core.errors import ConditionError, InputError, choice
+from qsym.core.portable import Portable, portable
+from qsym.core.symbols import Floats
 from qsym.laws.quadrature import panels
 from qsym.laws.shape import Law
-from qsym.portable import Portable, portable
-from qsym.symbols import Floats
+from qsym.model.design import Design
+from qsym.model.reading import read_design
 from qsym.two_stage.base import Limits, at_score, quantile, read_error, read_settings
 from qsym.two_stage.bivariate import Likelihood, bivariate_cdf, normal_density
 from qsym.two_stage.first_stage import expect

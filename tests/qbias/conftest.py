@@ -6,7 +6,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from qbias.cli import run
+from qbias.cli.app import run
 
 
 @pytest.fixture

@@ -9,8 +9,8 @@ import sympy as sp
 
 import qbias
 from qbias.output.escaping import prose
-from qbias.study import built_in_studies
-from qsym.display import Equation, _with_named_sums
+from qbias.study.settings import built_in_studies
+from qsym.core.display import Equation, _with_named_sums
 
 SIGNS = r"_ % & # $ \ { } ~ ^ \input{secret}"
 

@@ -10,8 +10,8 @@ import pandas as pd
 import pytest
 
 import qbias
-from qbias.auditing import content
-from qbias.auditing.paper import built_in_papers, load_paper
+from qbias.audits import content
+from qbias.audits.paper import built_in_papers, load_paper
 from qbias.files import slug
 
 REPORTS = Path(__file__).parents[2] / "reports"
@@ -140,7 +140,7 @@ def test_a_users_text_stays_text(mine, typeset):
 
 def test_a_second_run_computes_nothing_and_processes_change_nothing(mine, cli, monkeypatch):
     assert cli("audit mine.toml --workers 2 --json").data == mine.data
-    monkeypatch.setattr("qbias.auditing.jobs.run", pytest.fail)
+    monkeypatch.setattr("qbias.audits.jobs.run", pytest.fail)
     assert cli("audit mine.toml --out out --workers 1 --json").data == mine.data
 
 

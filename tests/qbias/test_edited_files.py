@@ -16,8 +16,8 @@ from qbias.output import latex, markdown
 from qbias.output.blocks import Command, Equations, Paragraph
 from qbias.output.csv import records
 from qbias.output.pdf import compiled
-from qsym.display import Equation, aligned
-from qsym.symbols import E, Phi_inv
+from qsym.core.display import Equation, aligned
+from qsym.core.symbols import E, Phi_inv
 
 RELEASED = Path(__file__).parents[1] / "released"
 AUDIT = Path(__file__).parents[2] / "reports" / "audit.json"

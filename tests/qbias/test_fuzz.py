@@ -6,14 +6,14 @@ import json
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from qbias.auditing.command import _asked
-from qbias.auditing.desk import Desk
-from qbias.auditing.paper import built_in_papers, load_paper
-from qbias.study import Study, built_in_studies, load_study
-from qbias.two_stage import read_two_stage
+from qbias.audits.job_queue import Desk
+from qbias.audits.paper import built_in_papers, load_paper
+from qbias.commands.audit import _asked
+from qbias.commands.two_stage import read_two_stage
+from qbias.study.settings import Study, built_in_studies, load_study
 from qsym import QbiasError, read_design
+from qsym.claims.expressions import Stated
 from qsym.laws.reading import LAW_NAMES, read_law
-from qsym.stated import Stated
 
 NUMBERS = ["0", "1", "-1", "0.5", "2", "1e-300", "1e300", "inf", "a", "1/0", "", "u", "sd=1"]
 PARTS = ["u", "p", "x1", "2", "exp(", "log(", "abs(", ")", "*", "-", "+", "/", "^", "<", ","]

@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 
 import qbias
-from qbias.study import load_study
+from qbias.study.settings import load_study
 from qnum.problem import derivation_of
 from qnum.simulation.run import model_of
-from qsym.derivation import read_tau
+from qsym.results.derivation import read_tau
 
 
 @pytest.mark.parametrize("study", ["fgw-endogenous", "wang-iv", "heteroskedastic"])

@@ -50,7 +50,7 @@ def interrupt_at(call):
 def killed_midway(folder):
     line = f"simulate {FLAGS} --reps {REPS} --workers 1 --out {folder}"
     eager = "import qnum.simulation.chunks as c; c._SECONDS_BETWEEN_SAVES = 0.1\n"
-    eager += "import qbias.cli; qbias.cli.main()"
+    eager += "import qbias.cli.app; qbias.cli.app.main()"
     with subprocess.Popen([sys.executable, "-c", eager, *line.split()]) as process:
         while len(list(folder.glob("checkpoint/*.json"))) < 2 and process.poll() is None:
             time.sleep(0.02)
@@ -127,7 +127,7 @@ def test_a_run_that_loses_its_last_worker_says_so_and_waits_for_another(small_cl
         while small_cluster.scheduler.workers and not said:
             time.sleep(0.02)
 
-    monkeypatch.setattr("qbias.cluster.log.warning", add_a_worker)
+    monkeypatch.setattr("qbias.runtime.cluster.log.warning", add_a_worker)
     address = small_cluster.scheduler_address
     found = qbias.simulate(**TWO_RUNS, scheduler=address, progress=once_begun(leave))
     assert len(said) == 1 and "no worker is left" in said[0]

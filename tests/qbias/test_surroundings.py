@@ -14,8 +14,8 @@ import pytest
 
 import qbias
 from qbias.files import read_bytes
-from qbias.fitting.settings import built_in_fits
-from qbias.lock import reserved
+from qbias.runtime.lock import reserved
+from qbias.study.fit_settings import built_in_fits
 
 SIMULATE = "simulate --error gumbel --x uniform --tau 0.25 --n 100 --reps 9000"
 VERIFY = "verify --error exponential(1) --tau 0.5 --n 101"
@@ -144,7 +144,9 @@ def test_a_second_run_into_one_folder_is_refused(cli, line):
 
 
 def test_a_killed_run_frees_its_folder_and_one_study_may_follow_another(cli):
-    program = "from qbias.lock import reserved\nwith reserved('out'): print(flush=True); input()"
+    program = (
+        "from qbias.runtime.lock import reserved\nwith reserved('out'): print(flush=True); input()"
+    )
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     with subprocess.Popen([sys.executable, "-c", program], **pipes) as holder:
         holder.stdout.readline()
@@ -157,7 +159,7 @@ def test_a_killed_run_frees_its_folder_and_one_study_may_follow_another(cli):
 
 
 def test_a_long_derivation_counts_its_cases_in_a_log(cli, monkeypatch):
-    monkeypatch.setattr("qbias.cli._CASES_BETWEEN_LINES", 2)
+    monkeypatch.setattr("qbias.cli.app._CASES_BETWEEN_LINES", 2)
     run = cli("derive --error normal --tau 0.1,0.2,0.3 --n 50,60 --json")
     assert run.err.splitlines() == ["2 of 6 cases", "4 of 6 cases"] and len(run.data["rows"]) == 6
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import qbias
-from qnum.streams import generator
+from qnum.parallel.streams import generator
 from qnum.two_stage import samples
 from qsym.two_stage.kim_muller import TwoStageOptions, read_kim_muller
 from qsym.two_stage.lamarche import read_lamarche

@@ -9,7 +9,7 @@ from scipy.optimize import linprog
 from qnum.solvers import simplex
 from qnum.solvers.line_search import line_search
 from qnum.solvers.quantile import fit_quantile, fit_quantile_batch
-from qsym.errors import InputError
+from qsym.core.errors import InputError
 
 TAUS = st.sampled_from([0.01, 0.1, 0.2, 0.25, 1 / 3, 0.5, 0.75, 0.9, 0.999])
 

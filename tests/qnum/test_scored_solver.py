@@ -6,7 +6,7 @@ from scipy import optimize, stats
 
 from qnum import fit_expectile, fit_expectile_batch
 from qnum.solvers.scored import solve_score
-from qsym.scores import read_score
+from qsym.model.scores import read_score
 
 
 def sample(seed, n=40, k=3):

@@ -13,7 +13,7 @@ from qnum.simulation.run import model_of, new_run
 from qnum.simulation.runner import Runner
 from qnum.simulation.sampling import Sampler
 from qsym import derive, read_design
-from qsym.derivation import as_floats
+from qsym.results.derivation import as_floats
 
 QUARTER = sp.Rational(1, 4)
 

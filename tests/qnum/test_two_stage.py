@@ -4,11 +4,11 @@ from scipy import optimize, stats
 
 from qnum import fit_partial_probit
 from qnum.inference.fitted import Data
+from qnum.parallel.streams import generator
 from qnum.simulation.runner import Runner
-from qnum.streams import generator
 from qnum.two_stage import composite, misreporting, samples
 from qnum.two_stage.run import new_run
-from qsym.errors import InputError
+from qsym.core.errors import InputError
 from qsym.two_stage.bivariate import Likelihood, bivariate_cdf
 from qsym.two_stage.kim_muller import TwoStageOptions, read_kim_muller
 from qsym.two_stage.lamarche import read_lamarche

@@ -18,12 +18,12 @@ from scipy.integrate import quad
 import qbias
 import qsym
 from qsym import InputError, derive, read_design
-from qsym.bounded import attempt, expanded_terms, within_steps
-from qsym.integrals import closed_integral
-from qsym.pieces import split
-from qsym.reader import read
-from qsym.symbols import U, named, vectorised
-from qsym.tidying import gathered
+from qsym.algebra.integrals import closed_integral
+from qsym.algebra.pieces import split
+from qsym.algebra.tidying import gathered
+from qsym.core.bounded import attempt, expanded_terms, within_steps
+from qsym.core.reader import read
+from qsym.core.symbols import U, named, vectorised
 
 HEAVY = ["--error", "normal(0,s)", *(f"--x=gamma({shape},1)" for shape in "acdg")]
 
@@ -65,7 +65,7 @@ def test_more_effort_writes_out_what_the_bound_left():
 
 
 def test_a_formula_that_is_too_large_to_simplify_is_kept_and_still_checked(monkeypatch):
-    monkeypatch.setattr("qsym.ratios.MOST_WORK", 20)
+    monkeypatch.setattr("qsym.algebra.ratios.MOST_WORK", 20)
     formulas = derive(read_design("normal", "uniform")).formulas
     assert len(formulas.results) == 6
     assert len(formulas.notes) == 1 and "Too large to simplify" in formulas.notes[0]

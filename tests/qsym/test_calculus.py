@@ -6,12 +6,12 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 from qsym import derive, read_design
-from qsym.delta import Method, expectation, routes_agree
-from qsym.derivation import as_floats
-from qsym.expansion import divergent_terms
-from qsym.kernels import kernel
-from qsym.scores import Score, read_score
-from qsym.symbols import TAU, U, density_symbol
+from qsym.core.symbols import TAU, U, density_symbol
+from qsym.expansion.delta import Method, expectation, routes_agree
+from qsym.expansion.networks import divergent_terms
+from qsym.model.scores import Score, read_score
+from qsym.moments.kernels import kernel
+from qsym.results.derivation import as_floats
 
 QUANTILE = read_score("qr", None, {})
 SMALL = st.integers(-3, 3)

@@ -5,8 +5,8 @@ from scipy import stats
 from sympy import stats as symbolic
 
 from qsym import InputError, derive, read_design
-from qsym.derivation import as_floats
-from qsym.errors import ConditionError
+from qsym.core.errors import ConditionError
+from qsym.results.derivation import as_floats
 
 
 def coefficients(tau=0.3, n=51, **design):

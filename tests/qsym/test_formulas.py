@@ -2,13 +2,13 @@ import pytest
 import sympy as sp
 
 from qsym import derive, read_design
-from qsym.closed_forms import ROOT
-from qsym.delta import Method
-from qsym.display import text
-from qsym.lattice import DENOMINATOR
-from qsym.reader import read
-from qsym.symbols import TAU, E, N, Phi_inv, density_symbol, named, normal_cdf, normal_pdf
-from qsym.theorem import general_terms
+from qsym.core.display import text
+from qsym.core.reader import read
+from qsym.core.symbols import TAU, E, N, Phi_inv, density_symbol, named, normal_cdf, normal_pdf
+from qsym.expansion.delta import Method
+from qsym.lattice.terms import DENOMINATOR
+from qsym.results.closed_forms import ROOT
+from qsym.results.theorem import general_terms
 
 NAMES = {"tau": TAU, "n": N}
 

@@ -7,9 +7,9 @@ from scipy import stats
 
 from qnum import simulate
 from qsym import derive, read_design
-from qsym.derivation import as_floats
-from qsym.lattice_kinds import discrete_directions
-from qsym.whole_numbers import whole_combinations
+from qsym.lattice.kinds import discrete_directions
+from qsym.lattice.whole_numbers import whole_combinations
+from qsym.results.derivation import as_floats
 
 RNG = np.random.default_rng(0)
 WHOLE = np.append(np.arange(1, 14), RNG.integers(1, 5, 27))

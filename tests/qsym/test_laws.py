@@ -5,10 +5,10 @@ from scipy import integrate, stats
 from sympy import stats as symbolic
 
 from qsym import derive, read_design
-from qsym.errors import InputError
+from qsym.core.errors import InputError
+from qsym.core.symbols import U, vectorised
 from qsym.laws.families import FAMILIES
 from qsym.laws.reading import read_law
-from qsym.symbols import U, vectorised
 
 LEVELS = np.array([1e-6, 0.03, 0.3, 0.5, 0.85, 0.999])
 

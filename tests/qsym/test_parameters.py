@@ -9,15 +9,16 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import qbias
-from qsym import QbiasError, closed_forms, derive, index_form, read_design
-from qsym.assumptions import holds, margin, without_implied
-from qsym.derivation import as_floats
-from qsym.display import text
-from qsym.laws.named import NamedShape
-from qsym.reader import read
-from qsym.spot_check import Reading
-from qsym.symbols import TAU, N, named
-from qsym.trials import Trial
+from qsym import QbiasError, derive, read_design
+from qsym.algebra.assumptions import holds, margin, without_implied
+from qsym.core.display import text
+from qsym.core.reader import read
+from qsym.core.symbols import TAU, N, named
+from qsym.laws.family_shape import NamedShape
+from qsym.results import closed_forms, index_form
+from qsym.results.derivation import as_floats
+from qsym.results.spot_check import Reading
+from qsym.results.trials import Trial
 
 X = {"x": "exponential(1)", "intercept": False}
 
@@ -131,7 +132,7 @@ def test_the_check_withholds_a_row_whose_closed_form_is_wrong(monkeypatch):
 def test_the_check_finds_a_sign_that_is_assumed_but_not_stated(monkeypatch):
     design = read_design("gumbel", score="max(-1, min(1, u - a)) + step(u)", **X)
     assert derive(design).formulas.results
-    monkeypatch.setattr("qsym.formulas.assumed", lambda _: ())
+    monkeypatch.setattr("qsym.results.formulas.assumed", lambda _: ())
     assert "withheld" in derive(design).formulas.notes[0]
 
 

@@ -5,9 +5,9 @@ import sympy as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from qsym.errors import InputError
-from qsym.reader import read
-from qsym.symbols import named
+from qsym.core.errors import InputError
+from qsym.core.reader import read
+from qsym.core.symbols import named
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ import pytest
 
 from qnum import exact_moments
 from qsym import derive, read_design
-from qsym.derivation import as_floats
+from qsym.results.derivation import as_floats
 
 ONE_REGRESSOR = {"x": "exponential(1)", "intercept": False}
 NORMAL_EXPONENTIAL = "qr, normal(0, 0.5) error, x1 exponential(1), no intercept"

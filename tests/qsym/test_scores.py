@@ -6,7 +6,7 @@ from scipy import integrate, optimize, special, stats
 
 from qnum import exact_moments, simulate
 from qsym import derive, read_design
-from qsym.derivation import as_floats
+from qsym.results.derivation import as_floats
 
 ONE_SLOPE = {"x": "exponential(1)", "intercept": False}
 BIWEIGHT = "u*(1-(u/2)^2)^2*(abs(u)<2)"

@@ -3,9 +3,9 @@ import sympy as sp
 from scipy import integrate, stats
 
 from qsym import Claim, InputError, derive, read_design
-from qsym.comparison import DIFFERENT, SAME, SAME_BUT_LATTICE, compare
-from qsym.stated import Stated
-from qsym.symbols import E, density_symbol, named
+from qsym.claims.comparison import DIFFERENT, SAME, SAME_BUT_LATTICE, compare
+from qsym.claims.expressions import Stated
+from qsym.core.symbols import E, density_symbol, named
 
 QUARTER = sp.Rational(1, 4)
 

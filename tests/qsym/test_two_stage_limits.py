@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from qsym.errors import ConditionError
+from qsym.core.errors import ConditionError
 from qsym.laws.reading import read_law
 from qsym.two_stage.first_stage import expect, first_stage, published_trimmed_stage
 from qsym.two_stage.kim_muller import TwoStageOptions, read_kim_muller, transmission

@@ -1,0 +1,163 @@
+"""A paper's file: its statements and tables as printed, with their designs, and no verdict."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import BaseModel, ConfigDict, Field, StringConstraints
+
+from qbias.files import slug
+from qbias.study.reading import FORMAT, Text, Whole, built_in_folder, read_study_file, validated
+from qbias.study.settings import NamedClaim
+from qsym.core.errors import InputError, choice, quoted, suggestion
+
+FORMULAS = ("bias", "mse", "limit", "variance")
+KINDS = (*FORMULAS, "rate", "holds", "rises")
+_NOT_THE_MODEL = ("set", "tau", "n", "term", "slow", "reps", "budget", "tolerance")
+
+# Study keys, and: `design`, a name from [designs]; `term`; `slow`, which --quick leaves out.
+Case = dict[str, Any]
+Name = Annotated[str, StringConstraints(pattern=r"^[a-z0-9][a-z0-9-]{0,39}$")]
+
+
+class _Strict(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+
+class Statement(_Strict):
+    """Exactly one of `KINDS` is given. docs/audit.md says what each key means."""
+
+    place: str
+    says: str = ""
+    bias: Text | None = None
+    mse: Text | None = None
+    limit: Text | None = None
+    variance: Text | None = None
+    rate: str | None = None
+    holds: str | None = None
+    rises: str | None = None
+    along: str = "cases"
+    share: Annotated[float, Field(ge=0, lt=1)] | None = None
+    where: dict[str, Text] = {}
+    cases: Annotated[list[Case], Field(min_length=1)]
+    general: Case | None = None
+    meant: Text | None = None
+    garbled: bool = False
+    outside: str | None = None
+    doubt: str | None = None
+
+    @property
+    def kind(self) -> str:
+        given = [kind for kind in KINDS if getattr(self, kind) is not None]
+        if len(given) != 1:
+            raise InputError(f"it needs exactly one of {', '.join(KINDS)}")
+        return given[0]
+
+    @property
+    def text(self) -> str:
+        return getattr(self, self.kind)
+
+    def claim(self, text: str, term: str | None) -> NamedClaim:
+        return NamedClaim.model_validate({self.kind: text, "term": term, "where": self.where})
+
+
+class Column(_Strict):
+    name: str
+    value: Text
+    case: Case = {}
+    doubt: str | None = None
+
+
+class PrintedTable(_Strict):
+    """Each line of `rows` has the keys' values, and then the printed figures, if there are any."""
+
+    place: str
+    says: str = ""
+    case: Case
+    keys: list[str]
+    columns: list[Column] | str
+    rows: str
+    where: dict[str, Text] = {}
+    reps: Annotated[Whole, Field(ge=1)] | None = None
+    meant: Case | None = None
+    doubt: str | None = None
+    plot: str | None = None
+
+
+class Unchecked(_Strict):
+    place: str
+    reason: str
+
+
+class Paper(_Strict):
+    format: int = FORMAT
+    paper: Name
+    title: str
+    version: str
+    notes: list[str] = []
+    where: dict[str, Text] = {}
+    designs: dict[str, Case] = {}
+    layouts: dict[str, list[Column]] = {}
+    statements: list[Statement] = []
+    tables: list[PrintedTable] = []
+    unchecked: list[Unchecked] = []
+
+    def settings(self, *cases: Case) -> Case:
+        """The cases on top of each other, and all on top of the design that they name."""
+        name = next((case["design"] for case in reversed(cases) if "design" in case), None)
+        merged: Case = {}
+        design = {} if name is None else self.designs[choice(str(name), self.designs, "design")]
+        for case in (design, *cases):
+            values = [each.get("set", {}) for each in (merged, case)]
+            if not all(isinstance(each, dict) for each in values):
+                raise InputError("set is a table, as in set = {sigma = 0.5}")
+            merged |= case | {"set": values[0] | values[1]}
+        return {key: value for key, value in merged.items() if value != {}}
+
+    def departures(self, case: Case) -> Case:
+        """The design's name, and what the case changes in the model; parameters count as keys."""
+
+        def flat(settings: Case) -> Case:
+            kept = {k: v for k, v in settings.items() if k not in _NOT_THE_MODEL}
+            return kept | settings.get("set", {})
+
+        base = flat(self.designs.get(case.get("design", ""), {}))
+        return {key: value for key, value in flat(case).items() if base.get(key) != value}
+
+    def columns_of(self, table: PrintedTable) -> list[Column]:
+        if isinstance(table.columns, str):
+            return self.layouts[choice(table.columns, self.layouts, "layout")]
+        return table.columns
+
+
+def built_in_papers() -> dict[str, Path]:
+    paths = sorted((built_in_folder() / "papers").glob("*.toml"))
+    return {path.stem.partition("-")[2]: path for path in paths}
+
+
+def load_paper(source: str | Path) -> Paper:
+    known = built_in_papers()
+    path = Path(source) if Path(source).is_file() else known.get(str(source))
+    if path is None:
+        hint = suggestion(Path(source).stem, known)
+        raise InputError(f"there is no file or built-in paper {quoted(source)}{hint}")
+    settings = read_study_file(path)
+    if "paper" not in settings:
+        raise InputError(f"{path} has no key 'paper'; a study of one design is for qbias verify")
+    paper = validated(Paper, settings, f"{path}: ")
+    places = [slug(each.place) for each in (*paper.statements, *paper.tables)]  # type: ignore[attr-defined]
+    if not places:
+        raise InputError(f"{path} has no statement and no table")
+    for place in (
+        place for place in places if not 0 < len(place) <= 100 or places.count(place) > 1
+    ):
+        raise InputError(
+            f"{path}: each place needs up to 100 letters or digits of its own, unlike "
+            f"{quoted(place)}"
+        )
+    # From here on, each entry holds all the definitions that it may use.
+    return paper.model_copy(
+        update={
+            key: [each.model_copy(update={"where": paper.where | each.where}) for each in entries]
+            for key, entries in (("statements", paper.statements), ("tables", paper.tables))
+        }
+    )

@@ -1,0 +1,5 @@
+"""The command line."""
+
+from qbias.cli.app import main, run
+
+__all__ = ["main", "run"]

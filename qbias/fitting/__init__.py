@@ -1,1 +1,0 @@
-"""The `fit` command: its settings, its run and its report."""

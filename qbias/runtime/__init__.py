@@ -1,0 +1,1 @@
+"""Where a long run works, and how it survives an interruption."""

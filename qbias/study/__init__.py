@@ -1,0 +1,1 @@
+"""The settings of a command, from a file, flags or keywords."""

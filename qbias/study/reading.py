@@ -1,0 +1,144 @@
+"""Reads study files, and the loosely typed values that files, flags and keywords bring."""
+
+import tomllib
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Annotated, Any, TypeVar, get_args
+
+import sympy as sp
+from pydantic import BaseModel, BeforeValidator, ValidationError
+
+from qbias.files import MAX_BYTES, decode, read_bytes
+from qsym.core.errors import InputError, naming, quoted, suggestion
+from qsym.core.reader import read_number
+from qsym.results.derivation import read_tau
+
+FORMAT = 1
+MAX_GRID = 1000
+
+Settings = TypeVar("Settings", bound=BaseModel)
+
+
+def as_list(value: Any) -> Any:
+    return (
+        list(value)
+        if isinstance(value, Iterable) and not isinstance(value, str | Mapping)
+        else [value]
+    )
+
+
+def _as_laws(value: Any) -> Any:
+    return [str(law) if isinstance(law, int | float) else law for law in as_list(value)]
+
+
+def _as_numbers(value: Any) -> Any:
+    return [part for item in as_list(value) for part in str(item).split(",") if part.strip()]
+
+
+def _as_text(value: Any) -> Any:
+    return str(value) if isinstance(value, int | float) and not isinstance(value, bool) else value
+
+
+def _as_whole(value: Any) -> Any:
+    """Also 1e6, as people write it."""
+    try:
+        return float(value) if isinstance(value, str) and not value.strip().isdigit() else value
+    except ValueError:
+        return value
+
+
+def _as_pairs(value: Any) -> Any:
+    """A table, or texts like "sigma=0.5"."""
+    if isinstance(value, Mapping):
+        return value
+    pairs = [str(item).partition("=") for item in as_list(value)]
+    for name, equals, _ in pairs:
+        if not equals:
+            raise ValueError(f"write name=value, not {quoted(name)}")
+    return {name.strip(): number for name, _, number in pairs}
+
+
+Text = Annotated[str, BeforeValidator(_as_text)]
+Whole = Annotated[int, BeforeValidator(_as_whole)]
+Laws = Annotated[list[Any], BeforeValidator(_as_laws)]
+Numbers = Annotated[list[str], BeforeValidator(_as_numbers)]
+Pairs = Annotated[dict[str, Any], BeforeValidator(_as_pairs)]
+
+
+def bounded(values: list[str]) -> list[str]:
+    if len(values) > MAX_GRID:
+        raise InputError(f"a list of tau or n may hold at most {MAX_GRID} values")
+    return values
+
+
+def read_taus(texts: list[str]) -> list[sp.Rational]:
+    return list(dict.fromkeys(read_tau(text.strip()) for text in bounded(texts)))
+
+
+def read_bandwidths(texts: list[str]) -> tuple[float, ...] | None:
+    return tuple(float(read_number(text, "a bandwidth")) for text in texts) or None
+
+
+def built_in_folder() -> Path:
+    """The studies that ship with qbias: inside an installed package, beside it in a checkout."""
+    package = Path(__file__).parents[1]
+    return next(
+        p / "derivations" for p in (package, package.parent) if (p / "derivations").is_dir()
+    )
+
+
+def _study_text(path: Path) -> str:
+    """A file in some code page is read if only its comments depend on which."""
+    raw = read_bytes(path, MAX_BYTES)
+    with naming(path):
+        try:
+            return decode(raw)
+        except InputError:
+            with suppress(RecursionError, ValueError):
+                western, cyrillic = decode(raw, "latin-1"), decode(raw, "cp866")
+                if tomllib.loads(western) == tomllib.loads(cyrillic):
+                    return western
+            raise
+
+
+def read_study_file(path: Path) -> dict[str, Any]:
+    text = _study_text(path)
+    try:
+        settings = tomllib.loads(text)
+    except (RecursionError, ValueError) as error:
+        raise InputError(f"{path} is not valid TOML: {error}") from None
+    if not settings:
+        raise InputError(f"{path} is empty")
+    if str(settings.get("format", FORMAT)) != str(FORMAT):
+        raise InputError(
+            f"{path} has format {quoted(settings['format'])}, and this qbias reads format {FORMAT}"
+        )
+    return {key.replace("-", "_"): value for key, value in settings.items()}
+
+
+def _keys_at(annotation: Any, path: list[str]) -> list[str]:
+    """The keys of the table that a path of keys leads to."""
+    if not (isinstance(annotation, type) and issubclass(annotation, BaseModel)):
+        return [key for inner in get_args(annotation) for key in _keys_at(inner, path)]
+    fields = annotation.model_fields
+    for i, key in enumerate(path):
+        if key in fields:
+            return _keys_at(fields[key].annotation, path[i + 1 :])
+    return list(fields)
+
+
+def validated(model: type[Settings], settings: Mapping[str, Any], where: str) -> Settings:
+    try:
+        return model.model_validate(settings)
+    except ValidationError as errors:
+        # A misspelt key is often the cause of a missing one.
+        error = min(errors.errors(), key=lambda error: error["type"] != "extra_forbidden")
+        *path, key = (part for part in error["loc"] if isinstance(part, str))
+        if error["type"] == "extra_forbidden":
+            hint = suggestion(key, _keys_at(model, path))
+            raise InputError(f"{where}unknown key {quoted(key)}{hint}") from None
+        if error["type"] == "missing":
+            raise InputError(f"{where}the key {quoted(key)} is missing") from None
+        cause = error["msg"].removeprefix("Value error, ").replace("Input should", "it should")
+        raise InputError(f"{where}bad value {quoted(error['input'])} for {key}: {cause}") from None

@@ -1,0 +1,215 @@
+"""A study: every setting of a run, from a TOML file, from flags, or from both."""
+
+import re
+from collections.abc import Mapping
+from functools import partial
+from pathlib import Path
+from typing import Annotated, Any
+
+import sympy as sp
+from pydantic import BaseModel, BeforeValidator, ConfigDict
+
+from qbias.study.matrix_file import read_matrix
+from qbias.study.reading import (
+    FORMAT,
+    Laws,
+    Numbers,
+    Pairs,
+    Text,
+    Whole,
+    as_list,
+    bounded,
+    built_in_folder,
+    read_study_file,
+    read_taus,
+    validated,
+)
+from qsym import Claim, Derivation, Design, InputError, derive, read_design
+from qsym.core.bounded import RAISE_IT, with_effort, within_steps
+from qsym.core.errors import quoted, suggestion
+from qsym.core.reader import plain_letters, read_number
+
+_READING_STEPS = 50_000_000  # a backstop: an intricate design takes one or two million
+
+
+class NamedClaim(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    name: Text | None = None
+    bias: Text | None = None
+    mse: Text | None = None
+    limit: Text | None = None
+    variance: Text | None = None
+    term: str | None = None
+    where: dict[str, Text] = {}
+
+    def claims(self) -> list[Claim]:
+        return [
+            Claim(quantity, formula, self.name, self.term, tuple(self.where.items()))
+            for quantity in ("bias", "mse", "limit", "variance")
+            if (formula := getattr(self, quantity)) is not None
+        ]
+
+
+class Study(BaseModel):
+    """The keys of a study file. Each has the name of its flag."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    format: int = FORMAT
+    title: Text | None = None
+    model: str | None = None
+    estimator: str | None = None
+    score: Text | None = None
+    error: Any = None
+    x: Laws = []
+    z: Laws = []
+    intercept: bool = True
+    scale: Text | None = None
+    correlation: Pairs = {}
+    matrix: Any = None
+    set: Pairs = {}
+    ties: str = "midpoint"
+    rank: Whole | None = None
+    norm: Text | None = None
+    corner: str | None = None
+    step: str | None = None
+    box: float | None = None
+    iterations: Whole | None = None
+    first_stage: str | None = None
+    trim: float | None = None
+    q: Text | None = None
+    negative_q: str | None = None
+    components: bool = False
+    tau: Numbers = []
+    n: Numbers = []
+    convention: str = "exact"
+    route: str = "delta"
+    effort: float = 1.0
+    order: Whole | None = None
+    claim_bias: Text | None = None
+    claim_mse: Text | None = None
+    claims: list[NamedClaim] = []
+    claim_rate: Annotated[list[str], BeforeValidator(as_list)] = []
+    method: str = "auto"
+    tolerance: float | None = None
+    budget: float | None = None
+    off_diagonal: bool = False
+    reps: Whole | None = None
+    seed: Whole = 0
+    correction: str | None = None
+    se: str | None = None
+    level: float | None = None
+    draws: Whole | None = None
+    bandwidths: Numbers = []
+
+    def design(self) -> Design:
+        two_stage = self.estimator in ("2sqr", "2sls", "qrem", "3sqr")
+        if two_stage or any(
+            getattr(self, key) is not None for key in ("first_stage", "trim", "q", "negative_q")
+        ):
+            raise InputError(
+                "a two-stage estimator needs its design: --model kim-muller or --model lamarche"
+            )
+        is_file = isinstance(self.matrix, str | Path)
+        unstated = self.error is None and not (self.x or self.intercept) and self.matrix is None
+        read = partial(
+            read_design,
+            self.error,
+            ["any"] if unstated else self.x,
+            intercept=self.intercept,
+            scale=self.scale,
+            estimator=self.estimator,
+            score=self.score,
+            z=self.z,
+            correlation=self.correlation,
+            matrix=read_matrix(Path(self.matrix)) if is_file else self.matrix,
+            values=self.set,
+            ties=self.ties,
+            rank=self.rank,
+            **self.model_dump(include={"norm", "corner", "step", "box", "iterations"}),
+        )
+        with with_effort(self.effort):
+            design = within_steps(_READING_STEPS, read)
+        if design is None:
+            raise InputError(f"the design is too intricate to read ({RAISE_IT})")
+        self._check_values_are_used(design)
+        return design
+
+    def derivation(self) -> Derivation:
+        return derive(
+            self.design(), convention=self.convention, route=self.route, effort=self.effort
+        )
+
+    def _check_values_are_used(self, design: Design) -> None:
+        sources = [self.error, *self.x, *self.z, self.scale, self.score, self.estimator]
+        if all(source is None or isinstance(source, str) for source in sources):
+            texts = [source or "" for source in sources]
+            texts += [
+                text for c in self.all_claims() for text in (c.formula, *dict(c.where).values())
+            ]
+            words = re.findall(r"\b[A-Za-z]\w*\b(?!\s*\()", plain_letters(" ; ".join(texts)))
+            for name in (name for name in design.values if name not in words):
+                hint = suggestion(name, map(str, design.parameters))
+                raise InputError(f"{name} is given a value, but nothing uses it{hint}")
+
+    def taus(self) -> list[sp.Rational | None]:
+        return [*read_taus(self.tau)] or [None]
+
+    def sample_sizes(self) -> list[int]:
+        sizes = {text: read_number(text, "n") for text in bounded(self.n)}
+        for text, size in sizes.items():
+            if not (size.is_Integer and size > 0):
+                raise InputError(f"n must be a positive whole number, not {quoted(text)}")
+        return list(dict.fromkeys(map(int, sizes.values())))
+
+    def sizes(self, design: Design) -> list[int]:
+        """The sample sizes, checked against a design; a fixed design has its own by default."""
+        sizes, rows = self.sample_sizes(), design.regressors.row_count
+        for size in sizes:
+            design.check_n(size)
+        return sizes or [rows] * bool(rows)
+
+    def all_claims(self) -> list[Claim]:
+        if not all(claim.claims() for claim in self.claims):
+            raise InputError("each [[claims]] entry needs a bias or an mse")
+        flags = NamedClaim(bias=self.claim_bias, mse=self.claim_mse)
+        return [claim for entry in (*self.claims, flags) for claim in entry.claims()]
+
+
+def built_in_studies() -> dict[str, Path]:
+    return {path.stem: path for path in sorted(built_in_folder().glob("*.toml"))}
+
+
+def load_study(source: str | Path | None, options: Mapping[str, Any]) -> Study:
+    """The study of a file or a built-in name, with `options` on top of it."""
+    settings = {} if source is None else _read_file(Path(source))
+    given = {key: value for key, value in options.items() if value is not None}
+    stored = validated(Study, settings, f"{source}: ")
+    asked = validated(Study, given, "")
+    changes = {key: getattr(asked, key) for key in given}
+    changes |= {
+        key: getattr(stored, key) | changes[key] for key in ("set", "correlation") if key in given
+    }
+    # A flag replaces the file's way of saying the same thing.
+    for keys in (("claim_bias", "claim_mse", "claims", "claim_rate"), ("score", "estimator")):
+        if any(key in given for key in keys):
+            changes = {key: Study.model_fields[key].default for key in keys} | changes
+    return stored.model_copy(update=changes)
+
+
+def _read_file(path: Path) -> dict[str, Any]:
+    studies = built_in_studies()
+    if not path.is_file() and path.name == str(path) and path.name.removesuffix(".toml") in studies:
+        path = studies[path.name.removesuffix(".toml")]
+    if not path.exists():
+        hint = suggestion(path.stem, studies)
+        raise InputError(f"there is no study file or built-in study {quoted(path)}{hint}")
+    settings = read_study_file(path)
+    if "paper" in settings:
+        raise InputError(f"{path} is a paper's file; run it with qbias audit")
+    if "formula" in settings:
+        raise InputError(f"{path} is a fit's study; run it with qbias fit")
+    if isinstance(settings.get("matrix"), str):
+        settings["matrix"] = path.parent / settings["matrix"]
+    return settings

@@ -1,0 +1,1 @@
+"""Workers, and random streams that do not depend on them."""

@@ -1,0 +1,1 @@
+"""Control variates, each with mean zero by construction."""

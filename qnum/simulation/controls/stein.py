@@ -1,0 +1,192 @@
+"""Control variates for quantile regression from Stein's identity.
+
+Given X, the basis and each other row's side of the fit, the estimate D has the smooth density
+
+    exp l(D) ∝ Π_basis f(tᵢ) · Π_below F(tᵢ) · Π_above (1 − F(tᵢ)),    tᵢ = xᵢ′D / scaleᵢ,
+
+because whether such a vertex is optimal does not depend on D (Koenker and Bassett 1978). So
+div h + h·∇l has mean zero for every smooth field h. With h constant, linear and quadratic, these
+variables cancel the estimator's n^(−3/4) remainder, which the linear term leaves. They use the
+error's law and nothing from the expansion.
+"""
+
+import numpy as np
+import sympy as sp
+from numpy.typing import NDArray
+
+from qnum.compiled import kernel
+from qnum.simulation.controls.linear import ACCURATE, Controls, outer
+from qnum.simulation.sampling import Sample
+from qnum.simulation.sums import inverses, transformed, weighted_products, weighted_sums
+from qnum.solvers.quantile import QuantileBatch
+from qsym.core.errors import ConditionError
+from qsym.core.symbols import Floats
+from qsym.moments.target import Target
+from qsym.results.derivation import as_floats
+
+BELOW, ABOVE, BASIS = range(3)
+
+_CELLS = 2**14
+_TABLE_ERROR = 2e-7
+
+
+@kernel
+def _look_up(table: Floats, kind: int, t: float) -> float:
+    """Linear interpolation on a grid in t / (1 + |t|). NaN in a cell too rough for that."""
+    position = (t / (1.0 + abs(t)) + 1.0) * (0.5 * _CELLS)
+    cell = np.uint64(min(max(position, 0.0), _CELLS - 1.0))
+    return table[kind, cell, 0] + (position - cell) * table[kind, cell, 1]
+
+
+@kernel
+def _row_scores(
+    rows: Floats, y: Floats, fit: Floats, basis: NDArray[np.int64], table: Floats
+) -> tuple[Floats, NDArray[np.uint8], Floats]:
+    """Each row's fitted value, its kind, and its term of l′."""
+    reps, k, n = rows.shape
+    fitted, kinds, scores = np.zeros((reps, n)), np.empty((reps, n), np.uint8), np.empty((reps, n))
+    for r in range(reps):
+        for a in range(k):
+            for i in range(n):
+                fitted[r, i] += fit[r, a] * rows[r, a, i]
+        for i in range(n):
+            kinds[r, i] = y[r, i] > fitted[r, i]
+        for a in range(k):
+            kinds[r, basis[r, a]] = BASIS
+        for i in range(n):
+            scores[r, i] = _look_up(table, kinds[r, i], fitted[r, i])
+    return fitted, kinds, scores
+
+
+class LogSlopes:
+    """The derivative of each kind of row's log factor, in units of the error's local spread.
+
+    Where the density jumps or ends, integration by parts would leave a boundary term, so a
+    window that falls smoothly to zero before any such point multiplies the basis rows' factors.
+    """
+
+    def __init__(self, target: Target) -> None:
+        shape = self.shape = target.shape
+        self.centre, level = float(target.centre), float(target.score.level or 0)
+        self.step = min(level, 1 - level) / float(shape.pdf(np.array([self.centre]))[0])
+        ends = [*shape.support, *(x for x in shape.kinks if not self._is_continuous_at(x))]
+        distances = (np.array(ends, dtype=float) - self.centre) / self.step
+        self.reach = (-distances[distances < 0].max(), distances[distances > 0].min())
+        grid = np.linspace(-1, 1, 2 * _CELLS + 1).clip(-1 + 1e-9, 1 - 1e-9)
+        values = np.array([self.exact(kind, grid / (1 - np.abs(grid))) for kind in range(3)])
+        left, middle, right = values[:, :-1:2], values[:, 1::2], values[:, 2::2]
+        rough = ~(np.abs((left + right) / 2 - middle) <= _TABLE_ERROR * (1 + np.abs(middle)))
+        rough[:, [0, -1]] = True
+        self.table = np.stack([np.where(rough, np.nan, left), right - left], axis=-1)
+        self.at_target = np.array([self.exact(kind, np.zeros(1))[0] for kind in range(3)])
+
+    def _is_continuous_at(self, point: sp.Expr) -> bool:
+        sides = self.shape.sides(point, 0)
+        left, right = sides.left[0], sides.right[0]
+        return bool(left and right and abs(left - right) <= 1e-12 * left)
+
+    def window(self, t: Floats) -> Floats:
+        inside = np.clip(3 * (1 - np.abs(t) / np.where(t < 0, *self.reach)), 0, 1)
+        return inside * inside * (3 - 2 * inside)
+
+    def exact(self, kind: int, t: Floats) -> Floats:
+        x = self.centre + self.step * t
+        with np.errstate(all="ignore"):
+            if kind == BASIS:
+                high, low = (
+                    self.shape.pdf(x + h * self.step) * self.window(t + h) for h in (1e-5, -1e-5)
+                )
+                slope = (high - low) / (1e-5 * (high + low))
+            else:
+                mass = self.shape.cdf(x) if kind == BELOW else -self.shape.sf(x)
+                slope = self.step * self.shape.pdf(x) / mass
+        return np.where(np.isfinite(slope), slope, 0.0)
+
+
+class SteinControls:
+    """Works in coordinates in which the rows x / scale are roughly orthonormal."""
+
+    def __init__(self, target: Target, pilot: Sample) -> None:
+        self._slopes = LogSlopes(target)
+        self._level = float(target.score.level or 0)
+        self._side_weights = np.array([self._level - 1, self._level, 0.0])
+        self._unit = self._slopes.step * float(target.unit)
+        rows = (pilot.X / pilot.scale[..., None]).reshape(-1, pilot.X.shape[-1])
+        self._root = np.asarray(np.linalg.qr(rows / np.sqrt(len(rows)), mode="r"))
+        self._inverse_root = np.linalg.inv(self._root)
+        white = np.einsum("ia,ab->ib", rows, self._inverse_root)
+        self._skew = np.einsum("ia,ib,ic->abc", white, white, white) / len(white)
+        self._mean_products = self._exact_products(target)
+
+    def _exact_products(self, target: Target) -> Floats | None:
+        design = target.design
+        columns = sp.Matrix(design.columns) / design.scale
+        try:
+            products = (columns * columns.T).applyfunc(design.regressors.expect)
+        except ConditionError:
+            return None
+        turn = sp.Matrix(self._inverse_root).applyfunc(sp.Rational)
+        exact = design.regressors.accuracy < ACCURATE
+        return as_floats(turn.T * products * turn) if exact else None
+
+    def __call__(self, sample: Sample, fits: QuantileBatch) -> Controls:
+        slopes, n = self._slopes, sample.y.shape[1]
+        rows = transformed(sample.X, np.ascontiguousarray(self._inverse_root.T))
+        rows /= sample.scale[:, None, :]
+        errors = sample.y / (sample.scale * self._unit)
+        fit = np.einsum("ab,rb->ra", self._root / self._unit, np.nan_to_num(fits.vertex))
+        basis = np.maximum(fits.basis, 0)
+        fitted, kinds, scores = _row_scores(rows, errors, fit, basis, slopes.table)
+        rough = np.flatnonzero(np.isnan(scores))
+        for kind in np.unique(kinds.ravel()[rough]):
+            cells = rough[kinds.ravel()[rough] == kind]
+            scores.ravel()[cells] = slopes.exact(kind, fitted.ravel()[cells])
+        window = (
+            slopes.window(np.take_along_axis(fitted, basis, axis=1)).prod(axis=1) * ~fits.failed
+        )
+
+        products = weighted_products(rows, np.ones_like(errors))
+        information = -slopes.at_target[BELOW] * slopes.at_target[ABOVE]
+        A = inverses(products) / information
+        mode = _times(A, weighted_sums(rows, slopes.at_target[kinds]))
+        # How far this sample's sides put the curvature of l from its mean.
+        tilt = A @ weighted_products(rows, self._side_weights[kinds])
+        A *= window[:, None, None]
+        constant = _times(A, weighted_sums(rows, scores))
+        linear = constant[:, :, None] * fit[:, None, :] + A
+        bend = np.einsum("abc,rc->rab", self._skew, fit)
+        quadratic = constant[:, :, None] * _times(bend, fit)[:, None, :] + 2 * A @ bend
+
+        signs = self._level - (errors < 0)
+        first = [constant, np.einsum("abc,rbc->ra", self._skew, linear), weighted_sums(rows, signs)]
+        first.append(_times(tilt, constant))
+        second = [linear, outer(constant, mode), quadratic, tilt @ linear]
+        second.append(weighted_products(rows, signs))
+        if self._mean_products is not None:
+            second.append(products - n * self._mean_products)
+        back = self._inverse_root * self._unit
+        return Controls(
+            [np.einsum("ab,rb->ra", back, control) for control in first],
+            [_turned(control, back) for control in second],
+        )
+
+
+def _times(matrices: Floats, vectors: Floats) -> Floats:
+    return np.einsum("rab,rb->ra", matrices, vectors)
+
+
+@kernel
+def _turned(matrices: Floats, turn: Floats) -> Floats:
+    """The symmetric part of turn × matrix × turn′, for each replication."""
+    reps, k, _ = matrices.shape
+    out, half = np.zeros((reps, k, k)), np.empty(k)
+    for r in range(reps):
+        for a in range(k):
+            for d in range(k):
+                half[d] = 0.0
+                for c in range(k):
+                    half[d] += turn[a, c] * 0.5 * (matrices[r, c, d] + matrices[r, d, c])
+            for b in range(k):
+                for d in range(k):
+                    out[r, a, b] += half[d] * turn[b, d]
+    return out

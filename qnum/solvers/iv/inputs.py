@@ -1,0 +1,67 @@
+"""Checks on the data of an instrumental-variable fit."""
+
+import warnings
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qnum.solvers import arrays
+from qsym.core.errors import InputError, QbiasWarning
+from qsym.core.symbols import Floats
+
+_WEAK_F = 10.0  # the rule of thumb of Staiger and Stock (1997)
+
+
+def _check_count(k: int, width: int) -> None:
+    if width < k:
+        raise InputError(
+            f"too few instruments: Z has {width} columns for {k} coefficients "
+            "(it must hold the intercept and the exogenous regressors too)"
+        )
+
+
+def iv_batch(y: ArrayLike, W: ArrayLike, Z: ArrayLike) -> tuple[Floats, Floats, Floats]:
+    (y, W), (_, Z) = arrays.batch(y, W, "W"), arrays.batch(y, Z, "Z")
+    _check_count(W.shape[2], Z.shape[2])
+    return y, W, Z
+
+
+def iv_single(y: ArrayLike, W: ArrayLike, Z: ArrayLike) -> tuple[Floats, Floats, Floats]:
+    """Also warns of weak instruments."""
+    (y, W), (_, Z) = arrays.single(y, W, "W"), arrays.single(y, Z, "Z")
+    _check_count(W.shape[1], Z.shape[1])
+    for message in weak_instruments(W, Z):
+        warnings.warn(message, QbiasWarning, stacklevel=3)
+    return y, W, Z
+
+
+def weak_instruments(W: Floats, Z: Floats) -> list[str]:
+    strength = instrument_strength(W, Z)
+    message = (
+        f"the instruments are weak or unrelated to a regressor (first-stage F = {strength:.2g}, "
+        f"below {_WEAK_F:g}), so the estimate is unreliable"
+    )
+    return [message] * (strength < _WEAK_F)
+
+
+def instrument_strength(W: Floats, Z: Floats) -> float:
+    """Cragg and Donald's F: with one endogenous regressor, that of the first stage."""
+    n, width = Z.shape
+    cosines = np.linalg.svd(np.linalg.qr(Z)[0].T @ np.linalg.qr(W)[0], compute_uv=False)
+    exogenous = int(np.count_nonzero(cosines > 1 - 1e-10))
+    if exogenous == W.shape[1]:
+        return np.inf
+    return float(cosines[-1] ** 2 / (1 - cosines[-1] ** 2) * (n - width) / (width - exogenous))
+
+
+def read_box(box: ArrayLike | None, k: int) -> Floats | None:
+    """(low, high) for all coefficients, or a pair for each; an end may be infinite."""
+    if box is None:
+        return None
+    try:
+        ends = np.broadcast_to(np.asarray(box, dtype=float), (k, 2))
+    except (TypeError, ValueError):
+        raise InputError(f"the box must be (low, high), or {k} such pairs") from None
+    if not (ends[:, 0] < ends[:, 1]).all():
+        raise InputError("each side of the box must have low below high")
+    return ends

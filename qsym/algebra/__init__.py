@@ -1,0 +1,1 @@
+"""Computer algebra of bounded size: pieces, integrals, ratios and assumptions."""

@@ -1,0 +1,1 @@
+"""Formulas that someone else states, read and compared with the derived ones."""

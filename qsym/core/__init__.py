@@ -1,0 +1,1 @@
+"""What every layer shares: errors, symbols, the reader of expressions, and bounds on work."""

@@ -1,0 +1,258 @@
+"""Reads a user's mathematics into SymPy without running any of it.
+
+The text is split into numbers, names and operators, parsed by `ast` (which only parses), and
+the tree is rebuilt from a fixed list of operations.
+"""
+
+import ast
+import operator
+import re
+import unicodedata
+from collections.abc import Callable, Mapping
+from itertools import pairwise
+from typing import Any
+
+import sympy as sp
+
+from qsym.core.errors import InputError, naming, quoted, suggestion
+from qsym.core.symbols import Phi_inv, named, normal_cdf, normal_pdf
+
+MAX_LENGTH = 4000
+MAX_DEPTH = 120
+MAX_EXPONENT = 200
+MAX_MAGNITUDE = sp.Integer(10) ** 300
+MAX_BITS = 20_000
+
+Function = Callable[..., Any]
+
+
+def _exp(x: sp.Expr) -> sp.Expr:
+    # SymPy would turn exp(1e99*log(2)) into a power and compute its digits.
+    for term in sp.Add.make_args(x):
+        if term.has(sp.log):
+            _check_exponent(term.as_coeff_Mul()[0])
+    return sp.exp(x)
+
+
+def _gamma(x: sp.Expr) -> sp.Expr:
+    _check_exponent(x)
+    return sp.gamma(x)
+
+
+def _log(x: sp.Expr, base: sp.Expr = sp.E) -> sp.Expr:
+    return sp.log(x) / sp.log(base)
+
+
+def _piecewise(*parts: sp.Basic) -> sp.Expr:
+    """piecewise(value, condition, value, condition, ..., otherwise = 0)."""
+    padded = [*parts, sp.true] if len(parts) % 2 else [*parts, sp.S.Zero, sp.true]
+    return sp.Piecewise(*zip(padded[::2], map(_condition, padded[1::2]), strict=True))
+
+
+def _unary(function: Function) -> Function:
+    return lambda x: function(x)
+
+
+FUNCTIONS: dict[str, Function] = {
+    **{
+        name: _unary(getattr(sp, name))
+        for name in (
+            *("sqrt", "sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh"),
+            *("cot", "asinh", "atanh", "erf", "erfc", "erfinv", "sign", "floor", "ceiling", "frac"),
+        )
+    },
+    "exp": _exp,
+    "log": _log,
+    "ln": _unary(sp.log),
+    "gamma": _gamma,
+    "abs": _unary(sp.Abs),
+    "Abs": _unary(sp.Abs),
+    "ceil": _unary(sp.ceiling),
+    "sech": _unary(lambda x: 1 / sp.cosh(x)),
+    "min": sp.Min,
+    "max": sp.Max,
+    "step": _unary(sp.Heaviside),
+    "piecewise": _piecewise,
+    "phi": normal_pdf,
+    "Phi": normal_cdf,
+    "Phi_inv": _unary(Phi_inv),
+}
+CONSTANTS = {"pi": sp.pi, "e": sp.E, "inf": sp.oo, "oo": sp.oo}
+
+_WORDS = {"and", "or", "if", "else"}
+_SPELLINGS = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "≤": "<=", "≥": ">="})
+_TOKEN = re.compile(
+    r"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
+    r"|(?P<name>[A-Za-z][A-Za-z0-9_]*)|(?P<operator>\*\*|<=|>=|==|[-+*/^(),<>=]))"
+)
+_ARITHMETIC = {ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul}
+_COMPARISONS = {ast.Lt: sp.Lt, ast.LtE: sp.Le, ast.Gt: sp.Gt, ast.GtE: sp.Ge, ast.Eq: sp.Eq}
+
+
+def read(
+    text: str,
+    what: str,
+    names: Mapping[str, sp.Expr] | None = None,
+    functions: Mapping[str, Function] | None = None,
+) -> sp.Expr:
+    """Read an expression. Decimals are exact, and a name not in `names` is a parameter.
+
+    >>> read("lambda^2 / 0.4", "the scale")
+    5*lambda**2/2
+    """
+    with naming(f"{what} {quoted(text)}"):
+        source, leaves = _tokenise(text)
+        try:
+            tree = ast.parse(source, mode="eval").body
+        except (SyntaxError, RecursionError, MemoryError):
+            raise InputError(
+                "it is not a well-formed expression (check brackets, and write * for products)"
+            ) from None
+        builder = _Builder(
+            leaves, {**CONSTANTS, **(names or {})}, {**FUNCTIONS, **(functions or {})}
+        )
+        return builder.value(tree, 0)
+
+
+def read_number(text: object, what: str) -> sp.Expr:
+    """Read a constant such as 0.25, 1/3 or sqrt(2)."""
+    value = read(str(text), what)
+    if not (value.is_number and value.is_real):
+        raise InputError(f"{what} must be a number, not {quoted(text)}")
+    return value
+
+
+def plain_letters(text: str) -> str:
+    """Spell out Greek letters and typographic signs."""
+
+    def spell(letter: re.Match[str]) -> str:
+        name = unicodedata.name(letter[0]).split()[-1].lower().replace("lamda", "lambda")
+        return name.capitalize() if letter[0].isupper() else name
+
+    return re.sub("[α-ωΑ-ΡΣ-Ω]", spell, text.translate(_SPELLINGS))
+
+
+def _tokenise(text: str) -> tuple[str, dict[str, str]]:
+    """Python source in which every number and name is a placeholder, and what each stands for."""
+    if len(text) > MAX_LENGTH:
+        raise InputError(f"it is longer than {MAX_LENGTH} characters")
+    text = plain_letters(text).strip()
+    if not text:
+        raise InputError("it is empty")
+    parts: list[str] = []
+    leaves: dict[str, str] = {}
+    position = 0
+    while position < len(text):
+        token = _TOKEN.match(text, position)
+        if token is None:
+            raise InputError(
+                f"{quoted(text[position:].lstrip()[0])} is not allowed; "
+                "an expression is mathematics, and Python code is never run"
+            )
+        word, position = token[0].strip(), token.end()
+        if token["operator"] or word in _WORDS:
+            parts.append("**" if word == "^" else word)
+        else:
+            parts.append(f"leaf{len(parts)}")
+            leaves[parts[-1]] = word
+    return " ".join(parts), leaves
+
+
+def _check_exponent(value: sp.Expr) -> None:
+    if value.is_number and value.is_finite and abs(value) > MAX_EXPONENT:
+        raise InputError(f"an exponent or gamma's argument may be at most {MAX_EXPONENT}")
+
+
+def _condition(value: sp.Basic) -> sp.Basic:
+    """A comparison, also after it has been turned into its indicator."""
+    if value in (sp.true, sp.S.One, sp.S.Zero):
+        return sp.sympify(bool(value))
+    if isinstance(value, sp.Piecewise) and [pair.expr for pair in value.args] == [1, 0]:
+        return value.args[0].cond
+    raise InputError("a condition must be a comparison such as u < 0")
+
+
+class _Builder:
+    def __init__(
+        self, leaves: dict[str, str], names: dict[str, sp.Expr], functions: dict[str, Function]
+    ) -> None:
+        self.leaves, self.names, self.functions = leaves, names, functions
+
+    def value(self, node: ast.expr, depth: int) -> sp.Expr:
+        if depth > MAX_DEPTH:
+            raise InputError(f"it is nested more than {MAX_DEPTH} deep")
+        try:
+            value = self._build(node, depth + 1)
+        except InputError:
+            raise
+        except (TypeError, ValueError, ArithmeticError):
+            raise InputError("a function or comparison has arguments that it cannot take") from None
+        if value.has(sp.nan, sp.zoo, sp.AccumBounds):
+            raise InputError("it is undefined (a division by zero or the logarithm of zero)")
+        if value.has(sp.I) or (value.is_number and value.is_extended_real is False):
+            raise InputError("it is not a real number")
+        if value.is_number and value.is_finite and not value.is_zero:
+            size = abs(value.evalf(5))
+            if size.is_Number and size != 0 and not 1 / MAX_MAGNITUDE <= size <= MAX_MAGNITUDE:
+                raise InputError("a number in it is outside the range 1e-300 to 1e300")
+        return value
+
+    def _build(self, node: ast.expr, depth: int) -> sp.Expr:
+        def of(child: ast.expr) -> sp.Expr:
+            return self.value(child, depth)
+
+        def indicator(condition: sp.Basic) -> sp.Expr:
+            return sp.Piecewise((1, condition), (0, True))
+
+        match node:
+            case ast.Name(id=leaf):
+                return self._leaf(self.leaves[leaf])
+            case ast.UnaryOp(op=ast.USub() | ast.UAdd() as sign, operand=operand):
+                return -of(operand) if isinstance(sign, ast.USub) else of(operand)
+            case ast.BinOp(left=left, op=ast.Pow(), right=right):
+                return _power(of(left), of(right))
+            case ast.BinOp(left=left, op=ast.Div(), right=right):
+                return of(left) / of(right)
+            case ast.BinOp(left=left, op=op, right=right) if type(op) in _ARITHMETIC:
+                return _ARITHMETIC[type(op)](of(left), of(right))
+            case ast.Compare(left=left, ops=ops, comparators=rest):
+                pairs = zip(ops, pairwise(map(of, [left, *rest])), strict=True)
+                return indicator(sp.And(*(_COMPARISONS[type(op)](*pair) for op, pair in pairs)))
+            case ast.BoolOp(op=op, values=values):
+                join = sp.And if isinstance(op, ast.And) else sp.Or
+                return indicator(join(*(_condition(of(value)) for value in values)))
+            case ast.IfExp(test=test, body=body, orelse=otherwise):
+                return _piecewise(of(body), of(test), of(otherwise))
+            case ast.Call(func=ast.Name(id=leaf), args=args, keywords=keywords):
+                name = self.leaves[leaf]
+                if not name[0].isalpha():
+                    raise InputError(f"write * between {name} and the bracket")
+                if name not in self.functions:
+                    raise InputError(f"unknown name '{name}'{suggestion(name, self.functions)}")
+                options = {self.leaves.get(k.arg or "", ""): of(k.value) for k in keywords}
+                return self.functions[name](*map(of, args), **options)
+        raise InputError("it is not a single expression (check commas, and write * for products)")
+
+    def _leaf(self, word: str) -> sp.Expr:
+        if word[0].isalpha():
+            return self.names[word] if word in self.names else named(word)
+        exponent = word.lower().partition("e")[2]
+        if len(word) > 400 or abs(int(exponent or 0)) > 300:
+            raise InputError("a number in it is outside the range 1e-300 to 1e300")
+        return sp.Rational(word)
+
+
+def _power(base: sp.Expr, exponent: sp.Expr) -> sp.Expr:
+    if base == sp.E:
+        return _exp(exponent)
+    _check_exponent(exponent.as_coeff_Add()[0] if exponent.free_symbols else exponent)
+    if exponent.is_Rational:
+        bits = max((max(abs(r.p), r.q).bit_length() for r in base.atoms(sp.Rational)), default=1)
+        if bits * abs(exponent) > MAX_BITS:
+            raise InputError("a power in it has too many digits")
+        if exponent.q > MAX_EXPONENT and base.is_number:
+            return base.evalf(40) ** exponent.evalf(40)
+    power = base**exponent
+    for merged in power.atoms(sp.Pow):
+        _check_exponent(merged.exp)
+    return power

@@ -1,0 +1,1 @@
+"""The stochastic expansion and its delta calculus, for any design."""

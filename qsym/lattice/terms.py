@@ -1,0 +1,255 @@
+"""The terms that the delta calculus misses when the sum of a step score lives on a lattice."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cache
+from typing import Any
+
+import sympy as sp
+
+from qsym.core.errors import ConditionError
+from qsym.core.symbols import TAU, N, density_symbol, named
+from qsym.expansion.networks import networks
+from qsym.lattice.kinds import (
+    Lattice,
+    discrete_directions,
+    groups,
+    has_fixed_sizes,
+    lattice_of,
+    whole_in_fixed_rows,
+)
+from qsym.lattice.order_statistics import OFFSET, bias_term, mse_term
+from qsym.model.design import Design
+from qsym.model.iv import IVOptions
+from qsym.model.ties import RANK_SHIFTS
+from qsym.moments.population import Population
+
+Term = Callable[..., sp.Expr]
+
+DENOMINATOR = named("d_tau")
+
+_J = sp.Dummy("j", integer=True)
+
+
+@dataclass(frozen=True)
+class Position:
+    """Where a group's n tau lies between whole numbers: a = {n tau}, and tie = 1 if a = 0."""
+
+    label: str = ""
+    share: sp.Expr = sp.S.One
+
+    @property
+    def a(self) -> sp.Symbol:
+        return named(f"a{self.label}_tau")
+
+    @property
+    def tie(self) -> sp.Symbol:
+        return named(f"I{self.label}_tau")
+
+    def definitions(self, level: sp.Expr) -> dict[sp.Symbol, sp.Expr]:
+        a = sp.frac(N * self.share * level)
+        return {self.a: a, self.tie: 1 - sp.ceiling(a)}
+
+
+@dataclass
+class LatticeTerm:
+    value: sp.Matrix
+    definitions: dict[sp.Symbol, sp.Expr] = field(default_factory=dict)
+
+
+def rank_term(design: Design, term: Term, power: int, at: Position) -> sp.Expr:
+    """A term of the order statistic that the design's rank or tie rule takes."""
+    if design.rank is not None:
+        return term(power)
+    between = term(power).subs(OFFSET, 1 - at.a)
+    return between + at.tie * sp.expand(_at_tie(design, term, power) - between.subs(at.a, 0))
+
+
+def rank_definitions(design: Design, level: sp.Expr) -> dict[sp.Symbol, sp.Expr]:
+    if design.rank is not None:
+        return {OFFSET: design.rank - N * level}
+    return Position().definitions(level)
+
+
+def _at_tie(design: Design, term: Term, power: int) -> sp.Expr:
+    shifts = RANK_SHIFTS[design.ties]
+    return term(power, len(shifts) > 1).subs(OFFSET, shifts[0])
+
+
+def lattice_term(population: Population, quantity: str) -> LatticeTerm | None:
+    """What to add to b or m2; None if nothing. Raises where the term is not known."""
+    design = population.design
+    kind = lattice_of(design)
+    if quantity == "b" and design.iv and design.iv.method == "ivqr":
+        _require_symmetry(design, design.iv)
+        return None
+    if quantity == "m1" or kind is Lattice.NONE or population.method.convention == "wang":
+        return None
+    if kind is Lattice.UNKNOWN:
+        _require_no_term(population, quantity)
+        return None
+    if kind is Lattice.LINE:
+        return _line_term(population) if quantity == "m2" else None
+    return _group_term(population, quantity)
+
+
+def mean_pair(moment: Callable[..., Any]) -> list[list[Any]]:
+    """P: the mean of (x₁x₂′ + x₂x₁′)/2 over pairs of rows, weighted by f₁ f₂ det(x₁, x₂)².
+
+    That weight has mean 2 det G, and the pair's expectation splits into one-row moments:
+    `moment(a, b, ...)` is E[f x_a x_b ...].
+    """
+
+    def pair(a: int, b: int) -> Any:
+        crossed = moment(a, 0, 0) * moment(b, 1, 1) + moment(a, 1, 1) * moment(b, 0, 0)
+        return crossed - 2 * moment(a, 0, 1) * moment(b, 0, 1)
+
+    weight = 2 * (moment(0, 0) * moment(1, 1) - moment(0, 1) ** 2)
+    return [[pair(a, b) / weight for b in range(2)] for a in range(2)]
+
+
+def _line_term(population: Population) -> LatticeTerm:
+    """−B₂({n tau}) G⁻¹ P G⁻¹, from Poisson summation over the lattice of the intercept's sum."""
+    design = population.design
+
+    def moment(*indices: int) -> sp.Expr:
+        return design.regressors.expect(sp.prod(design.columns[i] for i in indices) / design.scale)
+
+    inverse, position = population.inverse_jacobian(), Position()
+    return LatticeTerm(
+        -sp.bernoulli(2, position.a) * (inverse * sp.Matrix(mean_pair(moment)) * inverse),
+        position.definitions(population.target.score.level),
+    )
+
+
+def _group_term(population: Population, quantity: str) -> LatticeTerm:
+    """Each group's order statistic, less what the delta calculus gives an intercept alone."""
+    design, level = population.design, population.target.score.level
+    found, fixed = groups(design), has_fixed_sizes(design)
+    positions = [
+        Position(str(g + 1) * (design.k > 1), group.share) for g, group in enumerate(found)
+    ]
+    term, power = (bias_term, 1) if quantity == "b" else (mse_term, 2)
+    if fixed:
+        own = [rank_term(design, term, power, at) for at in positions]
+        definitions = rank_definitions(design, level) if design.rank else {}
+        definitions |= {s: e for at in positions for s, e in at.definitions(level).items()}
+    else:
+        own = [_mean_over_sizes(design, term, power)] * design.k
+        definitions = Position().definitions(level)
+    atoms = {TAU: level} | {
+        density_symbol(j): population.kernel((j + 1,)) for j in range(power + 1)
+    }
+    rows = sp.Matrix([group.x for group in found])
+    to_coefficients = rows.inv() * sp.diag(*(group.scale / group.share for group in found))
+    smooth = _intercept_alone(population, quantity)
+    if quantity == "b":
+        extra = sp.Matrix([value.xreplace(atoms) - smooth for value in own])
+        return LatticeTerm(to_coefficients * extra, definitions)
+    smooth_bias = _intercept_alone(population, "b")
+
+    def entry(g: int, h: int) -> sp.Expr:
+        if g == h:
+            return own[g].xreplace(atoms) - smooth
+        if fixed:
+            both = sp.prod(rank_term(design, bias_term, 1, positions[i]) for i in (g, h))
+        elif design.k == 2 and sp.expand(found[0].share + found[1].share) == 1:
+            both = _mean_over_complementary_sizes(design)
+        else:
+            both = _mean_over_sizes(design, bias_term, 1) ** 2
+        return both.xreplace(atoms) - smooth_bias**2
+
+    extra = sp.Matrix(design.k, design.k, entry)
+    return LatticeTerm(to_coefficients * extra * to_coefficients.T, definitions)
+
+
+def _intercept_alone(population: Population, quantity: str) -> sp.Expr:
+    return sp.Add(
+        *(
+            weight
+            * sp.prod(population.kernel(orders) for (orders,) in network.moments)
+            / population.kernel((1,)) ** len(network.edges)
+            for network, weight in networks(quantity).items()
+        )
+    )
+
+
+def _sum(expression: sp.Expr, first: sp.Expr, last: sp.Expr) -> sp.Expr:
+    return sp.Add(*(c * _power_sum(m, first, last) for (m,), c in sp.Poly(expression, _J).terms()))
+
+
+@cache
+def _power_sum(power: int, first: sp.Expr, last: sp.Expr) -> sp.Expr:
+    return (sp.bernoulli(power + 1, last + 1) - sp.bernoulli(power + 1, first)) / (power + 1)
+
+
+def _mean_over_sizes(design: Design, term: Term, power: int) -> sp.Expr:
+    """With tau = c/d, a random size N leaves {N tau} uniform on 0, 1/d, ..., (d − 1)/d."""
+    between = sp.expand(term(power).subs(OFFSET, 1 - _J / DENOMINATOR))
+    total = _at_tie(design, term, power) + _sum(between, sp.S.One, DENOMINATOR - 1)
+    return sp.expand(total / DENOMINATOR)
+
+
+def _mean_over_complementary_sizes(design: Design) -> sp.Expr:
+    """The mean product of two groups' biases when their sizes sum to n."""
+    position, d = Position(), DENOMINATOR
+    whole, tied = position.a * d, _at_tie(design, bias_term, 1)
+
+    def bias(residue: sp.Expr) -> sp.Expr:
+        return bias_term(1).subs(OFFSET, 1 - residue / d)
+
+    def sums(total: sp.Expr, first: sp.Expr) -> sp.Expr:
+        return _sum(sp.expand(bias(_J) * bias(total - _J)), first, total - first)
+
+    at_zero = tied**2 + sums(d, sp.S.One)
+    elsewhere = 2 * tied * bias(whole) + sums(whole, sp.S.One) + sums(d + whole, whole + 1)
+    return sp.expand((elsewhere + position.tie * (at_zero - elsewhere.subs(position.a, 0))) / d)
+
+
+def _require_no_term(population: Population, quantity: str) -> None:
+    """The bias escapes an unknown lattice if the tie rule and the lattice are both symmetric."""
+    design, level = population.design, population.target.score.level
+    count, has_constant = discrete_directions(design)
+    if quantity == "b":
+        if design.k > 1 and count == 1 and has_constant:
+            return
+        if level is not None and design.ties == "midpoint" and _is_centred(design, level):
+            return
+    raise ConditionError(
+        "the sum of the scores lives on a lattice here (a combination of the regressors is a whole "
+        "number in every row, or nearly), and the term that this adds is not known"
+    )
+
+
+def _require_symmetry(design: Design, options: IVOptions) -> None:
+    """The expansion gives the bias of a norm minimiser that leans to neither side."""
+    if options.corner != "centre":
+        raise ConditionError(
+            "a single corner adds a bias of order 1/n that has no formula; the default rule "
+            "does not"
+        )
+    if options.step == "none" and discrete_directions(design)[0]:
+        raise ConditionError(
+            "without the symmetric step, the mean of the sample moments adds a bias of order 1/n "
+            "that has no formula; simulate --components measures it"
+        )
+
+
+def _is_centred(design: Design, level: sp.Expr) -> bool:
+    """Whether, for all n, zero lies on each lattice that can reach b, or half way between points.
+
+    For a whole combination j, the sum Σ j (H − tau) is a whole number less tau Σ j.
+    """
+    if design.regressors.rows:
+        totals = whole_in_fixed_rows(design).sum(axis=1)
+        return all((2 * level * int(total)).is_Integer for total in totals)
+    if design.k > 1:
+        return True  # j reaches b only if it is 0 in some rows, and their count evens out the rest
+    found = groups(design)
+    if found and sp.expand(sum(group.share for group in found)) != 1:
+        return True
+    values = [group.x[0] / found[0].x[0] for group in found]
+    if not (values and level.is_Rational and all(value.is_Rational for value in values)):
+        return False
+    step = sp.gcd_list([*values, *(level * (value - 1) for value in values)])
+    return bool((2 * level / step).is_Integer)

@@ -1,0 +1,1 @@
+"""The design: regressors, score and estimator, as read and checked."""

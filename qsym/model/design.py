@@ -1,0 +1,99 @@
+"""The design: one description of the model, shared by the derivation and the sampler."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import sympy as sp
+
+from qsym.core.errors import InputError
+from qsym.core.portable import Portable
+from qsym.core.symbols import U
+from qsym.laws.discrete import AnyShape
+from qsym.laws.shape import Law
+from qsym.model.iv import IVOptions
+from qsym.model.regressors import Regressors
+from qsym.model.scores import Score
+
+MAX_N = 10**8
+
+
+@dataclass(frozen=True, eq=False)
+class Design(Portable):
+    """y = x′β + u with u = scale × (error − target), estimated from Σ z ψ(y − x′β) = 0.
+
+    Made by `read_design`. Only `terms`, `k` and `summary` are for use outside the toolkit.
+
+    Attributes:
+        terms: The coefficients' names.
+        columns, instruments: x and z as polynomials in the variables of `regressors` and in u.
+        rank: For an intercept alone, the order statistic to take in place of the tie rule's.
+        iv: How an instrumental-variable quantile estimator is computed.
+        summary: The model in words, as (label, text) pairs.
+    """
+
+    score: Score
+    error: Law
+    regressors: Regressors = field(repr=False)
+    terms: tuple[str, ...]
+    columns: tuple[sp.Expr, ...] = field(repr=False)
+    instruments: tuple[sp.Expr, ...] = field(repr=False)
+    scale: sp.Expr
+    ties: str
+    rank: int | None
+    iv: IVOptions | None
+    values: dict[str, sp.Expr] = field(repr=False)
+    summary: tuple[tuple[str, str], ...] = field(repr=False)
+    notes: tuple[str, ...] = field(repr=False)
+
+    @property
+    def k(self) -> int:
+        return len(self.terms)
+
+    @property
+    def laws(self) -> list[Law]:
+        return [self.error, *self.regressors.laws.values()]
+
+    @property
+    def has_unstated_law(self) -> bool:
+        return any(isinstance(law.shape, AnyShape) for law in self.laws)
+
+    @property
+    def has_instruments(self) -> bool:
+        return self.instruments != self.columns
+
+    @property
+    def shares_error(self) -> bool:
+        return any(column.has(U) for column in self.columns)
+
+    @property
+    def is_separable(self) -> bool:
+        """Whether the error's part of every moment is a factor apart from the regressors'."""
+        homogeneous = self.scale == 1 or self.score.degree is not None
+        return homogeneous and not self.regressors.error_loadings
+
+    @cached_property
+    def parameters(self) -> list[sp.Symbol]:
+        """The parameters that have no value."""
+        found = sp.Tuple(*self.columns, *self.instruments, self.scale).free_symbols
+        found = found.union(self.score.parameters, *(law.parameters for law in self.laws))
+        return sorted(found - {U, *self.regressors.variables}, key=str)
+
+    def require_numbers(self, job: str) -> None:
+        if self.has_unstated_law:
+            raise InputError(f"{job} needs a stated law for the error (--error) and each regressor")
+        if self.parameters:
+            names = ", ".join(map(str, self.parameters))
+            raise InputError(f"{job} needs a value for {names}, as in --set {self.parameters[0]}=1")
+
+    def check_n(self, n: int) -> None:
+        if n < self.k:
+            raise InputError(f"n = {n} is less than the number of coefficients, k = {self.k}")
+        if n > MAX_N:
+            raise InputError(f"n may be at most {MAX_N:,}")
+        if self.rank is not None and self.rank > n:
+            raise InputError(f"rank {self.rank} is above n = {n}")
+        rows = self.regressors.row_count
+        if rows and n % rows:
+            raise InputError(
+                f"n = {n} must be a multiple of the design matrix's {rows} rows, which are repeated"
+            )

@@ -1,0 +1,1 @@
+"""A design's population moments, which go into the expansion."""
