@@ -6,6 +6,7 @@ import logging
 import os
 import sys
 from contextlib import nullcontext
+from contextvars import copy_context
 from functools import partial
 from inspect import Parameter, Signature
 from json import dumps
@@ -84,6 +85,9 @@ def _run(name: str, json: bool | None, out: Path | None, **options: Any) -> NoRe
 
 def _command(name: str, summary: str, *groups: list[Parameter], action: Any = None) -> None:
     def run(**options: Any) -> None:
+        from qsym.core.errors import ON_COMMAND_LINE
+
+        ON_COMMAND_LINE.set(True)
         (action or partial(_run, name))(**options)
 
     parameters = [flag for group in (*groups, flags.OUTPUT) for flag in group]
@@ -200,6 +204,10 @@ class _Notes(logging.Handler):
 
 def run(arguments: list[str] | None = None) -> int:
     """Run one command and return its exit status. Any failure is one line on standard error."""
+    return copy_context().run(_run_as_command, arguments)
+
+
+def _run_as_command(arguments: list[str] | None) -> int:
     log = logging.getLogger("qbias")
     log.handlers, log.level = [_Notes()], logging.INFO
     try:

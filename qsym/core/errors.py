@@ -1,8 +1,12 @@
 """The exceptions that all three packages raise."""
 
+import shlex
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from difflib import get_close_matches
+
+ON_COMMAND_LINE = ContextVar("on_command_line", default=False)
 
 
 class QbiasError(Exception):
@@ -28,6 +32,18 @@ def naming(place: object) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"{place}: {error}") from None
+
+
+def option(name: str, value: object = None) -> str:
+    """How the caller writes an option: as a flag on the command line, and else as a keyword.
+
+    >>> option("first_stage", "ls"), option("tau", 0.5), option("draws")
+    ("first_stage='ls'", 'tau=0.5', 'draws=')
+    """
+    if not ON_COMMAND_LINE.get():
+        return f"{name}=" if value is None else f"{name}={value!r}"
+    flag = f"--{name.replace('_', '-')}"
+    return flag if value is None else f"{flag} {shlex.quote(str(value))}"
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:
