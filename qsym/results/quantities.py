@@ -1,0 +1,86 @@
+"""b, m1 and m2 of one design at one target, each with its lattice term or its failed condition."""
+
+from dataclasses import dataclass, field
+from math import comb
+
+import sympy as sp
+
+from qsym.core.bounded import expanded_terms, require_fit, written_length
+from qsym.core.errors import ConditionError
+from qsym.core.symbols import N
+from qsym.expansion.networks import QUANTITIES
+from qsym.lattice.terms import DENOMINATOR, lattice_term
+from qsym.model.design import Design
+from qsym.moments.population import Population
+
+_COLUMNS_IN_A_MOMENT = {"m1": 2, "b": 3, "m2": 4}
+_MOST_MOMENT_TERMS = 200_000
+_LONGEST = 20_000  # symbols and operations in one entry, before it is gathered
+
+
+@dataclass
+class Expansion:
+    """b, m1 and m2 at one tau, with the symbols that depend on n still in them."""
+
+    values: dict[str, sp.Matrix] = field(default_factory=dict)
+    smooth: dict[str, sp.Matrix] = field(default_factory=dict)
+    reasons: dict[str, str] = field(default_factory=dict)
+    definitions: dict[sp.Symbol, sp.Expr] = field(default_factory=dict)
+
+
+def expand(population: Population) -> Expansion:
+    """Each quantity that exists, and the failed condition for each that does not."""
+    found, failure = Expansion(), None
+    for quantity in QUANTITIES:
+        if failure is not None:
+            found.reasons[quantity] = failure
+            continue
+        try:
+            require_expansion(population, quantity)
+            require_fit(_moment_terms(population.design, quantity), _MOST_MOMENT_TERMS)
+            smooth = population.total(quantity)
+            require_fit(max(map(written_length, smooth)), _LONGEST)
+            found.smooth[quantity] = smooth
+            lattice = lattice_term(population, quantity)
+            found.values[quantity] = smooth + lattice.value if lattice else smooth
+            found.definitions |= lattice.definitions if lattice else {}
+        except ConditionError as error:
+            found.reasons[quantity] = str(error)
+            # What m1 or b lacks, the later ones lack too; an unknown lattice term is apart.
+            failure = None if quantity in found.smooth else str(error)
+    return found
+
+
+def require_expansion(population: Population, quantity: str) -> None:
+    """Raise where the estimator is not of the kind that the expansion describes."""
+    design = population.design
+    if quantity == "m1":
+        population.require_identified()
+    if quantity != "m1" and design.iv and design.iv.method == "newton":
+        raise ConditionError(
+            "Newton steps do not reach a root of the sample moments, so the expansion does not "
+            "apply beyond the first order"
+        )
+    if quantity == "m2" and (design.iv or (design.has_instruments and design.score.jumps)):
+        raise ConditionError(
+            "the MSE expansion does not apply to a norm minimiser: it is for a root of the "
+            "sample moments, and these have none"
+        )
+
+
+def _moment_terms(design: Design, quantity: str) -> int:
+    """At most how many terms all the products of columns in one moment have."""
+    terms = sum(map(expanded_terms, {*design.columns, *design.instruments}))
+    order = _COLUMNS_IN_A_MOMENT[quantity]
+    return comb(terms + order - 1, order)
+
+
+def lattice_values(
+    design: Design, definitions: dict[sp.Symbol, sp.Expr], tau: sp.Rational | None, n: int | None
+) -> dict[sp.Symbol, sp.Expr]:
+    """The symbols of the lattice terms that this tau and n decide."""
+    level = design.score.at(tau).level
+    known = {DENOMINATOR: sp.Integer(level.q)} if level and level.is_Rational else {}
+    if n is not None:
+        known |= {symbol: value.subs(N, n) for symbol, value in definitions.items()}
+    return known

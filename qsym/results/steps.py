@@ -1,0 +1,190 @@
+"""The steps of a derivation, read from the objects that computed it."""
+
+from typing import TYPE_CHECKING
+
+import sympy as sp
+
+from qsym.algebra.tidying import tidy
+from qsym.core.bounded import with_effort
+from qsym.core.display import Equation, Step
+from qsym.core.errors import ConditionError
+from qsym.core.symbols import E, named
+from qsym.expansion import delta
+from qsym.expansion.delta import Orders, expectation
+from qsym.expansion.networks import Network, Tree, divergent_terms, error_term, networks
+from qsym.lattice.kinds import Lattice, lattice_of
+from qsym.model.scores import Score
+from qsym.moments.kernels import kernel
+from qsym.moments.population import Population
+from qsym.results.closed_forms import error_atoms
+from qsym.results.theorem import network_expression
+
+if TYPE_CHECKING:
+    from qsym.results.derivation import Derivation
+
+_DIVERGENT = E(delta.DELTAS[0] ** 2)
+
+
+def _g(orders: Orders) -> sp.Expr:
+    return sp.prod(named("g" + "'" * j) for j in orders)
+
+
+def _tree(tree: Tree) -> sp.Expr:
+    count = len(tree.children)
+    name = ("d", "V", "W")[count] if tree.sampled else f"H{count}"
+    return sp.Function(name)(*map(_tree, tree.children)) if count else named(name)
+
+
+def _network(network: Network) -> sp.Expr:
+    kernels = [sp.prod(E(_g(o)) if len(m) > 1 else _g(o) for o in m) for m in network.moments]
+    return network_expression(network, kernels)
+
+
+def _used_orders() -> list[Orders]:
+    found = {orders for network in networks("m2") for (orders,) in network.moments} | {(1,)}
+    return sorted(found, key=lambda orders: (sum(orders), len(orders)))
+
+
+def steps(derivation: "Derivation") -> list[Step]:
+    """The steps that hold at every tau."""
+    score, method = derivation.design.score, derivation.method
+    functionals = {orders: expectation(score, orders, method) for orders in _used_orders()}
+    derivatives = [
+        Equation(
+            _g((j,)),
+            tidy(form, [delta.STEP, *delta.DELTAS]),
+            f"near u = {at}" if len(score.psi.breaks) > 1 else "",
+        )
+        for at, forms in delta.local_forms(score).items()
+        for j, form in enumerate(forms)
+    ]
+    rules = {term: reduced for f in functionals.values() for term, reduced in f.rules}
+    kernels = []
+    for orders, functional in functionals.items():
+        value = kernel(score, functional) + sum(functional.divergent.values()) * _DIVERGENT
+        kernels.append(Equation(E(_g(orders)), tidy(value, [*error_atoms(value), _DIVERGENT])))
+    fixed = bool(derivation.design.regressors.rows)
+    return [
+        Step(
+            "Score",
+            "The estimator solves sum z g(t) = 0, with t = x'(beta - beta0) - u and "
+            "g(t) = -psi(-t).",
+            (Equation(delta.psi_symbol(0), score.psi.expression()),),
+        ),
+        Step(
+            "Derivatives",
+            _derivatives_text(score),
+            tuple(derivatives),
+        ),
+        Step(
+            "Rules",
+            _rules_text(derivation),
+            tuple(Equation(term, reduced) for term, reduced in rules.items()),
+        ),
+        Step(
+            "Expectations",
+            "Over the error, given the regressors. By parts, the j-th derivative of delta gives "
+            "the j-th derivative of the density.",
+            tuple(kernels),
+        ),
+        Step(
+            "Inversion",
+            "The estimator's error is a1 + a2 + a3 + ..., where d, V and W are the centred sample "
+            "means of the scaled score and its first two derivatives, and H2, H3 the means of its "
+            "second and third.",
+            tuple(
+                Equation(named(f"a{j}"), sp.Add(*(c * _tree(t) for t, c in error_term(j).items())))
+                for j in (1, 2, 3)
+            ),
+        ),
+        Step(
+            "Pairing",
+            "Two sample means give a covariance, three a third cumulant, four their three "
+            "pairings. Repeated indices are summed, and w is z times the inverse Jacobian.",
+            tuple(
+                Equation(
+                    named(name), sp.Add(*(c * _network(n) for n, c in networks(q, fixed).items()))
+                )
+                for q, name in (("b", "b^a"), ("m1", "m1^ab"), ("m2", "m2^ab"))
+            ),
+        ),
+        _checks(derivation),
+    ]
+
+
+def _derivatives_text(score: Score) -> str:
+    if score.cusps:
+        return (
+            "The score has a cusp, so the derivatives are put on the density: the j-th derivative "
+            "of E g(t)^k is E[g^k Rj], where Rj is the density's j-th derivative over the density."
+        )
+    if score.psi.breaks:
+        return "H is the step at a break, and delta its derivative."
+    return "The score is smooth, so its derivatives are the ordinary ones."
+
+
+def _rules_text(derivation: "Derivation") -> str:
+    if derivation.method.route == "smooth" or derivation.design.score.cusps:
+        return "No delta is used: each expectation is a derivative of M_j(t) = E g(t)^j."
+    if derivation.method.convention == "wang":
+        return "Wang's convention puts H for H^2 next to a delta, which the chain rule forbids."
+    return "Each follows from the chain rule. H^2 = H is used only where no delta multiplies it."
+
+
+def _checks(derivation: "Derivation") -> Step:
+    score = derivation.design.score
+    if score.cusps:
+        return Step("Checks", "With a cusp there is one route only, so none is compared.", ())
+    gathered = divergent_terms(score, derivation.method).values()
+    sums = {
+        sp.Add(*(w * _DIVERGENT for w in weights), evaluate=False): sum(weights)
+        for weights in gathered
+    }
+    agree = delta.routes_agree(score, derivation.method.convention)
+    return Step(
+        "Checks",
+        (
+            f"E delta^2 diverges. It multiplies {len(gathered)} contractions, and cancels in each. "
+            if sums
+            else "No delta is squared. "
+        )
+        + f"The delta rules {'agree' if agree else 'do NOT agree'} with the route through "
+        "M_j(t) = E g(t)^j, which uses no delta.",
+        tuple(Equation(terms, sp.expand(total)) for terms, total in sums.items()),
+    )
+
+
+def numeric_steps(derivation: "Derivation", tau: sp.Rational | None) -> list[Step]:
+    """The value of each atom, and each term of the last coefficient's result, at one tau."""
+    population: Population = derivation.population(tau)
+    design, expansion = derivation.design, derivation.expansion(tau)
+    where = "" if tau is None else f" at tau = {float(tau):g}"
+    found = []
+    if design.is_separable and population.target.has_numbers:
+        values = []
+        for orders in _used_orders():
+            try:
+                values.append(Equation(E(_g(orders)), population.kernel(orders)))
+            except ConditionError as error:
+                values.append(Equation(E(_g(orders)), None, str(error)))
+        found.append(Step(f"Values{where}", "The finite parts, at a scale of one.", tuple(values)))
+    for quantity, smooth in expansion.smooth.items():
+        weights, equations = networks(quantity, bool(design.regressors.rows)), []
+        with with_effort(derivation.effort):
+            parts = population.terms(quantity)
+        all_numbers = all(part[-1].is_number for part in parts.values())
+        for j, (network, part) in enumerate(parts.items(), 1):
+            term, value = weights[network] * _network(network), sp.factor_terms(part[-1])
+            if all_numbers:
+                equations.append(Equation(term, value))
+            else:
+                equations += [Equation(named(f"T{j}"), side) for side in (term, value)]
+        total = expansion.values.get(quantity)
+        if total is not None:
+            lattice = sp.expand(total[-1] - smooth[-1])
+            if lattice != 0 and lattice_of(design) is not Lattice.NONE:
+                equations.append(Equation(named("lattice"), lattice, lattice_of(design).value))
+            equations.append(Equation(named(quantity), sp.expand(total[-1])))
+        title = f"Terms of {quantity} for {design.terms[-1]}{where}"
+        found.append(Step(title, expansion.reasons.get(quantity, ""), tuple(equations)))
+    return found

@@ -1,0 +1,74 @@
+"""The general result for any k, in index notation."""
+
+from collections import defaultdict
+
+import sympy as sp
+
+from qsym.algebra.tidying import tidy
+from qsym.core.display import Equation
+from qsym.core.symbols import E, named
+from qsym.expansion.delta import Method, expectation
+from qsym.expansion.networks import QUANTITIES, Network, canonical, networks, slots
+from qsym.model.scores import Score
+from qsym.moments.kernels import kernel
+from qsym.results.closed_forms import error_atoms
+
+_SUMMED = "cdeghijk"
+
+LEGEND = (
+    "Repeated indices are summed. w = G^-1 z, with z the instruments (x itself if there are none). "
+    "Inside an expectation, f, f1, f2 and the score's moments are conditional on x and z. "
+    "m2 is made symmetric in a and b, and lattice terms are left out."
+)
+
+
+def network_expression(network: Network, integrands: list[sp.Expr]) -> sp.Expr:
+    """A product of expectations, with an index on every edge."""
+    summed = iter(_SUMMED)
+    factors = list(integrands)
+    for source, destination in network.edges:
+        index = "ab"[-1 - destination] if destination < 0 else next(summed)
+        factors[source] *= named(f"w^{index}")
+        if destination >= 0:
+            factors[destination] *= named(f"x_{index}")
+    return sp.prod(map(E, factors))
+
+
+def general_terms(score: Score, method: Method, quantity: str) -> sp.Expr:
+    """One of b, m1, m2: networks that are alike, or transposes, are added together."""
+    gathered: dict[tuple, list[sp.Expr]] = defaultdict(list)
+    integrands: dict[str, sp.Expr] = {}
+    for network, weight in networks(quantity).items():
+        labels = []
+        for (orders,) in network.moments:
+            value = sp.factor(kernel(score, expectation(score, orders, method)))
+            outside, inside = value.as_independent(*error_atoms(value), as_Add=False)
+            weight *= outside
+            integrands[str(inside)] = inside
+            labels.append((slots((orders,)), str(inside)))
+        flipped = [(a, b if b >= 0 or quantity == "b" else -3 - b) for a, b in network.edges]
+        gathered[min(canonical(labels, list(network.edges)), canonical(labels, flipped))].append(
+            weight
+        )
+    products = {
+        network_expression(Network((), edges), [integrands[name] for _, name in labels]): sum(
+            weights
+        )
+        for (labels, edges), weights in gathered.items()
+    }
+    return sp.Add(*(tidy(weight, []) * product for product, weight in products.items()))
+
+
+def theorem(score: Score, method: Method) -> list[Equation]:
+    """G, b, m1, m2 and the bias-corrected estimator's m2, for any k."""
+    gradient = kernel(score, expectation(score, (1,), method))
+    results = [
+        Equation(named(f"{q}^{'ab'[: QUANTITIES[q][0]]}"), general_terms(score, method, q))
+        for q in ("b", "m1", "m2")
+    ]
+    corrected = named("m2^ab") - named("b^a") * named("b^b")
+    return [
+        Equation(named("G_ab"), E(gradient * named("z_a") * named("x_b"))),
+        *results,
+        Equation(named("c2^ab"), corrected, "m2 of the estimator less b/n"),
+    ]
