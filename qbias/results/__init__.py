@@ -1,0 +1,1 @@
+"""What the commands find, and its JSON."""
