@@ -10,8 +10,8 @@ from qnum.solvers.iv.stepped import IVEstimate, fit_2sls, fit_ivqr_newton, fit_i
 from qnum.solvers.quantile import QuantileBatch, QuantileFit, fit_quantile, fit_quantile_batch
 from qnum.solvers.scored import ExpectileBatch, ExpectileFit, fit_expectile, fit_expectile_batch
 from qnum.two_stage.misreporting import ProbitFit, fit_partial_probit
-from qnum.verdicts.questions import Verdict
 from qnum.verdicts.verification import Verification, verify
+from qsym.claims.verdict import Verdict
 
 __all__ = [
     "ExpectileBatch",

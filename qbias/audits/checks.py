@@ -9,10 +9,10 @@ from qbias.audits.paper import FORMULAS, Case, Paper, Statement
 from qbias.results.records import Record, finite
 from qnum.figures import Figure
 from qnum.verdicts.figures import overall, sign_verdict
-from qnum.verdicts.questions import CONFIRMED, INCONCLUSIVE
 from qnum.verdicts.rates import read_rate
 from qnum.verdicts.sequential import critical_value
 from qsym.claims.expressions import used_definitions
+from qsym.claims.verdict import CONFIRMED, INCONCLUSIVE
 from qsym.core.errors import InputError, choice, quoted
 
 LEFT_OUT = "left out of the quick audit"

@@ -5,9 +5,9 @@ from qbias.audits.job_queue import Desk, study_keys
 from qbias.audits.paper import FORMULAS, Paper, Statement
 from qbias.files import slug
 from qbias.results.records import Record
-from qnum.verdicts.questions import CONFIRMED, INCONCLUSIVE, REFUTED
 from qsym.claims.comparison import DIFFERENT
 from qsym.claims.expressions import used_definitions
+from qsym.claims.verdict import CONFIRMED, INCONCLUSIVE, REFUTED
 from qsym.core.errors import InputError
 
 WRONG, OUTSIDE, MISPRINT, GARBLED = (

@@ -12,8 +12,8 @@ from qbias.results.records import Record, finite
 from qbias.study.settings import Study
 from qnum.figures import Figure
 from qnum.verdicts.figures import allowed_gap, overall
-from qnum.verdicts.questions import CONFIRMED, INCONCLUSIVE, REFUTED
 from qnum.verdicts.sequential import critical_value
+from qsym.claims.verdict import CONFIRMED, INCONCLUSIVE, REFUTED
 from qsym.core.errors import InputError, quoted
 
 DIFFERS = "not reproduced"

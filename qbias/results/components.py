@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 import sympy as sp
 
 from qbias.results.records import Record
-from qsym.results import fgw
 from qsym import ConditionError, Derivation
+from qsym.results import fgw
 from qsym.results.derivation import as_floats
 from qsym.results.fgw import COMPONENTS
 

@@ -9,10 +9,10 @@ from scipy.special import ndtri
 
 from qbias.data.formula import Arrays, Model
 from qbias.data.table import Reading, from_frame
-from qbias.study.fit_settings import FitStudy
 from qbias.output import csv, fit_plot
 from qbias.results.records import Record, finite
 from qbias.results.report import Report, envelope
+from qbias.study.fit_settings import FitStudy
 from qnum.inference.analysis import Analysis
 from qnum.inference.fitted import Estimator
 from qnum.inference.rolling import Rolling

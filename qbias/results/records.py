@@ -8,10 +8,10 @@ import sympy as sp
 
 from qsym import Coefficients, Derivation, Design
 from qsym.core.bounded import TOO_LARGE
-from qsym.results.derivation import as_floats
 from qsym.core.display import Equation, Step, latex, text
-from qsym.results.formulas import Formulas, too_large_note
 from qsym.core.symbols import N, real_number
+from qsym.results.derivation import as_floats
+from qsym.results.formulas import Formulas, too_large_note
 
 if TYPE_CHECKING:
     from qnum import Moments, Verdict

@@ -13,11 +13,12 @@ from qnum.simulation.runner import Runner
 from qnum.two_stage.run import DEFAULT_REPS, TwoStageRun
 from qnum.two_stage.samples import TwoStageDesign
 from qnum.verdicts.extrapolation import Limit, extrapolate
-from qnum.verdicts.questions import DERIVED, INCONCLUSIVE, Question, Verdict
+from qnum.verdicts.questions import Question
 from qnum.verdicts.sequential import Effort, decide
 from qnum.verdicts.usefulness import Comparison, Point, is_limit, with_usefulness
 from qsym.claims.claim import Claim
 from qsym.claims.expressions import Stated
+from qsym.claims.verdict import DERIVED, INCONCLUSIVE, Verdict
 from qsym.core.errors import InputError
 from qsym.core.symbols import real_number
 

@@ -6,7 +6,7 @@ from math import hypot, isfinite, nan, sqrt
 import sympy as sp
 
 from qnum.figures import Figure
-from qnum.verdicts.questions import CONFIRMED, INCONCLUSIVE, REFUTED
+from qsym.claims.verdict import CONFIRMED, INCONCLUSIVE, REFUTED
 from qsym.core.symbols import real_number
 
 

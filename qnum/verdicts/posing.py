@@ -5,9 +5,10 @@ from math import inf, isfinite, sqrt
 import sympy as sp
 
 from qnum.problem import derivation_of
-from qnum.verdicts.questions import COEFFICIENT, REFUTED, SHARP, Question, is_zero
+from qnum.verdicts.questions import COEFFICIENT, SHARP, Question, is_zero
 from qnum.verdicts.sequential import Answer
 from qsym.claims.claim import ReadClaim
+from qsym.claims.verdict import REFUTED
 from qsym.core.errors import ConditionError
 from qsym.results.derivation import Derivation, as_floats
 

@@ -10,17 +10,10 @@ from qnum.simulation.expansion_terms import RATES, length_statistics
 from qnum.simulation.run import MAX_CELLS, new_run
 from qnum.verdicts.extrapolation import Limit
 from qnum.verdicts.ladder import period
-from qnum.verdicts.questions import (
-    COARSE,
-    CONFIRMED,
-    INCONCLUSIVE,
-    REFUTED,
-    SHARP,
-    Question,
-    Verdict,
-)
+from qnum.verdicts.questions import COARSE, SHARP, Question
 from qnum.verdicts.sequential import MOST_LOOKS, Effort
 from qnum.verdicts.truth import Truth
+from qsym.claims.verdict import CONFIRMED, INCONCLUSIVE, REFUTED, Verdict
 from qsym.core.errors import ConditionError, InputError, choice, quoted
 from qsym.core.reader import read_number
 from qsym.core.rounding import rounded_up

@@ -9,7 +9,8 @@ from scipy.special import ndtri
 from qnum.exact.moments import NotCovered
 from qnum.moments import Moments
 from qnum.verdicts.extrapolation import Limit
-from qnum.verdicts.questions import CONFIRMED, INCONCLUSIVE, REFUTED, Question
+from qnum.verdicts.questions import Question
+from qsym.claims.verdict import CONFIRMED, INCONCLUSIVE, REFUTED
 from qsym.core.errors import ConditionError
 
 ERROR_RATE = 0.01

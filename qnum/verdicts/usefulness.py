@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from math import isfinite, log
 
-from qnum.verdicts.questions import CONFIRMED, Verdict
+from qsym.claims.verdict import CONFIRMED, Verdict
 from qsym.core.rounding import about, percent
 
 USEFUL = 0.1  # of the truth

@@ -16,12 +16,13 @@ from qnum.simulation.runner import Progress, Runner
 from qnum.verdicts.at_n import Index, comparison
 from qnum.verdicts.ladder import Ladder, Sizes, period
 from qnum.verdicts.posing import pose
-from qnum.verdicts.questions import DERIVED, Question, Verdict
+from qnum.verdicts.questions import Question
 from qnum.verdicts.rates import judge_rate, read_rate
 from qnum.verdicts.sequential import Answer, Effort, decide
 from qnum.verdicts.truth import Truth
 from qnum.verdicts.usefulness import with_usefulness
 from qsym.claims.claim import QUANTITIES, Claim, ReadClaim
+from qsym.claims.verdict import DERIVED, Verdict
 from qsym.core.errors import ConditionError, InputError, choice
 from qsym.model.design import Design
 from qsym.results.derivation import Derivation
