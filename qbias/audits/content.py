@@ -9,8 +9,7 @@ from qbias.audits import evidence
 from qbias.audits.paper import FORMULAS
 from qbias.audits.wording import headline, outcome
 from qbias.output import csv, latex, markdown, plot
-from qbias.output.blocks import Block, Command, Heading, Items, Paragraph, Tabulated
-from qbias.output.tables import Column, Table
+from qbias.output.blocks import Block, Column, Command, Heading, Items, Paragraph, Table, Tabulated
 from qbias.results.records import Record
 
 _VERDICTS = ("confirmed", "refuted", "inconclusive")

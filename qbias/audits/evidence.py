@@ -9,9 +9,17 @@ from statistics import median
 from qbias.audits.paper import FORMULAS
 from qbias.audits.wording import headline
 from qbias.files import slug
-from qbias.output.blocks import Block, Command, Equations, Paragraph, Picture, Tabulated
+from qbias.output.blocks import (
+    Block,
+    Column,
+    Command,
+    Equations,
+    Paragraph,
+    Picture,
+    Table,
+    Tabulated,
+)
 from qbias.output.numbers import MISSING, decimals, error_text, fixed, short
-from qbias.output.tables import Column, Table
 from qbias.results.records import Record
 from qsym.claims.comparison import DIFFERENT, SAME, SAME_BUT_LATTICE
 
@@ -136,19 +144,28 @@ def of_statement(entry: Record, source: str) -> Iterator[Block]:
         yield Paragraph(entry["text"], lead[entry["kind"]])
     yield from [Equations(entry["latex"])] if entry["latex"] else []
     yield headline(entry)
-    yield Tabulated(_checks(entry, entry["checks"]))
+    yield Tabulated(_checks(entry, entry["checks"]), numbered=False)
     if algebra := entry["algebra"]:
-        yield Paragraph(_ALGEBRA.get(algebra["outcome"], algebra["outcome"]), "Algebra")
+        yield Paragraph(
+            _ALGEBRA.get(algebra["outcome"], algebra["outcome"]),
+            "Algebra",
+            introduces=algebra["outcome"] == DIFFERENT,
+        )
         if algebra["outcome"] == DIFFERENT or (
             entry["verdict"] == "refuted" and "difference" in algebra
         ):
             yield Equations(algebra["difference"])
             yield from [Paragraph(_MOMENTS, small=True)] * ("L_{" in algebra["difference"])
-            yield Paragraph("With bias = b/n and MSE = m1/n + m2/n^2:", "Corrected", symbols=True)
+            yield Paragraph(
+                "With bias = b/n and MSE = m1/n + m2/n^2:",
+                "Corrected",
+                symbols=True,
+                introduces=True,
+            )
             yield Equations(algebra["corrected"])
     if meant := entry["meant"]:
         yield Paragraph(f"{meant['text']}. That is {meant['verdict']}.", "Perhaps meant")
-        yield Tabulated(_checks(entry, meant["checks"]))
+        yield Tabulated(_checks(entry, meant["checks"]), numbered=False)
     if entry["counterexample"]:
         yield from _counterexample(entry, source)
 
@@ -222,6 +239,9 @@ def of_table(entry: Record) -> Iterator[Block]:
     for start in range(0, count, size):
         columns = [c for j in range(start, min(start + size, count)) for c in _pair(entry, j)]
         notes = tuple(_table_notes(entry)) if start + size >= count else ()
-        yield Tabulated(Table(entry["claim"] + ", continued" * bool(start), keys + columns, notes))
+        yield Tabulated(
+            Table(entry["claim"] + ", continued" * bool(start), keys + columns, notes),
+            numbered=False,
+        )
     if entry["plot"]:
         yield Picture(stem(entry), entry["claim"], f"audit:{stem(entry)}:figure")

@@ -10,6 +10,9 @@ from qbias.documents import content, parts
 from qbias.files import CHECKPOINT
 from qbias.output import terminal
 from qbias.output.pdf import compiled
+from qbias.output.report_page import report_blocks
+from qbias.output.tables import tables
+from qbias.results.base import Result
 from qbias.results.records import Record
 from qbias.results.report import envelope, save_result
 from qbias.results.saved import blaming, is_saved
@@ -88,4 +91,5 @@ def _document(found: list[Record], prefix: str) -> tuple[Record, dict[str, bytes
 def show(data: Record) -> None:
     """Each study's tables in the terminal."""
     for part in data["parts"]:
-        terminal.show(part["result"], (), None)
+        result = part["result"]
+        terminal.show(report_blocks(Result.model_validate(result), (), tables(result)))

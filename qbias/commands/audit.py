@@ -164,6 +164,6 @@ def _written(data: Record, out: str | Path | None, pdf: bool) -> Record:
 def show(data: Record) -> None:
     """Each paper's verdicts in the terminal; and the evidence, if a single entry was asked for."""
     if len(entries := [*data["verdicts"], *data["illustrations"]]) == 1:
-        terminal.show_blocks(content.entry_blocks(entries[0], data["papers"][0]))
+        terminal.show([*content.entry_blocks(entries[0], data["papers"][0])])
         return
-    terminal.show_blocks(content.overview(data))
+    terminal.show([*content.overview(data)])

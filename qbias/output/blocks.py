@@ -1,13 +1,38 @@
 """What a document is made of, apart from how a medium renders it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from qbias.output.formula_check import check_formulas
-from qbias.output.tables import Table
+from qsym.core.display import Step
+
+
+@dataclass(frozen=True)
+class Column:
+    """`latex` is the header as mathematics, where it is a symbol; a user's header is `as_typed`."""
+
+    header: str
+    cells: list[str]
+    numeric: bool = True
+    latex: str | None = None
+    as_typed: bool = False
+
+
+@dataclass(frozen=True)
+class Table:
+    caption: str
+    columns: list[Column]
+    notes: tuple[str, ...] = ()
+
+    @property
+    def rows(self) -> list[tuple[str, ...]]:
+        return list(zip(*(column.cells for column in self.columns), strict=True))
 
 
 @dataclass(frozen=True)
 class Heading:
+    """Levels 1 and 2 are numbered sections in LaTeX; level 3 is a line in bold."""
+
     text: str
     level: int = 2
     label: str | None = None
@@ -15,17 +40,32 @@ class Heading:
 
 @dataclass(frozen=True)
 class Paragraph:
-    """With `symbols`, the text is the program's own, and its symbols are set as mathematics."""
+    """With `symbols`, the text is the program's own, and its symbols are set as mathematics.
+
+    One that `introduces` equations is left out wherever they are.
+    """
 
     text: str
     lead: str = ""
     symbols: bool = False
     small: bool = False
+    introduces: bool = False
 
 
 @dataclass(frozen=True)
 class Items:
+    """`compact` ones run together on a page, as one paragraph."""
+
     pairs: dict[str, str]
+    compact: bool = False
+
+
+@dataclass(frozen=True)
+class Steps:
+    """Equations that each medium draws in its own way. `worked` ones need not fit on a screen."""
+
+    steps: Sequence[Step]
+    worked: bool = False
 
 
 @dataclass(frozen=True)
@@ -40,11 +80,12 @@ class Equations:
 
 @dataclass(frozen=True)
 class Tabulated:
-    """A table with no label has no number. In Markdown, each row's first cell leads to its link."""
+    """In Markdown, each row's first cell leads to its link."""
 
     table: Table
     label: str | None = None
     links: tuple[str, ...] = ()
+    numbered: bool = True
 
 
 @dataclass(frozen=True)
@@ -62,4 +103,9 @@ class Command:
     text: str
 
 
-Block = Heading | Paragraph | Items | Equations | Tabulated | Picture | Command
+@dataclass(frozen=True)
+class Notes:
+    notes: Sequence[str]
+
+
+Block = Heading | Paragraph | Items | Steps | Equations | Tabulated | Picture | Command | Notes

@@ -83,7 +83,7 @@ def _character(c: str) -> str:
     if c.isspace() or not c.isprintable():
         return " "
     if c.isascii():
-        return c + "{}" * (c in "-'")  # no ligatures
+        return c + "{}" if c in "-'" else c  # no ligatures
     if "α" <= c <= "ω" or "Α" <= c <= "Ω":
         name = unicodedata.name(c).split()[-1].lower().replace("lamda", "lambda")
         return f"$\\{name.capitalize() if c.isupper() else name}$"

@@ -1,4 +1,4 @@
-"""A report as LaTeX: booktabs tables, and formulas."""
+"""Blocks as LaTeX, through the templates."""
 
 import re
 from collections.abc import Sequence
@@ -6,12 +6,11 @@ from functools import cache
 
 import jinja2
 
-from qbias.output import tables as content
-from qbias.output.blocks import Block
+from qbias.output.blocks import Block, Column, Table
 from qbias.output.escaping import escape, prose
 from qbias.output.numbers import MISSING
-from qbias.results.records import Record
-from qsym.core.display import Step, aligned
+from qbias.results.base import qbias_version
+from qsym.core.display import aligned
 
 
 @cache
@@ -35,7 +34,7 @@ def _environment() -> jinja2.Environment:
     return environment
 
 
-def _header(column: content.Column) -> str:
+def _header(column: Column) -> str:
     if column.latex:
         return f"${column.latex}$"
     if column.as_typed:
@@ -44,7 +43,7 @@ def _header(column: content.Column) -> str:
     return escape(re.sub(r"^[a-z](?=[a-z])", lambda first: first[0].upper(), column.header))
 
 
-def _cells(row: Sequence[str], columns: Sequence[content.Column]) -> str:
+def _cells(row: Sequence[str], columns: Sequence[Column]) -> str:
     return " & ".join(
         _number(c) if column.numeric else escape(c) for c, column in zip(row, columns, strict=True)
     )
@@ -60,14 +59,14 @@ def _number(cell: str) -> str:
     return "$" + re.sub(r"e\+?(-?)0*(\d+)", r"{\\times}10^{\1\2}", cell) + "$"
 
 
-def _size(table: content.Table) -> str:
+def _size(table: Table) -> str:
     width = sum(2 + max(map(len, [column.header, *column.cells])) for column in table.columns)
     size = r"\small" if width <= 105 else r"\footnotesize" if width <= 118 else r"\scriptsize"
     gap = 4.5 if len(table.columns) <= 11 else 3
     return rf"{size}\setlength{{\tabcolsep}}{{{gap}pt}}"
 
 
-def _widest(table: content.Table) -> list[str]:
+def _widest(table: Table) -> list[str]:
     """An unprinted row of these gives the header its widths on LaTeX's first run."""
     return [max(column.cells, key=len, default="") for column in table.columns]
 
@@ -76,20 +75,14 @@ def _render(template: str, **values: object) -> str:
     return _environment().get_template(template).render(**values)
 
 
-def _design(data: Record) -> str:
-    return "; ".join(f"{label}: {value}" for label, value in data["design"].items()) + "."
-
-
-def tables(data: Record) -> str:
-    return _render("tables.tex", data=data, design=_design(data), tables=content.tables(data))
-
-
-def formulas(data: Record, sections: Sequence[Step]) -> str:
-    return _render("formulas.tex", data=data, design=_design(data), sections=sections)
+def standalone(blocks: Sequence[Block]) -> str:
+    """A file that compiles alone, and can also be input into a paper."""
+    return _render("standalone.tex", blocks=blocks, version=qbias_version())
 
 
 def fragment(blocks: Sequence[Block]) -> str:
-    return _render("part.tex", blocks=blocks)
+    """A part of a document."""
+    return _render("fragment.tex", blocks=blocks)
 
 
 def document(stems: Sequence[str], is_appendix: bool) -> str:

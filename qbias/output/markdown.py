@@ -1,11 +1,9 @@
-"""Markdown with mathematics: a report for Jupyter, or a document."""
+"""Blocks as Markdown with mathematics, for Jupyter or a file."""
 
 import re
 from collections.abc import Sequence
 
 from qbias.output import blocks
-from qbias.output.tables import Table, tables
-from qbias.results.records import Record
 from qsym.core.display import Step, aligned
 
 _DOUBTFUL_SIGN = re.compile(r"""[^A-Za-z0-9 .,:;?'"()/%^=+@\-\x80-\U0010ffff]""")
@@ -30,26 +28,20 @@ def anchor(heading: str) -> str:
     return re.sub(r"[^\w -]", "", " ".join(heading.lower().split())).replace(" ", "-")
 
 
-def table(table: Table, links: Sequence[str] = ()) -> str:
+def _table(table: blocks.Table, links: Sequence[str]) -> str:
     rule = ["--:" if column.numeric else ":--" for column in table.columns]
     rows = [list(map(escape, row)) for row in table.rows]
     for row, link in zip(rows, links, strict=False):
         row[0] = f"[{row[0]}]({link})"
     lines = [[escape(c.header) for c in table.columns], rule, *rows]
     body = "\n".join(f"| {' | '.join(line)} |" for line in lines)
-    caption = [f"**{escape(table.caption)}**"] * bool(table.caption)
+    caption = [f"**{escape(table.caption)}**"] if table.caption else []
     return "\n\n".join([*caption, body, *map(_paragraph, table.notes)])
 
 
-def document(data: Record, sections: Sequence[Step]) -> str:
-    parts = [f"### {escape(data['title'])}"] if data["title"] else []
-    parts.append(_block(blocks.Items(data["design"])))
-    for section in sections:
-        parts.append(f"**{escape(section.title)}.** {escape(section.text)}")
-        parts += [f"$${aligned(section.equations)}$$"] * bool(section.equations)
-    return "\n\n".join(
-        [*parts, *map(table, tables(data)), *(f"Note: {escape(n)}" for n in data["notes"])]
-    )
+def _step(step: Step) -> str:
+    words = _block(blocks.Paragraph(step.text, step.title))
+    return f"{words}\n\n$${aligned(step.equations)}$$" if step.equations else words
 
 
 def _block(block: blocks.Block) -> str:
@@ -62,15 +54,19 @@ def _block(block: blocks.Block) -> str:
             return _paragraph(block.text)
         case blocks.Items():
             return "\n".join(f"- {escape(k)}: {escape(v)}" for k, v in block.pairs.items())
+        case blocks.Steps():
+            return "\n\n".join(map(_step, block.steps))
         case blocks.Equations():
             bodies = re.findall(r"\\begin\{align\*\}(.*?)\\end\{align\*\}", block.latex, re.S)
             return "\n\n".join(f"$$\n\\begin{{aligned}}{b}\\end{{aligned}}\n$$" for b in bodies)
         case blocks.Tabulated():
-            return table(block.table, block.links)
+            return _table(block.table, block.links)
         case blocks.Picture():
             return f"![{escape(block.caption)}]({block.stem}.png)"
         case blocks.Command():
             return f"    {_one_line(block.text)}"
+        case blocks.Notes():
+            return "\n\n".join(f"Note: {escape(note)}" for note in block.notes)
 
 
 def page(content: Sequence[blocks.Block]) -> str:

@@ -1,7 +1,8 @@
 """The content of each table, built from a report's JSON alone."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
+from qbias.output.blocks import Column, Table
 from qbias.output.numbers import MISSING, column, decimals, error_text, fixed, short
 from qbias.results.records import Record
 from qsym.core.rounding import about, percent, rounded_up
@@ -9,28 +10,6 @@ from qsym.core.rounding import about, percent, rounded_up
 _NAMES = {"bias": "Bias", "mse": "MSE"}
 _SUBJECTS = _NAMES | {"rate": "Rate", "limit": "Limit", "variance": "Variance"}
 _LONGEST_LABEL = 24
-
-
-@dataclass(frozen=True)
-class Column:
-    """`latex` is the header as mathematics, where it is a symbol; a user's header is `as_typed`."""
-
-    header: str
-    cells: list[str]
-    numeric: bool = True
-    latex: str | None = None
-    as_typed: bool = False
-
-
-@dataclass(frozen=True)
-class Table:
-    caption: str
-    columns: list[Column]
-    notes: tuple[str, ...] = ()
-
-    @property
-    def rows(self) -> list[tuple[str, ...]]:
-        return list(zip(*(column.cells for column in self.columns), strict=True))
 
 
 def tables(data: Record) -> list[Table]:

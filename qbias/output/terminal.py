@@ -1,7 +1,7 @@
-"""A report in the terminal."""
+"""Blocks in the terminal, and a progress bar."""
 
 import sys
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from time import monotonic
 from typing import Any
@@ -12,10 +12,18 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 from rich.table import Table as RichTable
 from rich.text import Text
 
-from qbias.output import blocks, equations
-from qbias.output.tables import Table, tables
-from qbias.results.records import Record
-from qsym.core.display import Step
+from qbias.output import equations
+from qbias.output.blocks import (
+    Block,
+    Command,
+    Heading,
+    Items,
+    Notes,
+    Paragraph,
+    Steps,
+    Table,
+    Tabulated,
+)
 
 _SECONDS_BETWEEN_LINES = 30
 _WIDTH_IN_A_FILE = 100
@@ -27,38 +35,40 @@ def _plain(words: str) -> Text:
     return Text("".join(c if c.isprintable() else " " for c in words))
 
 
-def show(data: Record, sections: Sequence[Step], console: Console | None) -> None:
+def show(blocks: Sequence[Block], console: Console | None = None) -> None:
+    """Pictures, and equations that are LaTeX already, are left to the files."""
     console = console or Console(width=None if sys.stdout.isatty() else _WIDTH_IN_A_FILE)
-    if data["title"]:
-        console.print(_plain(data["title"]), style="bold")
-    width = max(map(len, data["design"]))
-    for label, value in data["design"].items():
-        console.print(_plain(f"{label:{width}}  {value}"))
-    # A worked derivation is long in any case, so it keeps the clearer drawing.
-    drawn = equations.drawn(sections, console.width, console.options.ascii_only, "steps" in data)
-    for section, lines in zip(sections, drawn, strict=True):
+    # Formulas are laid out for the console's width, and then the notes keep to it too.
+    has_formulas = any(isinstance(block, Steps) for block in blocks)
+    for block in blocks:
+        match block:
+            case Heading() | Command():
+                console.print(_plain(block.text), style="bold", soft_wrap=True)
+            case Paragraph(introduces=False):
+                console.print(_plain(f"{block.lead}. {block.text}" if block.lead else block.text))
+            case Items():
+                width = max(map(len, block.pairs), default=0)
+                for label, value in block.pairs.items():
+                    console.print(_plain(f"{label:{width}}  {value}"))
+            case Steps():
+                _show_steps(block, console)
+            case Tabulated():
+                _show_table(block.table, console)
+            case Notes():
+                console.print()
+                for note in block.notes:
+                    console.print(_plain(f"Note: {note}"), soft_wrap=not has_formulas)
+
+
+def _show_steps(block: Steps, console: Console) -> None:
+    drawn = equations.drawn(block.steps, console.width, console.options.ascii_only, block.worked)
+    for step, lines in zip(block.steps, drawn, strict=True):
         console.print()
-        console.print(_plain(section.title), style="bold")
-        if section.text:
-            console.print(_plain(section.text))
+        console.print(_plain(step.title), style="bold")
+        if step.text:
+            console.print(_plain(step.text))
         for line in lines:
             console.print(Text(line), soft_wrap=True)
-    for table in tables(data):
-        _show_table(table, console)
-    for i, note in enumerate(data["notes"]):
-        console.print(Text("\n" * (i == 0) + "Note: ") + _plain(note), soft_wrap=not sections)
-
-
-def show_blocks(content: Iterable[blocks.Block]) -> None:
-    """A document's words and tables; its equations and pictures are for the files."""
-    console = Console()
-    for block in content:
-        if isinstance(block, blocks.Tabulated):
-            _show_table(block.table, console)
-        elif isinstance(block, blocks.Heading | blocks.Command):
-            console.print(_plain(block.text), style="bold", soft_wrap=True)
-        elif isinstance(block, blocks.Paragraph) and not block.text.endswith(":"):
-            console.print(_plain(f"{block.lead}. " * bool(block.lead) + block.text))
 
 
 def _show_table(table: Table, console: Console) -> None:

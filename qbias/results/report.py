@@ -7,6 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from qbias.files import write_all
+from qbias.output.blocks import Block
+from qbias.output.report_page import report_blocks
+from qbias.output.tables import tables
+from qbias.results.base import Result
 from qbias.results.records import Record
 from qbias.study.settings import Study
 from qsym import Derivation
@@ -96,7 +100,7 @@ class Report:
         """The tables, as a file that compiles alone and can also be `\\input` into a paper."""
         from qbias.output import latex
 
-        return latex.tables(self.data)
+        return latex.standalone(self._blocks(sections=()))
 
     def save(self, folder: str | Path) -> list[Path]:
         """Write result.json, table.tex and the command's other files, and return their paths."""
@@ -104,6 +108,10 @@ class Report:
         return write_all(
             Path(folder), {name: text.encode() for name, text in texts.items()} | self._files()
         )
+
+    def _blocks(self, sections: tuple[Step, ...]) -> list[Block]:
+        result = Result.model_validate(self.data)
+        return report_blocks(result, sections, tables(self.data), worked="steps" in self.data)
 
     def _curves(self) -> list[Record]:
         from qbias.output import plot
@@ -115,14 +123,15 @@ class Report:
 
         files = plot.bias_figure(self.data, self._curves())
         if self._sections:
-            files["formulas.tex"] = latex.formulas(self.data, self._sections).encode()
+            blocks = report_blocks(Result.model_validate(self.data), self._sections, ())
+            files["formulas.tex"] = latex.standalone(blocks).encode()
         return files
 
     def show(self, console: Any = None) -> None:
         """Print to the terminal, or to a Rich console."""
         from qbias.output import terminal
 
-        terminal.show(self.data, self._sections, console)
+        terminal.show(self._blocks(self._sections), console)
 
     def __repr__(self) -> str:
         from rich.console import Console
@@ -134,4 +143,4 @@ class Report:
     def _repr_markdown_(self) -> str:
         from qbias.output import markdown
 
-        return markdown.document(self.data, self._sections)
+        return markdown.page(self._blocks(self._sections))
