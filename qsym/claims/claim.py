@@ -11,7 +11,8 @@ from sympy.series.gruntz import gruntz
 
 from qsym.claims.expressions import Stated
 from qsym.core.bounded import attempt
-from qsym.core.errors import ConditionError, InputError, choice, quoted
+from qsym.core.errors import ConditionError, InputError, choice, naming, quoted
+from qsym.core.reader import as_text
 from qsym.core.symbols import TAU, N, precise, real_number
 from qsym.results.derivation import Derivation
 
@@ -29,17 +30,28 @@ class Claim:
     Attributes:
         quantity: "bias" or "mse".
         formula: An expression in tau, n, the design's parameters, f, f1, f2 (the error's density
-            and its derivatives at the target) and expectations such as E(x1**3).
+            and its derivatives at the target) and expectations such as E(x1**3). A SymPy
+            expression is kept as its text.
         name: What to call it; by default its formula.
         term: The coefficient; by default the last.
         where: (name, expression) pairs that define further names in the formula.
+
+    >>> from qsym import n, tau
+    >>> Claim("bias", (1 - tau) / n).formula
+    '(1 - tau)/n'
     """
 
     quantity: str
-    formula: str
+    formula: str | sp.Expr
     name: str | None = None
     term: str | None = None
-    where: tuple[tuple[str, str], ...] = ()
+    where: tuple[tuple[str, str | sp.Expr], ...] = ()
+
+    def __post_init__(self) -> None:
+        with naming(f"the claimed {self.quantity}"):
+            where = tuple((str(name), as_text(value)) for name, value in dict(self.where).items())
+            object.__setattr__(self, "formula", as_text(self.formula))
+            object.__setattr__(self, "where", where)
 
     def index(self, terms: tuple[str, ...]) -> int:
         return terms.index(choice(self.term or terms[-1], terms, "term"))

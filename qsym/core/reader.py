@@ -1,7 +1,8 @@
 """Reads a user's mathematics into SymPy without running any of it.
 
 The text is split into numbers, names and operators, parsed by `ast` (which only parses), and
-the tree is rebuilt from a fixed list of operations.
+the tree is rebuilt from a fixed list of operations. A SymPy expression is first written as text, so
+that both pass the same checks.
 """
 
 import ast
@@ -9,13 +10,15 @@ import operator
 import re
 import unicodedata
 from collections.abc import Callable, Mapping
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import Any
 
 import sympy as sp
+from sympy.core.function import AppliedUndef
+from sympy.printing.str import StrPrinter
 
 from qsym.core.errors import InputError, naming, quoted, suggestion
-from qsym.core.symbols import Phi_inv, named, normal_cdf, normal_pdf
+from qsym.core.symbols import HALF, E, Phi_inv, named, normal_cdf, normal_pdf
 
 MAX_LENGTH = 4000
 MAX_DEPTH = 120
@@ -90,7 +93,7 @@ _COMPARISONS = {ast.Lt: sp.Lt, ast.LtE: sp.Le, ast.Gt: sp.Gt, ast.GtE: sp.Ge, as
 
 
 def read(
-    text: str,
+    text: str | sp.Expr,
     what: str,
     names: Mapping[str, sp.Expr] | None = None,
     functions: Mapping[str, Function] | None = None,
@@ -101,7 +104,7 @@ def read(
     5*lambda**2/2
     """
     with naming(f"{what} {quoted(text)}"):
-        source, leaves = _tokenise(text)
+        source, leaves = _tokenise(as_text(text))
         try:
             tree = ast.parse(source, mode="eval").body
         except (SyntaxError, RecursionError, MemoryError):
@@ -116,10 +119,24 @@ def read(
 
 def read_number(text: object, what: str) -> sp.Expr:
     """Read a constant such as 0.25, 1/3 or sqrt(2)."""
-    value = read(str(text), what)
+    value = read(text, what)
     if not (value.is_number and value.is_real):
         raise InputError(f"{what} must be a number, not {quoted(text)}")
     return value
+
+
+def as_text(value: object) -> str:
+    """The text that `read` turns back into this SymPy expression; for anything else, its `str`.
+
+    A symbol counts by its name alone, and a float by its decimal digits.
+
+    >>> u, tau = sp.symbols("u tau")
+    >>> as_text(tau - sp.Heaviside(-u)), as_text(sp.Piecewise((0.5 * u, u < 0), (sp.E, True)))
+    ('tau - step(-u)', 'piecewise(0.5*u, (u < 0), e)')
+    """
+    if not isinstance(value, sp.Basic | sp.MatrixBase):
+        return str(value)
+    return _Writer({"full_prec": False}).doprint(value)
 
 
 def plain_letters(text: str) -> str:
@@ -170,6 +187,54 @@ def _condition(value: sp.Basic) -> sp.Basic:
     if isinstance(value, sp.Piecewise) and [pair.expr for pair in value.args] == [1, 0]:
         return value.args[0].cond
     raise InputError("a condition must be a comparison such as u < 0")
+
+
+class _Writer(StrPrinter):
+    """SymPy's `str`, with the reader's spellings. It refuses what the reader would misread."""
+
+    printmethod = None  # no expression prints itself
+    _AS_IN_SYMPY = (sp.Add, sp.Mul, sp.Pow, sp.Rational, sp.Float)
+
+    def _print(self, node: Any, **options: Any) -> str:
+        def listed(parts: Any, separator: str = ", ") -> str:
+            return f"({separator.join(map(self._print, parts))})"
+
+        match node:
+            case sp.MatrixBase() | sp.MatrixExpr():
+                raise InputError("a matrix is not one expression; give one of its entries")
+            case sp.Symbol(name=name):
+                is_name = re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", plain_letters(name))
+                if not is_name or node.is_Dummy or plain_letters(name) in {*CONSTANTS, *_WORDS}:
+                    raise InputError(f"a symbol cannot be called {quoted(node)}")
+                return name
+            case sp.Heaviside(args=(x, at_zero)):
+                if at_zero == HALF:
+                    return f"step{listed([x])}"
+                return self._print(sp.Piecewise((0, x < 0), (1, x > 0), (at_zero, True)))
+            case sp.Piecewise():
+                *parts, last_condition = chain(*node.args)
+                if last_condition != sp.true:
+                    raise InputError("a Piecewise must end with (value, True)")
+                return f"piecewise{listed(parts)}"
+            case sp.Max() | sp.Min():
+                return type(node).__name__.lower() + listed(node.args)
+            case sp.And() | sp.Or():
+                return listed(node.args, f" {type(node).__name__.lower()} ")
+            case sp.Ne(args=(left, right)):
+                return self._print((left < right) | (left > right))
+            case sp.Rel():
+                return listed(node.args, f" {node.rel_op} ")
+            case sp.Not() | sp.ITE() | sp.Xor() if node.to_nnf() != node:
+                return self._print(node.to_nnf())
+            case AppliedUndef() | E():
+                return type(node).__name__ + listed(node.args)
+            case sp.Function() if type(node).__name__ in FUNCTIONS:
+                return type(node).__name__ + listed(node.args)
+        if node == sp.E:
+            return "e"
+        if isinstance(node, self._AS_IN_SYMPY) or node in (sp.pi, sp.oo, -sp.oo):
+            return super()._print(node, **options)
+        raise InputError(f"SymPy's {type(node).__name__} cannot be read, in {quoted(node)}")
 
 
 class _Builder:

@@ -9,7 +9,7 @@ from typing import Any
 import sympy as sp
 
 from qsym.core.errors import InputError, naming, quoted, suggestion
-from qsym.core.reader import FUNCTIONS, plain_letters, read
+from qsym.core.reader import FUNCTIONS, as_text, plain_letters, read
 from qsym.core.symbols import P, U
 from qsym.laws import from_formula as typed
 from qsym.laws.discrete import DISCRETE, AnyShape, discrete
@@ -53,9 +53,11 @@ def read_law(source: Any, values: Values | None = None, what: str = "the law") -
 def read_random(source: Any, values: Values, what: str) -> tuple[sp.Expr, dict[sp.Symbol, Law]]:
     """Read an expression in which each law stands for a new, independent variable."""
     variable = sp.Dummy(real=True)
-    if not isinstance(source, str):
+    if not _is_written(source):
         law = source if isinstance(source, Law) else foreign_law(source, values)
         return variable, {variable: law}
+    with naming(what):
+        source = as_text(source)
     if match := _TYPED.fullmatch(source):
         return variable, {variable: _typed(source, match[1], match[2], match[3], values, what)}
     name = plain_letters(source).strip()
@@ -75,7 +77,14 @@ def read_random(source: Any, values: Values, what: str) -> tuple[sp.Expr, dict[s
 
 def law_text(source: Any, laws: dict[sp.Symbol, Law]) -> str:
     """How a law is shown: as the user typed it, or by its name if it is a Python object."""
-    return " ".join(source.split()) if isinstance(source, str) else next(iter(laws.values())).text
+    if _is_written(source):
+        return " ".join(as_text(source).split())
+    return next(iter(laws.values())).text
+
+
+def _is_written(source: Any) -> bool:
+    """Whether it is text or a SymPy expression, and not an object that is itself a law."""
+    return isinstance(source, str | sp.Basic) and not hasattr(source, "pspace")
 
 
 def as_law(text: str, expression: sp.Expr, laws: dict[sp.Symbol, Law]) -> Law | None:

@@ -5,9 +5,10 @@ import sympy as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import qsym
 from qsym.core.errors import InputError
-from qsym.core.reader import read
-from qsym.core.symbols import named
+from qsym.core.reader import as_text, read, read_number
+from qsym.core.symbols import E, Phi_inv, named
 
 
 @pytest.mark.parametrize(
@@ -76,3 +77,78 @@ WORDS += ["==", "=", "if", "else", "and", "exp(", "log(", "max(", "abs(", "gamma
 def test_only_input_errors_come_out(text):
     with contextlib.suppress(InputError):
         assert isinstance(read(text + ")" * (text.count("(") - text.count(")")), "it"), sp.Expr)
+
+
+A, B = named("a"), named("lambda")
+
+
+def compound(parts):
+    pairs = st.tuples(parts, parts)
+    relations = st.sampled_from([sp.Lt, sp.Le, sp.Gt, sp.Ge, sp.Eq, sp.Ne])
+    compared = st.builds(lambda relation, x: relation(A, x), relations, LEAVES)
+    conditions = compared | st.builds(lambda p, q: p | ~(q & (B > 0)), compared, compared)
+    functions = [sp.Abs, sp.sign, sp.Heaviside, sp.erf, sp.atan, sp.cos, lambda x: -x]
+    functions += [lambda x: sp.Heaviside(x, 1), lambda x: (2 + x**2) ** sp.Rational(-3, 2)]
+    return st.one_of(
+        pairs.map(sum),
+        pairs.map(sp.prod),
+        st.builds(lambda f, x: f(x, B), st.sampled_from([sp.Max, sp.Min]), parts),
+        st.builds(lambda f, x: f(x), st.sampled_from(functions), parts),
+        st.builds(lambda x, c, y: sp.Piecewise((x, c), (y, True)), parts, conditions, parts),
+    )
+
+
+LEAVES = st.sampled_from([A, B, sp.E, sp.pi, sp.S.One, sp.Rational(-2, 3), sp.Float(0.25)])
+
+
+@settings(max_examples=60)
+@given(st.deferred(lambda: compound(compound(LEAVES) | LEAVES)))
+def test_a_sympy_expression_is_read_back_with_its_value(expression):
+    back = read(expression, "it")
+    for a, b in [(1, 1), (0, -2), (sp.Rational(-2, 3), 0)]:
+        point = {A: sp.S(a), B: sp.S(b)}
+        assert float(back.subs(point)) == pytest.approx(float(expression.subs(point)))
+
+
+@pytest.mark.parametrize(
+    "expression",
+    [
+        sp.Piecewise((A, (A < 0) & (B >= 1)), (sp.exp(-A), sp.Eq(A, 2)), (sp.oo, True)),
+        sp.Max(-1, sp.Min(1, A)) - sp.Heaviside(-A) * sp.sign(B) / sp.Abs(A),
+        sp.E * sp.pi ** sp.Rational(-1, 3) + sp.log(A) * sp.gamma(B) - Phi_inv(A),
+        E(A**3) / E(A**2) ** 2 + sp.frac(A) + sp.floor(B) + sp.ceiling(A),
+    ],
+    ids=str,
+)
+def test_a_sympy_expression_is_read_back_as_it_was(expression):
+    assert read(as_text(expression), "it", functions={"E": E}) == expression
+
+
+@pytest.mark.parametrize(
+    ("expression", "cause"),
+    [
+        (sp.besselj(0, A), "besselj"),
+        (sp.Integral(A, A), "Integral"),
+        (sp.EulerGamma * A, "EulerGamma"),
+        (sp.I * A, "ImaginaryUnit"),
+        (sp.Symbol("e"), "cannot be called 'e'"),
+        (sp.Symbol("a+b"), "cannot be called"),
+        (sp.Piecewise((1, A > 0)), "must end with"),
+        (sp.Matrix([A]), "one of its entries"),
+    ],
+    ids=str,
+)
+def test_a_sympy_expression_that_would_be_misread_is_refused(expression, cause):
+    with pytest.raises(InputError, match=cause):
+        as_text(expression)
+
+
+def test_sympy_expressions_do_for_text_whatever_their_symbols_assume():
+    tau, n, z1 = sp.symbols("tau n z1", integer=True)
+    assert read(tau / n, "it", {"tau": qsym.tau, "n": qsym.n}) == qsym.tau / qsym.n
+    assert read_number(sp.E / 2, "it") == sp.E / 2
+    claim = qsym.Claim("bias", sp.Function("E")(A**3) * B / n, where=((B, 1 - tau),))
+    assert claim == qsym.Claim("bias", "lambda*E(a**3)/n", where=(("lambda", "1 - tau"),))
+    error, options = sp.Function("normal")(0, 2), {"z": "uniform(0, 1)", "estimator": "ivqr"}
+    design = qsym.read_design(error, z1 + qsym.u / 4, **options)
+    assert design.summary == qsym.read_design("normal(0, 2)", "u/4 + z1", **options).summary
