@@ -14,6 +14,7 @@ from qbias.output.blocks import (
     Tabulated,
 )
 from qbias.output.tables import tables
+from qbias.results.fit import FitResult
 from qbias.results.records import Record
 
 _MODEL = (
@@ -72,7 +73,7 @@ def files(parts: list[Record], prefix: str) -> dict[str, bytes]:
     for part in parts:
         result, stem = part["result"], f"appendix-{part['name']}"
         pictures = (
-            plot.pictures(fit_plot.figure(result), f"{stem}-figure")
+            plot.pictures(fit_plot.figure(FitResult.model_validate(result)), f"{stem}-figure")
             if result["command"] == "fit"
             else plot.bias_figure(result, part["curves"], f"{stem}-figure")
         )

@@ -1,9 +1,9 @@
 """The content of each table, built from a report's JSON alone."""
 
-from dataclasses import replace
-
 from qbias.output.blocks import Column, Table
+from qbias.output.fit_tables import fit_tables
 from qbias.output.numbers import MISSING, column, decimals, error_text, fixed, short
+from qbias.results.fit import FitResult
 from qbias.results.records import Record
 from qsym.core.rounding import about, percent, rounded_up
 
@@ -15,9 +15,9 @@ _LONGEST_LABEL = 24
 def tables(data: Record) -> list[Table]:
     if data.get("two_stage"):
         return _two_stage(data)
-    own = {"derive": _derived, "simulate": _simulated, "verify": _verified, "fit": _fitted}[
-        data["command"]
-    ](data)
+    if data["command"] == "fit":
+        return fit_tables(FitResult.model_validate(data))
+    own = {"derive": _derived, "simulate": _simulated, "verify": _verified}[data["command"]](data)
     return own + _components([row for row in data["rows"] if row.get("components")])
 
 
@@ -181,39 +181,6 @@ def _performance(rows: list[Record]) -> list[Table]:
         ]
     note = "MAE is the mean absolute error. Each column shows two digits of its standard error."
     return [Table("Before and after the correction", columns, (note,))]
-
-
-def _fitted(data: Record) -> list[Table]:
-    """A table for each term, since terms differ in their units."""
-    keys = {"estimate": "estimate", "se": "s.e.", "bias": "bias", "corrected": "corrected"}
-    keys |= (
-        {"mse_first": "MSE to 1/n", "mse_second": "MSE to 1/n²"}
-        if "windows" in data
-        else {"low": "low", "high": "high"}
-    )
-    keys |= {"q": "q"} if "q" in data["rows"][0] else {}
-    if data["correction"] == "none":
-        del keys["bias"], keys["corrected"]
-    found = []
-    for term in dict.fromkeys(row["term"] for row in data["rows"]):
-        rows = [row for row in data["rows"] if row["term"] == term]
-        places = decimals(
-            [row["estimate"] for row in rows], [row["se"] and row["se"] / 100 for row in rows]
-        )
-        columns = [
-            Column(
-                header,
-                column(values, [v and v / 100 for v in values])
-                if key.startswith("mse")
-                else [fixed(v, places) for v in values],
-            )
-            for key, header in keys.items()
-            for values in [[row[key] for row in rows]]
-        ]
-        found.append(Table(term, [_keys(rows)[0], *columns]))
-    centre = "estimate" if data["correction"] == "none" else "corrected estimate"
-    note = f"Low and high bound the {data['level']:.0%} interval around the {centre}."
-    return found if "windows" in data else [*found[:-1], replace(found[-1], notes=(note,))]
 
 
 def _source(data: Record) -> str:

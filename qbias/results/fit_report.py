@@ -10,6 +10,7 @@ from scipy.special import ndtri
 from qbias.data.formula import Arrays, Model
 from qbias.data.table import Reading, from_frame
 from qbias.output import csv, fit_plot
+from qbias.results.fit import FitResult
 from qbias.results.records import Record, finite
 from qbias.results.report import Report, envelope
 from qbias.study.fit_settings import FitStudy
@@ -148,7 +149,7 @@ class FitReport(Report):
 
     def plot(self) -> Any:
         """A matplotlib figure: the coefficients across tau with intervals, and the bias's parts."""
-        return fit_plot.figure(self.data)
+        return fit_plot.figure(FitResult.model_validate(self.data))
 
     def _files(self) -> dict[str, bytes]:
         from qbias.output.plot import pictures

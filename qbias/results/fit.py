@@ -1,0 +1,70 @@
+"""The result of a fit."""
+
+from qbias.results.base import Result, Typed
+
+
+class FitRow(Typed):
+    """One coefficient at one tau, which is None for a score that has none.
+
+    `low` and `high` lie around `corrected`, or around `estimate` where there is no correction.
+    `parts` add up to `bias`. A rolling fit has the two MSEs, and 2sqr has its weight `q`.
+    """
+
+    tau: float | None
+    n: int
+    term: str
+    estimate: float | None
+    se: float | None
+    bias: float | None
+    corrected: float | None
+    low: float | None
+    high: float | None
+    mse_first: float | None = None
+    mse_second: float | None = None
+    q: float | None = None
+    parts: dict[str, float | None]
+    notes: list[str]
+
+
+class Windows(Typed):
+    """One coefficient in each window of a rolling fit."""
+
+    tau: float | None
+    term: str
+    estimate: list[float | None]
+    se: list[float | None]
+    bias: list[float | None]
+
+
+class Probit(Typed):
+    """The first step for a misreported treatment, with its coefficients by term."""
+
+    participation: dict[str, float]
+    reporting: dict[str, float]
+    rho: float
+    log_likelihood: float
+    converged: bool
+    problems: list[str]
+
+
+class FitResult(Result):
+    """`last_rows` holds the data's row at which each window of a rolling fit ends."""
+
+    rows: list[FitRow]
+    n_used: int
+    n_dropped: int
+    level: float
+    estimator: str
+    correction: str
+    se: str
+    last_rows: list[int] = []
+    windows: list[Windows] = []
+    first_step: Probit | None = None
+
+    @property
+    def is_corrected(self) -> bool:
+        return self.correction != "none"
+
+    def by_term(self) -> dict[str, list[FitRow]]:
+        terms = dict.fromkeys(row.term for row in self.rows)
+        return {term: [row for row in self.rows if row.term == term] for term in terms}
