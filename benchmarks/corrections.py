@@ -16,7 +16,7 @@ from qnum import fit_quantile_batch
 from qnum.inference import local
 from qnum.inference.corrections import bias_parts, plugged_in, total
 from qnum.inference.fitted import Data, Estimator
-from qnum.inference.plugin import row_kernels
+from qnum.inference.plugin import row_factors
 from qnum.inference.settings import Settings
 
 QUANTILES = {
@@ -145,7 +145,7 @@ def over(cases, *arguments):
 
 def tune():
     def method(tuning):
-        return lambda fit: plugged_in(fit, row_kernels(fit, local.from_neighbours(fit, tuning)))
+        return lambda fit: plugged_in(fit, row_factors(fit, local.from_neighbours(fit, tuning)))
 
     tunings = [local.DEFAULT] + [
         replace(local.DEFAULT, **{name: factor * getattr(local.DEFAULT, name)})

@@ -19,24 +19,24 @@ Function = Callable[..., Any]
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
 _UNUSABLE_FILE = (OSError, EOFError, pickle.UnpicklingError)
 
-# Each file as it was when imported: an upgrade may replace it before a kernel's first use.
+# Each file as it was when imported: an upgrade may replace it before a function's first use.
 _sources: dict[str, str] = {}
 
 
-def kernel(function: Function) -> Any:
+def compiled(function: Function) -> Any:
     """Compile on first use, without the GIL, and cache wherever a folder is writable."""
-    compiled = _compiled(function)
+    jitted = _jitted(function)
     with suppress(RuntimeError):  # numba found no folder
-        compiled._cache = _Cache(function)
-    return compiled
+        jitted._cache = _Cache(function)
+    return jitted
 
 
 def inner(function: Function) -> Any:
-    """A step of a kernel that allocates nothing, so that its arrays need no reference counts."""
-    return _compiled(function, _nrt=False, forceinline=True)
+    """A compiled step that allocates nothing, so that its arrays need no reference counts."""
+    return _jitted(function, _nrt=False, forceinline=True)
 
 
-def _compiled(function: Function, **options: bool) -> Any:
+def _jitted(function: Function, **options: bool) -> Any:
     for module in (__name__, function.__module__):
         if module not in _sources:
             with suppress(OSError):  # a frozen program has no source; numba follows its executable
@@ -45,7 +45,7 @@ def _compiled(function: Function, **options: bool) -> Any:
 
 
 class _Cache(FunctionCache):
-    """numba's own cache follows the kernel's file alone, and fails the call if the disk is full."""
+    """numba's own cache follows one file alone, and fails the call if the disk is full."""
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         # The stamp is in the files' names too. numba writes the index before the code, so after a
@@ -66,7 +66,7 @@ class _Cache(FunctionCache):
 
 
 def _fingerprint(function: Function) -> str:
-    """Of the files of every step that the kernel reaches, and the constants frozen into them."""
+    """Of the files of every step that the function reaches, and the constants frozen into them."""
     digest = sha256(_sources.get(__name__, "").encode())
     steps = [function]
     for step in steps:

@@ -16,7 +16,7 @@ from qnum.figures import DERIVED, EXACT, SIMULATED, Figure, linear_figures, two_
 from qnum.problem import checked_tau, derivation_of
 from qnum.verdicts.figures import combined
 from qsym.claims.comparison import compare
-from qsym.claims.expressions import Stated, as_written, read_defined
+from qsym.claims.expressions import DesignExpression, as_written, read_defined
 from qsym.core.display import aligned
 from qsym.core.errors import ConditionError, InputError, choice, naming, suggestion
 from qsym.core.portable import SYMBOLIC_WORK
@@ -84,7 +84,7 @@ def _values(settings: Record, questions: list[Record]) -> list[Record]:
         raise InputError("a case needs n")
     try:
         expressions = [
-            Stated(each["value"], "the expression", own, each["where"], FIGURES)
+            DesignExpression(each["value"], "the expression", own, each["where"], FIGURES)
             .at(derivation_of(own).population(tau), tau)
             .subs(N, n)
             for each in questions

@@ -24,7 +24,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from qnum.compiled import inner, kernel
+from qnum.compiled import compiled, inner
 from qnum.exact.centred import EPSILON
 from qsym.core.symbols import Floats
 
@@ -87,7 +87,7 @@ def _turn(angle: float, y: Floats, re: Floats, im: Floats) -> None:
             re[i], im[i] = math.cos(a) - 1, math.sin(a) - a
 
 
-@kernel
+@compiled
 def _one_row(values: Floats, weights: Floats, step: float, first: int, out: np.ndarray) -> None:
     """E(exp(iθy) − 1 − iθy) at the frequencies from `first` on, by rotating each node."""
     out[:] = 0
@@ -109,7 +109,7 @@ def _one_row(values: Floats, weights: Floats, step: float, first: int, out: np.n
             out[j] += complex(total_re, total_im)
 
 
-@kernel
+@compiled
 def _scan(
     values: Floats,
     weights: Floats,
@@ -141,7 +141,7 @@ def _scan(
     return indices[:used], logs[:used], min(j, last)
 
 
-@kernel
+@compiled
 def _log_generating(values: Floats, weights: Floats, counts: Floats, rate: float) -> Floats:
     """log E exp(±λS) for λ = rate, 2 rate, 4 rate, ..."""
     found = np.zeros((2, _RATES))
@@ -160,7 +160,7 @@ def _log_generating(values: Floats, weights: Floats, counts: Floats, rate: float
     return found
 
 
-@kernel
+@compiled
 def _envelope(spreads: Floats, weights: Floats, counts: Floats, theta: float) -> float:
     """A cap on |φ| from θ on: a panel of spread s gives at most 1/√(1 + θ²s²/2) of its mass."""
     log_cap = 0.0

@@ -9,7 +9,7 @@ import numpy as np
 from qnum.inference import bootstrap, local
 from qnum.inference.covariances import EMPTY_WINDOW, TOO_FEW_DRAWS
 from qnum.inference.fitted import ESTIMATORS, Fitted
-from qnum.inference.plugin import Kernels, SampleExpansion, row_kernels
+from qnum.inference.plugin import ErrorFactors, SampleExpansion, row_factors
 from qnum.inference.settings import Settings
 from qnum.sample_moments import (
     finite_differences,
@@ -49,8 +49,8 @@ def _fgw(fit: Fitted, settings: Settings) -> Parts:
     }
 
 
-def plugged_in(fit: Fitted, kernels: Kernels) -> Parts:
-    expansion = SampleExpansion(fit, kernels)
+def plugged_in(fit: Fitted, factors: ErrorFactors) -> Parts:
+    expansion = SampleExpansion(fit, factors)
     leftover = (
         {}
         if fit.estimator.name == "expectile"
@@ -67,8 +67,8 @@ def _population(law: Law, estimator: str, tau: float) -> Population:
     return derive(design).population(read_tau(tau))
 
 
-def law_kernels(fit: Fitted, law: Law) -> Kernels:
-    """The law's own kernels, at a linear scale that matches the residuals' quartiles."""
+def law_factors(fit: Fitted, law: Law) -> ErrorFactors:
+    """The law's own error factors, at a linear scale that matches the residuals' quartiles."""
     population = _population(law, fit.estimator.name, fit.estimator.tau)
     scale, standard = local.linear_scale(fit)
     quartiles = np.ptp(
@@ -77,21 +77,21 @@ def law_kernels(fit: Fitted, law: Law) -> Kernels:
     scale = scale * np.where(quartiles > 0, quartiles, np.nan)[:, None] / law.shape.spread
     degree = population.target.score.degree or 0
     return lambda orders: (
-        float(population.kernel(orders)) * scale ** (degree * len(orders) - sum(orders))
+        float(population.error_factor(orders)) * scale ** (degree * len(orders) - sum(orders))
     )
 
 
-def residual_kernels(fit: Fitted, settings: Settings) -> Kernels:
+def residual_factors(fit: Fitted, settings: Settings) -> ErrorFactors:
     """Each row's own residual, with FGW's windows for the density and its slope."""
     residuals, n = fit.residuals, fit.residuals.shape[1]
     widths = settings.bandwidths[0] * n**-0.2, settings.bandwidths[1] * n ** (-1 / 7)
     density = window_density(residuals, widths[0] / 2 * spread(residuals))
-    return row_kernels(fit, [density, window_slope(residuals, widths[1] * spread(residuals))])
+    return row_factors(fit, [density, window_slope(residuals, widths[1] * spread(residuals))])
 
 
 def _law(fit: Fitted, settings: Settings) -> Parts:
     assert settings.law is not None
-    return plugged_in(fit, law_kernels(fit, settings.law))
+    return plugged_in(fit, law_factors(fit, settings.law))
 
 
 def _bootstrap(fit: Fitted, settings: Settings) -> Parts:
@@ -113,17 +113,17 @@ _FLAT = "the response's quantile function is flat near tau (ties, or too few row
 CORRECTIONS = {
     "none": Correction(lambda fit, _: {}, ESTIMATORS, ""),
     "local": Correction(
-        lambda fit, _: plugged_in(fit, row_kernels(fit, local.from_neighbours(fit))), ("qr",), _FLAT
+        lambda fit, _: plugged_in(fit, row_factors(fit, local.from_neighbours(fit))), ("qr",), _FLAT
     ),
     "location-scale": Correction(
-        lambda fit, _: plugged_in(fit, row_kernels(fit, local.from_location_scale(fit))),
+        lambda fit, _: plugged_in(fit, row_factors(fit, local.from_location_scale(fit))),
         ("qr",),
         _FLAT,
     ),
     "fgw": Correction(_fgw, ("qr", "ivqr", "iqr"), EMPTY_WINDOW),
     "law": Correction(_law, ("qr", "expectile"), _FLAT),
     "plugin": Correction(
-        lambda fit, settings: plugged_in(fit, residual_kernels(fit, settings)),
+        lambda fit, settings: plugged_in(fit, residual_factors(fit, settings)),
         ("expectile",),
         EMPTY_WINDOW,
     ),

@@ -13,11 +13,11 @@ from qsym.expansion.contraction import JACOBIAN, subscripts
 from qsym.expansion.delta import Method, Orders, expectation, regular_pieces
 from qsym.expansion.networks import Moment, Network, networks, slots
 from qsym.model.scores import Score, read_score
-from qsym.moments.kernels import regular_terms
+from qsym.moments.error_factors import regular_terms
 from qsym.results.derivation import read_tau
 
 # For a product of the score's derivatives, an estimate of its conditional mean at each row.
-Kernels = Callable[[Orders], Floats]
+ErrorFactors = Callable[[Orders], Floats]
 
 
 @cache
@@ -29,7 +29,7 @@ def score_of(estimator: str, tau: float) -> Score:
 def _row_form(
     score: Score, orders: Orders
 ) -> tuple[Callable[..., Floats], list[tuple[int, float]]]:
-    """A kernel's regular part as a function of the residual, and the weights of f, f′, f″."""
+    """An error factor's regular part, in the residual, and the weights of f, f′, f″."""
     functional = expectation(score, orders, Method())
     terms = regular_terms(score, functional)
     regular = sp.Add(*(term for term, _ in terms))
@@ -40,28 +40,28 @@ def _row_form(
     ]
 
 
-def row_kernels(fit: Fitted, densities: Sequence[Floats]) -> Kernels:
+def row_factors(fit: Fitted, densities: Sequence[Floats]) -> ErrorFactors:
     """From the residuals, and each row's f, f′, ... at its own fitted value."""
     score = score_of(fit.estimator.name, fit.estimator.tau)
 
-    def kernels(orders: Orders) -> Floats:
+    def factors(orders: Orders) -> Floats:
         regular, weights = _row_form(score, orders)
         return sum((weight * densities[j] for j, weight in weights), regular(fit.residuals))
 
-    return kernels
+    return factors
 
 
 class SampleExpansion:
     """The expansion's networks over a batch of samples, in whitened coordinates."""
 
-    def __init__(self, fit: Fitted, kernels: Kernels) -> None:
-        self._fit, self._kernels = fit, kernels
+    def __init__(self, fit: Fitted, factors: ErrorFactors) -> None:
+        self._fit, self._factors = fit, factors
         self.tensor = cache(self._tensor)
         self.inverse = inverted(self.tensor(JACOBIAN))
 
     def _tensor(self, moment: Moment) -> Floats:
         (W, Z, _), (z_count, x_count) = self._fit.data.white, slots(moment)
-        return row_tensor([Z] * z_count + [W] * x_count, self._kernels(moment[0]))
+        return row_tensor([Z] * z_count + [W] * x_count, self._factors(moment[0]))
 
     def _contract(self, network: Network) -> Floats:
         inputs, output = subscripts(network)

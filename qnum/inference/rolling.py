@@ -7,7 +7,7 @@ import sympy as sp
 from numpy.lib.stride_tricks import sliding_window_view
 
 from qnum.inference.analysis import Analysis, tail_trouble
-from qnum.inference.corrections import bias_parts, law_kernels, residual_kernels, total
+from qnum.inference.corrections import bias_parts, law_factors, residual_factors, total
 from qnum.inference.covariances import standard_errors
 from qnum.inference.fitted import Data, Estimator, Fitted
 from qnum.inference.plugin import SampleExpansion
@@ -35,11 +35,11 @@ def _mse(fit: Fitted, settings: Settings) -> tuple[Floats, Floats]:
     (W, _, back), (n, k) = fit.data.white, fit.data.W.shape[1:]
     is_quantile = fit.estimator.name == "qr"
     law = settings.law or (read_law("normal") if is_quantile else None)
-    kernels = residual_kernels(fit, settings) if law is None else law_kernels(fit, law)
-    expansion = SampleExpansion(fit, kernels)
+    factors = residual_factors(fit, settings) if law is None else law_factors(fit, law)
+    expansion = SampleExpansion(fit, factors)
     m1, m2 = expansion.second_moment("m1"), expansion.second_moment("m2")
     if is_quantile and k == 2 and fit.data.has_constant:
-        tensors = {2: row_tensor([W] * 2, kernels((1,))), 3: row_tensor([W] * 3, kernels((1,)))}
+        tensors = {2: row_tensor([W] * 2, factors((1,))), 3: row_tensor([W] * 3, factors((1,)))}
         pair = np.array(mean_pair(lambda *index: tensors[len(index)][(..., *index)])).transpose(
             2, 0, 1
         )

@@ -67,7 +67,7 @@ def ordered_map(
 ) -> Iterator[Result]:
     """Yield the results in order, with only a few tasks in flight.
 
-    Threads over GIL-free kernels replace numba's parallel loops, which break under fork.
+    Threads over GIL-free compiled code replace numba's parallel loops, which break under fork.
     """
     if isinstance(workers, Executor):
         # Sending a task costs about as much as a short one takes, so many go in bundles.

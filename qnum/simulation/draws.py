@@ -1,4 +1,4 @@
-"""Draws from one law: independent ones, or those that given normal scores stand for."""
+"""Draws from one law: independent ones, or those that given probits stand for."""
 
 import warnings
 from collections.abc import Callable
@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 from scipy.interpolate import CubicSpline
 
-from qnum.compiled import kernel
+from qnum.compiled import compiled
 from qsym.core.symbols import Floats
 from qsym.laws.family_shape import SciPyShape
 from qsym.laws.from_formula import QuantileShape
@@ -65,7 +65,7 @@ def _at_scores(shape: Shape, scores: Floats) -> Floats:
 
 @cache
 def _score_table(shape: Shape) -> Floats | None:
-    """Cubic pieces of the quantile at a normal score, if they match it between their knots."""
+    """Cubic pieces of the quantile at a probit, if they match it between their knots."""
     fine = np.linspace(-_TABLE_REACH, _TABLE_REACH, 2 * _TABLE_CELLS + 1)
     values = _at_scores(shape, fine)
     if shape.discrete or not np.isfinite(values).all():
@@ -75,7 +75,7 @@ def _score_table(shape: Shape) -> Floats | None:
     return np.ascontiguousarray(spline.c.T) if error.max() < 1e-9 else None
 
 
-@kernel
+@compiled
 def _interpolate(table: Floats, scores: Floats) -> Floats:
     """NaN beyond the table."""
     width, values = 2 * _TABLE_REACH / _TABLE_CELLS, np.full(scores.size, np.nan)
@@ -89,7 +89,7 @@ def _interpolate(table: Floats, scores: Floats) -> Floats:
 
 
 def from_scores(shape: Shape, scores: Floats) -> Floats:
-    """The quantiles at normal scores; from a table, since SciPy's own can take a microsecond."""
+    """The quantiles at probits; from a table, since SciPy's own can take a microsecond."""
     table = _score_table(shape)
     if table is None:
         return _at_scores(shape, scores)

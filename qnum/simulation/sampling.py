@@ -15,7 +15,7 @@ from qsym.model.design import Design
 class Sample:
     """y is reps by n; X and Z are reps by n by k; scale is reps by n.
 
-    `copula` holds the error's normal score and its conditional mean, if a copula links the error.
+    `copula` holds the error's probit and its conditional mean, if a copula links the error.
     `seed` is for whatever resamples this batch.
     """
 

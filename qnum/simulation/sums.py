@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from qnum.compiled import kernel
+from qnum.compiled import compiled
 from qsym.core.symbols import Floats
 
 
-@kernel
+@compiled
 def weighted_sums(X: Floats, weights: Floats) -> Floats:
     """Σᵢ weightᵢ xᵢ for each replication; X is reps by k by n."""
     reps, k, n = X.shape
@@ -20,7 +20,7 @@ def weighted_sums(X: Floats, weights: Floats) -> Floats:
     return sums
 
 
-@kernel
+@compiled
 def weighted_products(X: Floats, weights: Floats) -> Floats:
     """Σᵢ weightᵢ xᵢ xᵢ′ for each replication."""
     reps, k, n = X.shape
@@ -35,7 +35,7 @@ def weighted_products(X: Floats, weights: Floats) -> Floats:
     return sums
 
 
-@kernel
+@compiled
 def transformed(X: Floats, matrix: Floats) -> Floats:
     """matrix × xᵢ for every row, from reps by n by k to reps by k by n."""
     reps, n, k = X.shape
@@ -49,7 +49,7 @@ def transformed(X: Floats, matrix: Floats) -> Floats:
     return out
 
 
-@kernel
+@compiled
 def inverses(matrices: Floats) -> Floats:
     """Inverses of positive definite matrices; zero for one that is nearly singular."""
     reps, k, _ = matrices.shape
@@ -74,7 +74,7 @@ def inverses(matrices: Floats) -> Floats:
     return out
 
 
-@kernel
+@compiled
 def gram(columns: Floats) -> Floats:
     """Sums of products over replications: statistics by columns by reps to a matrix each."""
     count, width, reps = columns.shape

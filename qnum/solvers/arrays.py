@@ -69,7 +69,7 @@ def level(tau: float) -> float:
 
 
 def frozen(values: Floats) -> Floats:
-    """A contiguous read-only view, so that each kernel is compiled for one type only."""
+    """A contiguous read-only view, so that each function is compiled for one type only."""
     view = np.ascontiguousarray(values).view()
     view.flags.writeable = False
     return view

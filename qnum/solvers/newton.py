@@ -13,7 +13,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from qnum.compiled import kernel
+from qnum.compiled import compiled
 from qsym.core.symbols import Floats
 
 Psi = Callable[[float, float, float], float]  # of the residual, tau and the ramps' width
@@ -24,7 +24,7 @@ _NARROWEST_RAMP = 1e-8
 _STRIDE_GROWTH = 1.05  # so that a distant root is reached too
 
 
-@kernel
+@compiled
 def _dot(a: Floats, b: Floats) -> float:
     total = 0.0
     for i in range(a.size):
@@ -32,7 +32,7 @@ def _dot(a: Floats, b: Floats) -> float:
     return total
 
 
-@kernel
+@compiled
 def _orthonormalise(X: Floats, Q: Floats, R: Floats) -> bool:
     """X = Q'R by Gram-Schmidt, done twice for accuracy. False if X is collinear."""
     n, k = X.shape
@@ -56,7 +56,7 @@ def _orthonormalise(X: Floats, Q: Floats, R: Floats) -> bool:
     return True
 
 
-@kernel
+@compiled
 def _solve_in_place(matrix: Floats, vector: Floats) -> None:
     """Gaussian elimination without pivoting, for a positive definite or triangular matrix."""
     k = vector.size
@@ -72,7 +72,7 @@ def _solve_in_place(matrix: Floats, vector: Floats) -> None:
         vector[j] /= matrix[j, j]
 
 
-@kernel
+@compiled
 def _step_length(
     psi: Psi, tau: float, ramp: float, work: Floats, start: float, longest: float
 ) -> float:
@@ -100,7 +100,7 @@ def _step_length(
     return length
 
 
-@kernel
+@compiled
 def _converge(
     psi: Psi,
     slope: Psi,
@@ -153,7 +153,7 @@ def _converge(
     return False
 
 
-@kernel
+@compiled
 def solve(
     y: Floats,
     X: Floats,

@@ -18,7 +18,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from qnum.compiled import inner, kernel
+from qnum.compiled import compiled, inner
 from qnum.solvers.line_search import PIVOT, Keys, line_search
 from qsym.core.symbols import Floats
 
@@ -289,7 +289,7 @@ def _read_coefficients(table: Floats, unit: Floats, out: Floats) -> None:
         out[j] = 0.0 - table[k, table.shape[1] - k + j] * unit[j]
 
 
-@kernel
+@compiled
 def solve(
     y: Floats,
     X: Floats,

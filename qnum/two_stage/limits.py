@@ -17,7 +17,7 @@ from qnum.verdicts.questions import Question
 from qnum.verdicts.sequential import Effort, decide
 from qnum.verdicts.usefulness import Comparison, Point, is_limit, with_usefulness
 from qsym.claims.claim import Claim
-from qsym.claims.expressions import Stated
+from qsym.claims.expressions import DesignExpression
 from qsym.claims.verdict import DERIVED, INCONCLUSIVE, Verdict
 from qsym.core.errors import InputError
 from qsym.core.symbols import real_number
@@ -42,7 +42,7 @@ def stated_claim(claim: Claim, design: TwoStageDesign, tau: sp.Rational) -> Limi
     if claim.quantity not in ("limit", "variance"):
         raise InputError("in a two-stage design a claim is about the limit or the variance")
     what = f"the claimed {claim.quantity}"
-    stated = Stated(claim.formula, what, design.for_claims, dict(claim.where))
+    stated = DesignExpression(claim.formula, what, design.for_claims, dict(claim.where))
     value = real_number(stated.at(derivation_of(design.for_claims).population(tau), tau))
     if value is None:
         raise stated.error("it must be a number, with no n in it")

@@ -91,7 +91,7 @@ def _derivatives(population: Population) -> list[float]:
     unit = float(target.unit)
     for order in (1, 2, 3):
         try:
-            value = float(population.kernel((order,)))
+            value = float(population.error_factor((order,)))
         except ConditionError:
             if order == 1:
                 raise

@@ -9,7 +9,7 @@ import mpmath
 import sympy as sp
 from sympy.series.gruntz import gruntz
 
-from qsym.claims.expressions import Stated
+from qsym.claims.expressions import DesignExpression
 from qsym.core.bounded import attempt
 from qsym.core.errors import ConditionError, InputError, choice, naming, quoted
 from qsym.core.reader import as_text
@@ -74,12 +74,12 @@ class ReadClaim:
             )
         self.index, self._in_n = claim.index(design.terms), cache(self._new_in_n)
         self._what = f"the claimed {claim.quantity}"
-        self.stated = Stated(claim.formula, self._what, design, dict(claim.where))
-        self.expression, outside = self.stated.expression, self.stated.outside_means
+        self.formula = DesignExpression(claim.formula, self._what, design, dict(claim.where))
+        self.expression, outside = self.formula.expression, self.formula.outside_means
         functions = outside.atoms(sp.Function) - outside.atoms(sp.log, sp.Abs, *ROUNDINGS)
         exponents = [power.exp for power in outside.atoms(sp.Pow)]
         if any(part.has(N) for part in (*functions, *exponents)):
-            raise self.stated.error(
+            raise self.formula.error(
                 "n may stand only in arithmetic, roots, log, floor, ceiling and frac"
             )
 
@@ -101,8 +101,8 @@ class ReadClaim:
 
     def _new_in_n(self, tau: sp.Rational | None) -> sp.Expr:
         if tau is None and self.expression.has(TAU):
-            raise self.stated.error("it uses tau, so give --tau")
-        expression = self.stated.at(self.derivation.population(tau), tau)
+            raise self.formula.error("it uses tau, so give --tau")
+        expression = self.formula.at(self.derivation.population(tau), tau)
         return expression.xreplace({x: sp.Rational(x) for x in expression.atoms(sp.Float)})
 
     def _evaluate(self, expression: sp.Expr, n: int) -> mpmath.mpf:

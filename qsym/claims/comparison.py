@@ -8,7 +8,7 @@ import sympy as sp
 from qsym.algebra.pieces import Pieces
 from qsym.algebra.tidying import tidy
 from qsym.claims.claim import ROUNDINGS, Claim
-from qsym.claims.expressions import Stated
+from qsym.claims.expressions import DesignExpression
 from qsym.core.bounded import expanded_terms, require_fit
 from qsym.core.display import Equation
 from qsym.core.errors import ConditionError
@@ -111,7 +111,9 @@ def compare(claim: Claim, design: Design, tau: sp.Rational | None, n: int | None
     """
     target, j = _Symbolic(design, tau, symbolic=True), claim.index(design.terms)
     population = Population(design, target, Method())
-    stated = Stated(claim.formula, "the claim", design, dict(claim.where)).at(population, tau)
+    stated = DesignExpression(claim.formula, "the claim", design, dict(claim.where)).at(
+        population, tau
+    )
     require_fit(expanded_terms(stated), _MOST_TERMS)
     expansion = expand(population)
     at_n = {s: value.subs(N, n) if n else value for s, value in expansion.definitions.items()}

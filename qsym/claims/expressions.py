@@ -15,7 +15,7 @@ from qsym.core.reader import CONSTANTS, plain_letters, read
 from qsym.core.symbols import TAU, E, N, U, density_symbol, named
 from qsym.expansion.delta import Functional
 from qsym.model.design import Design
-from qsym.moments.kernels import require_error_moments
+from qsym.moments.error_factors import require_error_moments
 from qsym.moments.population import Population
 
 MAX_PARTS = 5000
@@ -71,7 +71,7 @@ def as_written(parts: Sequence[Sequence[str]], where: Mapping[str, str]) -> list
     ]
 
 
-class Stated:
+class DesignExpression:
     """An expression in tau, n, the design's parameters, `free` names, and these:
 
     * f, f1, f2: the error's density and its derivatives at the target; Qu(p): its p-quantile;

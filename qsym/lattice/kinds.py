@@ -10,7 +10,7 @@ import sympy as sp
 
 from qsym.core.symbols import Floats, vectorised
 from qsym.lattice.whole_numbers import whole_combinations
-from qsym.laws.cubature import product_cloud
+from qsym.laws.cubature import product_cubature
 from qsym.model.checks import fixed_matrix, monomial_table
 from qsym.model.design import Design
 from qsym.model.regressors import atoms_of
@@ -90,12 +90,12 @@ def _whole_count(design: Design, discrete: list[sp.Expr]) -> int:
         return len(discrete)
     if sp.prod(len(atoms_of(law)) for law in laws.values()) > _MOST_ROWS:
         return len(discrete)
-    cloud = product_cloud(laws, {}, coarse=False)
-    matrix = np.column_stack([vectorised(c, *laws)(*cloud.values.values()) for c in discrete])
-    likely = cloud.weights > _NEVER_DRAWN
+    cubature = product_cubature(laws, {}, coarse=False)
+    matrix = np.column_stack([vectorised(c, *laws)(*cubature.values.values()) for c in discrete])
+    likely = cubature.weights > _NEVER_DRAWN
     if np.linalg.matrix_rank(matrix[likely]) < len(discrete):
         return len(discrete)
-    return len(whole_combinations(matrix[likely], cloud.weights[likely]))
+    return len(whole_combinations(matrix[likely], cubature.weights[likely]))
 
 
 @cache

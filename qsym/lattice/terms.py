@@ -138,7 +138,7 @@ def _group_term(population: Population, quantity: str) -> LatticeTerm:
         own = [_mean_over_sizes(design, term, power)] * design.k
         definitions = Position().definitions(level)
     atoms = {TAU: level} | {
-        density_symbol(j): population.kernel((j + 1,)) for j in range(power + 1)
+        density_symbol(j): population.error_factor((j + 1,)) for j in range(power + 1)
     }
     rows = sp.Matrix([group.x for group in found])
     to_coefficients = rows.inv() * sp.diag(*(group.scale / group.share for group in found))
@@ -167,8 +167,8 @@ def _intercept_alone(population: Population, quantity: str) -> sp.Expr:
     return sp.Add(
         *(
             weight
-            * sp.prod(population.kernel(orders) for (orders,) in network.moments)
-            / population.kernel((1,)) ** len(network.edges)
+            * sp.prod(population.error_factor(orders) for (orders,) in network.moments)
+            / population.error_factor((1,)) ** len(network.edges)
             for network, weight in networks(quantity).items()
         )
     )

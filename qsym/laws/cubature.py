@@ -13,17 +13,17 @@ from qsym.laws.shape import Law
 
 _MOST_POINTS = 400_000
 _COPULA_POINTS = 150_000
-_SCORE_REACH = 20.0
+_PROBIT_REACH = 20.0
 
 
 @dataclass(frozen=True)
-class Cloud:
+class Cubature:
     """`rim` marks the outermost points: an integral that they weigh on does not converge."""
 
     values: dict[sp.Symbol, Floats]
     weights: Floats
     rim: np.ndarray
-    scores: dict[sp.Symbol, Floats]
+    probits: dict[sp.Symbol, Floats]
 
 
 def _grid(axes: list[Floats]) -> list[Floats]:
@@ -43,7 +43,9 @@ def marginal_rule(law: Law, cuts: Floats, coarse: bool) -> tuple[Floats, Floats,
     return law.place(nodes), weights, rim
 
 
-def product_cloud(laws: dict[sp.Symbol, Law], cuts: dict[sp.Symbol, Floats], coarse: bool) -> Cloud:
+def product_cubature(
+    laws: dict[sp.Symbol, Law], cuts: dict[sp.Symbol, Floats], coarse: bool
+) -> Cubature:
     """Independent variables: the product of their rules, compressed where it would be too big."""
     rules = [marginal_rule(law, cuts.get(v, np.empty(0)), coarse) for v, law in laws.items()]
     if sum(not law.shape.discrete for law in laws.values()) > 2 or (
@@ -55,25 +57,25 @@ def product_cloud(laws: dict[sp.Symbol, Law], cuts: dict[sp.Symbol, Floats], coa
         rules = [(x, w, np.zeros(x.size, bool)) for x, w in small]
     nodes, weights, rims = (_grid(list(axes)) for axes in zip(*rules, strict=True))
     values = dict(zip(laws, nodes, strict=True))
-    return Cloud(values, reduce(np.multiply, weights), reduce(np.logical_or, rims), {})
+    return Cubature(values, reduce(np.multiply, weights), reduce(np.logical_or, rims), {})
 
 
-def copula_cloud(laws: dict[sp.Symbol, Law], correlation: Floats, coarse: bool) -> Cloud:
-    """Variables joined by a Gaussian copula: Gauss-Hermite points in their normal scores."""
+def copula_cubature(laws: dict[sp.Symbol, Law], correlation: Floats, coarse: bool) -> Cubature:
+    """Variables joined by a Gaussian copula: Gauss-Hermite points in their probits."""
     from scipy.interpolate import CubicSpline
     from scipy.special import log_ndtr
 
     size = min(int(_COPULA_POINTS ** (1 / len(laws))), 100)
     nodes, weights = np.polynomial.hermite_e.hermegauss(max(size * 4 // 5 if coarse else size, 1))
     weight = reduce(np.multiply, _grid([weights / weights.sum()] * len(laws)))
-    scores = (np.linalg.cholesky(correlation) @ _grid([nodes] * len(laws)))[:, weight > 1e-60]
-    knots = np.linspace(-_SCORE_REACH, _SCORE_REACH, 4001)
+    probits = (np.linalg.cholesky(correlation) @ _grid([nodes] * len(laws)))[:, weight > 1e-60]
+    knots = np.linspace(-_PROBIT_REACH, _PROBIT_REACH, 4001)
     values = {}
-    for (variable, law), score in zip(laws.items(), scores, strict=True):
+    for (variable, law), probit in zip(laws.items(), probits, strict=True):
         exact = law.shape.at_logit(log_ndtr(knots) - log_ndtr(-knots))
         usable = np.abs(exact) < 1e150
         spline = CubicSpline(knots[usable], exact[usable])
-        inside = spline(np.clip(score, *knots[usable][[0, -1]]))
+        inside = spline(np.clip(probit, *knots[usable][[0, -1]]))
         values[variable] = law.place(inside.clip(*map(float, law.shape.support)))
     weight = weight[weight > 1e-60]
-    return Cloud(values, weight, weight < 1e-45, dict(zip(laws, scores, strict=True)))
+    return Cubature(values, weight, weight < 1e-45, dict(zip(laws, probits, strict=True)))

@@ -1,4 +1,4 @@
-"""Integrals over a cloud whose integrand grows like a power towards a point.
+"""Integrals over a cubature whose integrand grows like a power towards a point.
 
 If it behaves like d^(a − 1) at the distance d, then shells that shrink by a fixed factor hold
 shares that fall by a fixed ratio q. What lies within the last shell, where floats may not reach,

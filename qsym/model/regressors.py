@@ -14,7 +14,7 @@ from qsym.algebra.integrals import closed_integral
 from qsym.algebra.pieces import split
 from qsym.core.errors import ConditionError, InputError
 from qsym.core.symbols import DIGITS, E, Floats, U, vectorised
-from qsym.laws.cubature import Cloud, copula_cloud, product_cloud
+from qsym.laws.cubature import Cubature, copula_cubature, product_cubature
 from qsym.laws.discrete import AnyShape, DiscreteShape
 from qsym.laws.poles import continued, finite_ends, shell_cuts
 from qsym.laws.shape import Law
@@ -30,17 +30,17 @@ _EXACT_ATOMS = 200
 
 @dataclass(frozen=True)
 class Weight:
-    """A factor that is no polynomial: an expression, or only a function of a cloud."""
+    """A factor that is no polynomial: an expression, or only a function of a cubature."""
 
     variables: frozenset[sp.Symbol]
     expression: sp.Expr | None
-    function: Callable[[Cloud], Floats] | None = None
+    function: Callable[[Cubature], Floats] | None = None
 
-    def on(self, cloud: Cloud) -> Floats:
+    def on(self, cubature: Cubature) -> Floats:
         if self.function is not None:
-            return self.function(cloud)
+            return self.function(cubature)
         order = sorted(self.variables, key=str)
-        return vectorised(self.expression, *order)(*(cloud.values[v] for v in order))
+        return vectorised(self.expression, *order)(*(cubature.values[v] for v in order))
 
 
 class Regressors:
@@ -59,7 +59,7 @@ class Regressors:
         self.variables = [*laws, *rows]
         self.accuracy = 0.0
         self.assumes: dict[sp.Basic, None] = {}
-        self._cloud = cache(self._new_cloud)
+        self._cubature = cache(self._new_cubature)
         self._weighted = cache(self._new_weighted)
         self._cluster_moment = cache(self._new_cluster_moment)
 
@@ -74,7 +74,7 @@ class Regressors:
 
     @cached_property
     def error_loadings(self) -> dict[sp.Symbol, float]:
-        """The regression of the error's normal score on the variables' scores."""
+        """The regression of the error's probit on the variables' probits."""
         if not any(U in pair for pair in self.correlations):
             return {}
         matrix = self.correlation([U, *self.laws])
@@ -83,7 +83,7 @@ class Regressors:
 
     @cached_property
     def error_spread(self) -> float:
-        """The standard deviation of the error's normal score, given the variables."""
+        """The standard deviation of the error's probit, given the variables."""
         links = self.correlation([U, *self.error_loadings])[0, 1:]
         return float(np.sqrt(1 - links @ list(self.error_loadings.values())))
 
@@ -227,16 +227,16 @@ class Regressors:
         sums = []
         for coarse in (True, False):
             shells = [(v, cut) for v, at in poles for cut in shell_cuts(self.laws[v], at, coarse)]
-            cloud, terms = self._weighted(variables, weight, coarse, tuple(shells))
-            rim = cloud.rim
+            cubature, terms = self._weighted(variables, weight, coarse, tuple(shells))
+            rim = cubature.rim
             with np.errstate(all="ignore"):
                 for variable, power in powers:
                     terms = (
-                        terms * (cloud.values[variable] - float(self.centres[variable])) ** power
+                        terms * (cubature.values[variable] - float(self.centres[variable])) ** power
                     )
                 terms = np.where(rim & ~np.isfinite(terms), 0.0, terms)
                 for v, at in poles:
-                    distances = np.abs(cloud.values[v] - at)
+                    distances = np.abs(cubature.values[v] - at)
                     terms, rim = continued(terms, rim, self.laws[v], distances, coarse)
                 sums.append(terms.sum())
         with np.errstate(all="ignore"):
@@ -247,41 +247,43 @@ class Regressors:
 
     def _new_weighted(
         self, variables: tuple[sp.Symbol, ...], weight: Weight | None, coarse: bool, cuts: Points
-    ) -> tuple[Cloud, Floats]:
-        cloud = self._cloud(variables, coarse, _breaks(weight, _SWITCHES) + cuts)
+    ) -> tuple[Cubature, Floats]:
+        cubature = self._cubature(variables, coarse, _breaks(weight, _SWITCHES) + cuts)
         with np.errstate(all="ignore"):
-            return cloud, cloud.weights * weight.on(cloud) if weight else cloud.weights
+            return cubature, cubature.weights * weight.on(cubature) if weight else cubature.weights
 
     def _are_linked(self, variables: Iterable[sp.Symbol]) -> bool:
         return any(pair <= {*variables, U} for pair in self.correlations)
 
-    def _new_cloud(self, variables: tuple[sp.Symbol, ...], coarse: bool, kinks: Points) -> Cloud:
+    def _new_cubature(
+        self, variables: tuple[sp.Symbol, ...], coarse: bool, kinks: Points
+    ) -> Cubature:
         if self.rows:
             count = self.row_count
-            return Cloud(self.rows, np.full(count, 1 / count), np.zeros(count, bool), {})
+            return Cubature(self.rows, np.full(count, 1 / count), np.zeros(count, bool), {})
         laws = {v: self.laws[v] for v in variables}
         if not self._are_linked(variables):
             cuts = {v: np.array([at for owner, at in kinks if owner == v]) for v in variables}
-            return product_cloud(laws, cuts, coarse)
+            return product_cubature(laws, cuts, coarse)
         return _with_discrete_parts(laws, self.correlation, coarse)
 
 
 def _with_discrete_parts(
     laws: dict[sp.Symbol, Law], correlation: Callable[[list[sp.Symbol]], Floats], coarse: bool
-) -> Cloud:
-    """The copula's cloud, times the atoms of any discrete variables, which it never links."""
+) -> Cubature:
+    """The copula's cubature, times the atoms of any discrete variables, which it never links."""
     continuous = {v: law for v, law in laws.items() if not law.shape.discrete}
-    cloud = copula_cloud(continuous, correlation(list(continuous)), coarse)
+    cubature = copula_cubature(continuous, correlation(list(continuous)), coarse)
     if len(continuous) == len(laws):
-        return cloud
-    atoms = product_cloud({v: law for v, law in laws.items() if v not in continuous}, {}, coarse)
-    inner, outer = np.indices((cloud.weights.size, atoms.weights.size)).reshape(2, -1)
-    return Cloud(
-        {v: x[inner] for v, x in cloud.values.items()}
+        return cubature
+    atoms = product_cubature({v: law for v, law in laws.items() if v not in continuous}, {}, coarse)
+    inner, outer = np.indices((cubature.weights.size, atoms.weights.size)).reshape(2, -1)
+    return Cubature(
+        {v: x[inner] for v, x in cubature.values.items()}
         | {v: x[outer] for v, x in atoms.values.items()},
-        cloud.weights[inner] * atoms.weights[outer],
-        cloud.rim[inner],
-        {v: x[inner] for v, x in cloud.scores.items()},
+        cubature.weights[inner] * atoms.weights[outer],
+        cubature.rim[inner],
+        {v: x[inner] for v, x in cubature.probits.items()},
     )
 
 

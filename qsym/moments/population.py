@@ -17,10 +17,10 @@ from qsym.expansion.contraction import (
 )
 from qsym.expansion.delta import Functional, Method, Orders, expectation
 from qsym.expansion.networks import Moment, Network, networks, slots
-from qsym.laws.cubature import Cloud
+from qsym.laws.cubature import Cubature
 from qsym.model.design import Design
 from qsym.model.regressors import Weight
-from qsym.moments.kernels import kernel
+from qsym.moments.error_factors import error_factor
 from qsym.moments.target import Target
 
 VARIANCE: Moment = ((0, 0),)
@@ -69,7 +69,7 @@ class Population:
     def __init__(self, design: Design, target: Target, method: Method) -> None:
         self.design, self.target, self.method = design, target, method
         self._factors_out = design.is_separable and not design.shares_error
-        self.kernel = cache(self._kernel)
+        self.error_factor = cache(self._error_factor)
         self._symmetric_entries = cache(
             lambda m: symmetric_entries(design.k, m, self._moment_entries(m))
         )
@@ -78,15 +78,21 @@ class Population:
     def functional(self, orders: Orders) -> Functional:
         return expectation(self.target.score, orders, self.method)
 
-    def _kernel(self, orders: Orders) -> sp.Expr:
+    def _error_factor(self, orders: Orders) -> sp.Expr:
         return self.target.value(self.functional(orders), _scale_power(self.design, (orders,)))
 
     def factor(self, moment: Moment) -> sp.Expr:
-        return sp.prod(self.kernel(orders) for orders in moment) if self._factors_out else sp.S.One
+        return (
+            sp.prod(self.error_factor(orders) for orders in moment)
+            if self._factors_out
+            else sp.S.One
+        )
 
     def _vanishes(self, network: Network) -> bool:
         blocks = (orders for moment in network.moments for orders in moment)
-        return any(kernel(self.target.score, self.functional(orders)) == 0 for orders in blocks)
+        return any(
+            error_factor(self.target.score, self.functional(orders)) == 0 for orders in blocks
+        )
 
     def terms(self, quantity: str) -> dict[Network, sp.Matrix]:
         """Each network's part of b, m1 or m2."""
@@ -159,24 +165,24 @@ class Population:
         in_scale = sorted(design.scale.free_symbols, key=str)
         scale_of = vectorised(design.scale, *in_scale)
 
-        def on(cloud: Cloud) -> Floats:
-            scale = scale_of(*(cloud.values[v] for v in in_scale)) + 0 * cloud.weights
-            used = (scale > 0) & (cloud.weights > 1e-40)
-            mean_score = None
+        def on(cubature: Cubature) -> Floats:
+            scale = scale_of(*(cubature.values[v] for v in in_scale)) + 0 * cubature.weights
+            used = (scale > 0) & (cubature.weights > 1e-40)
+            mean_probit = None
             if loadings:
-                mean_score = np.sum(
-                    [b * cloud.scores[v][used] for v, b in loadings.items()], axis=0
+                mean_probit = np.sum(
+                    [b * cubature.probits[v][used] for v, b in loadings.items()], axis=0
                 )
             if not self.target.score.is_monotone:
-                chances = cloud.weights[used]
+                chances = cubature.weights[used]
                 usual = np.quantile(scale[used], _USUAL, weights=chances, method="inverted_cdf")
                 for value in usual:
                     self.target.require_least_loss(float(value))
             for each in functionals:
-                self.target.require_breaks_off_edges(each, scale[used], cloud.weights[used])
+                self.target.require_breaks_off_edges(each, scale[used], cubature.weights[used])
             values = np.zeros(scale.shape)
             values[used] = np.prod(
-                [self.target.conditional(each, scale[used], mean_score) for each in functionals],
+                [self.target.conditional(each, scale[used], mean_probit) for each in functionals],
                 axis=0,
             )
             return values

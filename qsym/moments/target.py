@@ -1,4 +1,4 @@
-"""The error law centred at the estimator's target, at one tau: numbers for the kernels."""
+"""The error law centred at the estimator's target, at one tau: numbers for the error factors."""
 
 from collections.abc import Callable, Sequence
 from functools import cache, cached_property, partial
@@ -15,7 +15,7 @@ from qsym.laws.discrete import AnyShape
 from qsym.laws.shape import Sides
 from qsym.model.design import Design
 from qsym.moments import by_parts, roots
-from qsym.moments.kernels import density_atom, regular_terms, require_error_moments
+from qsym.moments.error_factors import density_atom, regular_terms, require_error_moments
 
 _ROWS_AT_ONCE = 1000
 _ON_EDGE = 1e-10  # of the law's spread: the centre is known no better
@@ -131,7 +131,7 @@ class Target:
         function: Pieces,
         centre: Floats,
         stretch: Floats,
-        mean_score: Floats | None = None,
+        mean_probit: Floats | None = None,
         windows: Sequence[tuple[float, float]] = (),
     ) -> Floats:
         """E function(stretch (ξ − centre)) for each pair, given the copula's mean if any.
@@ -154,10 +154,10 @@ class Target:
                 cuts = centre[0] + breaks  # one rule serves every row
             nodes, weights = self.shape.quadrature.rule(cuts)
             with np.errstate(all="ignore"):
-                if mean_score is not None:
+                if mean_probit is not None:
                     logits = self.shape.logit(nodes)
                     scores = -np.sign(logits) * ndtri_exp(-np.logaddexp(0, np.abs(logits)))
-                    ratio = self._copula_ratio(np.clip(scores, -25, 25), mean_score[rows, None])
+                    ratio = self._copula_ratio(np.clip(scores, -25, 25), mean_probit[rows, None])
                     weights = weights * ratio
                 u = stretch[rows, None] * (nodes - centre[rows, None])
                 terms = weights * evaluate(u)
@@ -171,9 +171,11 @@ class Target:
                 found.append(np.where(converged, _without_noise(total, size), np.nan))
         return np.concatenate(found)
 
-    def _means(self, function: Pieces, stretch: Floats, mean_score: Floats | None = None) -> Floats:
+    def _means(
+        self, function: Pieces, stretch: Floats, mean_probit: Floats | None = None
+    ) -> Floats:
         centre = np.full(stretch.size, float(self.centre))
-        means = self._integrals(function, centre, stretch, mean_score)
+        means = self._integrals(function, centre, stretch, mean_probit)
         if not np.isfinite(means).all():
             raise roots.infinite_moment()
         return means
@@ -325,18 +327,18 @@ class Target:
             )
 
     def conditional(
-        self, functional: Functional, scale: Floats, mean_score: Floats | None
+        self, functional: Functional, scale: Floats, mean_probit: Floats | None
     ) -> Floats:
         """A functional's finite part given the regressors: at each scale and copula mean."""
         stretch, centre = float(self.unit) * scale, float(self.centre)
         if functional.regular.has(*RATIOS[1:]):
-            return self._conditional_by_parts(functional, stretch, mean_score)
+            return self._conditional_by_parts(functional, stretch, mean_probit)
         integrand = regular_pieces(self.score, functional.regular)
         terms: list[Floats] = [np.zeros(scale.shape)]
         if any(part != 0 for part in integrand.parts):
             require_error_moments(self.design.error, integrand)
             self._require_digits(functional, float(np.median(stretch)))
-            terms.append(self._means(integrand, stretch, mean_score))
+            terms.append(self._means(integrand, stretch, mean_probit))
         for (at, order), weight in functional.points.items():
             points = centre + float(at) / stretch
             if at == 0:
@@ -345,16 +347,16 @@ class Target:
             else:
                 densities = [self._standard_density(j, points) for j in range(order + 1)]
             derivative = densities[order]
-            if mean_score is not None:
-                derivative = self._copula_derivative(densities, points, mean_score)
+            if mean_probit is not None:
+                derivative = self._copula_derivative(densities, points, mean_probit)
             terms.append(float(weight) * derivative / stretch ** (order + 1))
         return _without_noise(np.sum(terms, axis=0), np.abs(terms).sum(axis=0))
 
     def _conditional_by_parts(
-        self, functional: Functional, stretch: Floats, mean_score: Floats | None
+        self, functional: Functional, stretch: Floats, mean_probit: Floats | None
     ) -> Floats:
         distinct, places = np.unique(stretch, return_inverse=True)
-        if mean_score is not None or distinct.size > _ROWS_AT_ONCE:
+        if mean_probit is not None or distinct.size > _ROWS_AT_ONCE:
             raise ConditionError(
                 "the moments of a score with a cusp are not computed under a copula with the "
                 "error, or a scale in several continuous regressors"
@@ -386,7 +388,7 @@ class Target:
 
     @cached_property
     def _copula_form(self) -> tuple[sp.Expr, sp.Symbol, sp.Symbol]:
-        """The error's conditional density over its marginal one, in its normal score."""
+        """The error's conditional density over its marginal one, in its probit."""
         sd = self.design.regressors.error_spread
         score, mean = named("score"), named("mean")
         return sp.exp(score**2 / 2 - ((score - mean) / sd) ** 2 / 2) / sd, score, mean

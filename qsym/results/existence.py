@@ -11,7 +11,7 @@ from qsym.lattice.kinds import Lattice, groups, lattice_of
 from qsym.model.design import Design
 from qsym.model.scores import Score
 from qsym.model.ties import ranks
-from qsym.moments.kernels import growth
+from qsym.moments.error_factors import growth
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from qsym.expansion.delta import RATIOS, psi_symbol
 from qsym.lattice.terms import DENOMINATOR, Position
 from qsym.laws.discrete import AnyShape
 from qsym.model.design import Design
-from qsym.moments.kernels import has_free_growth
+from qsym.moments.error_factors import has_free_growth
 from qsym.moments.population import Population
 from qsym.moments.target import Target
 from qsym.results import closed_forms, index_form

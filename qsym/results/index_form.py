@@ -45,7 +45,7 @@ def index_form(population: Population, quantity: str) -> IndexForm | None:
             form |= _line_term(population)
     elif lattice_term(population, quantity) is not None:
         return None
-    jacobian, merged = population.kernel((1,)), {}
+    jacobian, merged = population.error_factor((1,)), {}
     for network, weight in networks(quantity).items():
         labels = [slots(moment) for moment in network.moments]
         flipped = [(a, b if b >= 0 or quantity == "b" else -3 - b) for a, b in network.edges]
@@ -66,7 +66,7 @@ def _scale_power(design: Design, z_count: int, x_count: int) -> sp.Expr:
 
 def _line_term(population: Population) -> IndexForm:
     """−B₂ G⁻¹ P G⁻¹, since det(x₁, x₂)²/det G = (x₁′w₁)(x₂′w₂) − (x₁′w₂)²."""
-    weight = sp.bernoulli(2, Position().a) / (2 * population.kernel((1,)) ** 2)
+    weight = sp.bernoulli(2, Position().a) / (2 * population.error_factor((1,)) ** 2)
     scale = _scale_power(population.design, 2, 1)
 
     def third(first: str, second: str, lower: str) -> sp.Expr:

@@ -44,7 +44,7 @@ class Reading:
         equation = self._defined.get(sp.S.Zero)
         if equation is None:
             return False
-        size = float(sp.sqrt(self.trial.population.kernel((0, 0))))
+        size = float(sp.sqrt(self.trial.population.error_factor((0, 0))))
         return not abs(self.number(equation)) <= _TOLERANCE * size
 
     def _new_value(self, node: sp.Basic) -> sp.Basic:

@@ -14,7 +14,7 @@ from qsym.expansion.delta import Orders, expectation
 from qsym.expansion.networks import Network, Tree, divergent_terms, error_term, networks
 from qsym.lattice.kinds import Lattice, lattice_of
 from qsym.model.scores import Score
-from qsym.moments.kernels import kernel
+from qsym.moments.error_factors import error_factor
 from qsym.moments.population import Population
 from qsym.results.closed_forms import error_atoms
 from qsym.results.theorem import network_expression
@@ -36,8 +36,8 @@ def _tree(tree: Tree) -> sp.Expr:
 
 
 def _network(network: Network) -> sp.Expr:
-    kernels = [sp.prod(E(_g(o)) if len(m) > 1 else _g(o) for o in m) for m in network.moments]
-    return network_expression(network, kernels)
+    factors = [sp.prod(E(_g(o)) if len(m) > 1 else _g(o) for o in m) for m in network.moments]
+    return network_expression(network, factors)
 
 
 def _used_orders() -> list[Orders]:
@@ -59,10 +59,10 @@ def steps(derivation: "Derivation") -> list[Step]:
         for j, form in enumerate(forms)
     ]
     rules = {term: reduced for f in functionals.values() for term, reduced in f.rules}
-    kernels = []
+    factors = []
     for orders, functional in functionals.items():
-        value = kernel(score, functional) + sum(functional.divergent.values()) * _DIVERGENT
-        kernels.append(Equation(E(_g(orders)), tidy(value, [*error_atoms(value), _DIVERGENT])))
+        value = error_factor(score, functional) + sum(functional.divergent.values()) * _DIVERGENT
+        factors.append(Equation(E(_g(orders)), tidy(value, [*error_atoms(value), _DIVERGENT])))
     fixed = bool(derivation.design.regressors.rows)
     return [
         Step(
@@ -85,7 +85,7 @@ def steps(derivation: "Derivation") -> list[Step]:
             "Expectations",
             "Over the error, given the regressors. By parts, the j-th derivative of delta gives "
             "the j-th derivative of the density.",
-            tuple(kernels),
+            tuple(factors),
         ),
         Step(
             "Inversion",
@@ -164,7 +164,7 @@ def numeric_steps(derivation: "Derivation", tau: sp.Rational | None) -> list[Ste
         values = []
         for orders in _used_orders():
             try:
-                values.append(Equation(E(_g(orders)), population.kernel(orders)))
+                values.append(Equation(E(_g(orders)), population.error_factor(orders)))
             except ConditionError as error:
                 values.append(Equation(E(_g(orders)), None, str(error)))
         found.append(Step(f"Values{where}", "The finite parts, at a scale of one.", tuple(values)))

@@ -10,7 +10,7 @@ from qsym.core.symbols import E, named
 from qsym.expansion.delta import Method, expectation
 from qsym.expansion.networks import QUANTITIES, Network, canonical, networks, slots
 from qsym.model.scores import Score
-from qsym.moments.kernels import kernel
+from qsym.moments.error_factors import error_factor
 from qsym.results.closed_forms import error_atoms
 
 _SUMMED = "cdeghijk"
@@ -41,7 +41,7 @@ def general_terms(score: Score, method: Method, quantity: str) -> sp.Expr:
     for network, weight in networks(quantity).items():
         labels = []
         for (orders,) in network.moments:
-            value = sp.factor(kernel(score, expectation(score, orders, method)))
+            value = sp.factor(error_factor(score, expectation(score, orders, method)))
             outside, inside = value.as_independent(*error_atoms(value), as_Add=False)
             weight *= outside
             integrands[str(inside)] = inside
@@ -61,7 +61,7 @@ def general_terms(score: Score, method: Method, quantity: str) -> sp.Expr:
 
 def theorem(score: Score, method: Method) -> list[Equation]:
     """G, b, m1, m2 and the bias-corrected estimator's m2, for any k."""
-    gradient = kernel(score, expectation(score, (1,), method))
+    gradient = error_factor(score, expectation(score, (1,), method))
     results = [
         Equation(named(f"{q}^{'ab'[: QUANTITIES[q][0]]}"), general_terms(score, method, q))
         for q in ("b", "m1", "m2")

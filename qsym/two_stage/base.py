@@ -61,7 +61,7 @@ def read_error(source: Any, given: Mapping[str, Any], own: Mapping[str, Any]) ->
 
 
 def at_score(law: Law, scores: Floats) -> Floats:
-    """The law's quantile at a normal score."""
+    """The law's quantile at a probit."""
     return law.place(law.shape.at_logit(log_ndtr(scores) - log_ndtr(-scores)))
 
 

@@ -96,7 +96,7 @@ class TwoStageOptions:
 class KimMuller(Portable):
     """v = (1 + heteroskedasticity × x4)(w − its quantile), where w, like V, follows `error`.
 
-    `correlation` joins w and V, and `autocorrelation` each to its past, through normal scores.
+    `correlation` joins w and V, and `autocorrelation` each to its past, through probits.
     `centred` is the share that is taken off the regressors' stated means.
     """
 

@@ -12,7 +12,7 @@ from qbias.commands.audit import _asked
 from qbias.commands.two_stage import read_two_stage
 from qbias.study.settings import Study, built_in_studies, load_study
 from qsym import QbiasError, read_design
-from qsym.claims.expressions import Stated
+from qsym.claims.expressions import DesignExpression
 from qsym.laws.reading import LAW_NAMES, read_law
 
 NUMBERS = ["0", "1", "-1", "0.5", "2", "1e-300", "1e300", "inf", "a", "1/0", "", "u", "sd=1"]
@@ -55,7 +55,9 @@ def test_laws(text):
 )
 def test_stated_expressions(parts, definition):
     with only_our_errors():
-        stated = Stated("".join(parts), "it", read_design("normal", "uniform"), {"a": definition})
+        stated = DesignExpression(
+            "".join(parts), "it", read_design("normal", "uniform"), {"a": definition}
+        )
         assert "a" not in map(str, stated.expression.free_symbols)
 
 

@@ -1,4 +1,4 @@
-"""The cache of compiled kernels, tried on a small package in processes of its own."""
+"""The cache of compiled functions, tried on a small package in processes of its own."""
 
 import os
 import subprocess
@@ -16,13 +16,13 @@ from toy import far
 def near():
     return 10 + far.far()
 """,
-    "top.py": """from qnum.compiled import kernel
+    "top.py": """from qnum.compiled import compiled
 from toy.constants import SHIFT
 from toy.near import near
-@kernel
+@compiled
 def total():
     return near() + SHIFT
-@kernel
+@compiled
 def apart():
     return 7
 """,
@@ -42,7 +42,7 @@ def toy(tmp_path):
 
 
 def run(toy, prelude=""):
-    """Both kernels' values, and whether each was compiled."""
+    """Both functions' values, and whether each was compiled."""
     environment = os.environ | {"NUMBA_CACHE_DIR": str(toy.parent / "cache")}
     command = [sys.executable, "-B", "-c", prelude + PROGRAM]
     return subprocess.check_output(command, cwd=toy.parent, env=environment, text=True).strip()
@@ -52,7 +52,7 @@ def edit(path, old, new):
     path.write_text(path.read_text().replace(old, new))
 
 
-def test_the_cache_follows_what_a_kernel_is_built_from_and_nothing_else(toy):
+def test_the_cache_follows_what_a_function_is_built_from_and_nothing_else(toy):
     assert run(toy) == "111 7 1 1"
     edit(toy / "far.py", "100", "200")
     assert run(toy) == "211 7 1 0"

@@ -10,7 +10,7 @@ from qsym.core.symbols import TAU, U, density_symbol
 from qsym.expansion.delta import Method, expectation, routes_agree
 from qsym.expansion.networks import divergent_terms
 from qsym.model.scores import Score, read_score
-from qsym.moments.kernels import kernel
+from qsym.moments.error_factors import error_factor
 from qsym.results.derivation import as_floats
 
 QUANTILE = read_score("qr", None, {})
@@ -28,7 +28,11 @@ def test_rules_are_the_limit_of_a_smooth_step(orders):
         density_symbol(j): (sp.exp(-((U - 0.4) ** 2) / 2) / sp.sqrt(2 * sp.pi)).diff(U, j)
         for j in range(3)
     }
-    rule = kernel(QUANTILE, expectation(QUANTILE, orders, Method())).subs(f).subs({U: 0, TAU: tau})
+    rule = (
+        error_factor(QUANTILE, expectation(QUANTILE, orders, Method()))
+        .subs(f)
+        .subs({U: 0, TAU: tau})
+    )
     assert numeric == pytest.approx(float(rule), abs=1e-4)
 
 

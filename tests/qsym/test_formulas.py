@@ -74,7 +74,7 @@ def test_closed_forms_of_an_expectiles_moments_equal_quadrature():
         return float(right.subs({TAU: tau, ROOT: population.target.centre}))
 
     assert value(0) == pytest.approx(0, abs=1e-12)
-    assert value(E(named("psi") ** 3)) == pytest.approx(-float(population.kernel((0, 0, 0))))
+    assert value(E(named("psi") ** 3)) == pytest.approx(-float(population.error_factor((0, 0, 0))))
 
 
 def test_the_general_theorem_reduces_to_the_formula_for_one_regressor():

@@ -9,7 +9,7 @@ search uses, and these surprises make up most of the estimator's n^(−3/4) rema
 import numpy as np
 from scipy import special
 
-from qnum.compiled import kernel
+from qnum.compiled import compiled
 from qnum.simulation.controls.linear import Controls
 from qnum.simulation.sampling import Sample
 from qnum.simulation.sums import transformed
@@ -20,7 +20,7 @@ from qsym.results.derivation import as_floats
 _STEPS = 5
 
 
-@kernel
+@compiled
 def _surprises(
     p: Floats, start: Floats, slopes: Floats, W: Floats, scaled: Floats, tau: float
 ) -> Floats:

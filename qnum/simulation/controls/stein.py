@@ -14,7 +14,7 @@ import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
-from qnum.compiled import kernel
+from qnum.compiled import compiled
 from qnum.simulation.controls.linear import ACCURATE, Controls, outer
 from qnum.simulation.sampling import Sample
 from qnum.simulation.sums import inverses, transformed, weighted_products, weighted_sums
@@ -30,7 +30,7 @@ _CELLS = 2**14
 _TABLE_ERROR = 2e-7
 
 
-@kernel
+@compiled
 def _look_up(table: Floats, kind: int, t: float) -> float:
     """Linear interpolation on a grid in t / (1 + |t|). NaN in a cell too rough for that."""
     position = (t / (1.0 + abs(t)) + 1.0) * (0.5 * _CELLS)
@@ -38,7 +38,7 @@ def _look_up(table: Floats, kind: int, t: float) -> float:
     return table[kind, cell, 0] + (position - cell) * table[kind, cell, 1]
 
 
-@kernel
+@compiled
 def _row_scores(
     rows: Floats, y: Floats, fit: Floats, basis: NDArray[np.int64], table: Floats
 ) -> tuple[Floats, NDArray[np.uint8], Floats]:
@@ -175,7 +175,7 @@ def _times(matrices: Floats, vectors: Floats) -> Floats:
     return np.einsum("rab,rb->ra", matrices, vectors)
 
 
-@kernel
+@compiled
 def _turned(matrices: Floats, turn: Floats) -> Floats:
     """The symmetric part of turn × matrix × turn′, for each replication."""
     reps, k, _ = matrices.shape

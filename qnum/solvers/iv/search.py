@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from qnum.compiled import kernel
+from qnum.compiled import compiled
 from qnum.solvers.iv.vertices import (
     BASIS,
     BEST,
@@ -39,7 +39,7 @@ _NARROWEST = 1e-11
 _ROWS, _KEY, _FACE, _STALLS = range(4)
 
 
-@kernel
+@compiled
 def _classify(
     problem: Problem,
     index: Integers,
@@ -76,7 +76,7 @@ def _classify(
     return (-1 if outside else int(crossing)), key
 
 
-@kernel
+@compiled
 def _is_beyond(
     problem: Problem,
     dual: Floats,
@@ -119,7 +119,7 @@ def _is_beyond(
     return False
 
 
-@kernel
+@compiled
 def _subsets(m: int, k: int) -> float:
     count = 1.0
     for j in range(k):
@@ -127,7 +127,7 @@ def _subsets(m: int, k: int) -> float:
     return count
 
 
-@kernel
+@compiled
 def _search(
     problem: Problem, found: Found, scratch: Scratch, index: Integers, start: Floats,
     dual: Floats, steer: Floats,
@@ -191,7 +191,7 @@ def _search(
     return not stop[0]
 
 
-@kernel
+@compiled
 def _is_lower(goals: Floats, one: Floats, other: Floats) -> bool:
     """Compare by each goal in turn."""
     for g in range(goals.shape[0]):
@@ -204,7 +204,7 @@ def _is_lower(goals: Floats, one: Floats, other: Floats) -> bool:
     return False
 
 
-@kernel
+@compiled
 def _choose(
     found: Found, goals: Floats, by_centre: bool, answer: Floats, basis: Integers, ls: Size
 ) -> int:
@@ -250,7 +250,7 @@ def _choose(
     return cell_count
 
 
-@kernel
+@compiled
 def solve(
     rows: Floats, n: int, starts: Floats, roots: Floats, duals: Floats, steers: Floats,
     goals: Floats,

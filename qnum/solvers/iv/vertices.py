@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qnum.compiled import kernel
+from qnum.compiled import compiled
 from qsym.core.symbols import Floats
 
 Integers = NDArray[np.int64]
@@ -53,7 +53,7 @@ class Scratch(NamedTuple):
     chosen: Integers
 
 
-@kernel
+@compiled
 def norm_of(matrix: Floats, vector: Floats, norm: float, ls: Size) -> float:
     """The norm of matrix′ × vector."""
     total = 0.0
@@ -72,7 +72,7 @@ def norm_of(matrix: Floats, vector: Floats, norm: float, ls: Size) -> float:
     return math.sqrt(total) if norm == 2 else total
 
 
-@kernel
+@compiled
 def _invert(rows: Floats, index: Integers, chosen: Integers, inverse: Floats, ks: Size) -> bool:
     """Column j of the inverse moves the fit above chosen row j alone. False if there is none."""
     k = len(ks)
@@ -101,7 +101,7 @@ def _invert(rows: Floats, index: Integers, chosen: Integers, inverse: Floats, ks
     return True
 
 
-@kernel
+@compiled
 def _is_inside(theta: Floats, low: Floats, high: Floats, face: int, ks: Size) -> bool:
     """Whether (θ, 1) is a positive multiple of a point of the box, whose `face` is fixed."""
     k = len(ks)
@@ -116,7 +116,7 @@ def _is_inside(theta: Floats, low: Floats, high: Floats, face: int, ks: Size) ->
     return True
 
 
-@kernel
+@compiled
 def _record(found: Found, value: float, cell: int, vertex: int) -> int:
     """A free place for this corner of this cell, or -1 if it is no better or already there."""
     state = found.state
@@ -136,7 +136,7 @@ def _record(found: Found, value: float, cell: int, vertex: int) -> int:
     return count
 
 
-@kernel
+@compiled
 def _visit_cells(
     problem: Problem,
     found: Found,
@@ -189,7 +189,7 @@ def _visit_cells(
                     found.vectors[place, INWARD, a] += length * scratch.inverse[a, edge]
 
 
-@kernel
+@compiled
 def _visit_vertex(
     problem: Problem,
     found: Found,
@@ -234,7 +234,7 @@ def _visit_vertex(
     _visit_cells(problem, found, scratch, index, ties, key, ks, ls)
 
 
-@kernel
+@compiled
 def visit_box(
     problem: Problem, found: Found, scratch: Scratch, index: Integers, m: int,
     middle: Floats, key: int,
@@ -261,7 +261,7 @@ def visit_box(
             chosen[j] = chosen[j - 1] + 1
 
 
-@kernel
+@compiled
 def has_full_rank(rows: Floats, index: Integers, m: int, basis: Floats, ks: Size) -> bool:
     """Whether these rows can meet in a vertex at all (Gram-Schmidt, in `basis`)."""
     k, rank = len(ks), 0

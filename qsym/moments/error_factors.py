@@ -45,7 +45,7 @@ def regular_terms(
 
 
 @lru_cache(maxsize=512)
-def kernel(score: Score, functional: Functional) -> sp.Expr:
+def error_factor(score: Score, functional: Functional) -> sp.Expr:
     """The finite part of a functional, in atoms."""
     points = (weight * density_atom(*key) for key, weight in functional.points.items())
     return sp.Add(*points, *(term for term, _ in regular_terms(score, functional)))

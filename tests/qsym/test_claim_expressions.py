@@ -4,14 +4,14 @@ from scipy import integrate, stats
 
 from qsym import Claim, InputError, derive, read_design
 from qsym.claims.comparison import DIFFERENT, SAME, SAME_BUT_LATTICE, compare
-from qsym.claims.expressions import Stated
+from qsym.claims.expressions import DesignExpression
 from qsym.core.symbols import E, density_symbol, named
 
 QUARTER = sp.Rational(1, 4)
 
 
 def value(text, design, **where):
-    stated = Stated(text, "it", design, where)
+    stated = DesignExpression(text, "it", design, where)
     return float(stated.at(derive(design).population(QUARTER), QUARTER))
 
 
