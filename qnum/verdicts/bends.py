@@ -20,6 +20,7 @@ from math import factorial
 
 import numpy as np
 
+from qnum.verdicts.extrapolation import line_weights
 from qnum.verdicts.rows import Rows
 from qsym.core.errors import ConditionError
 from qsym.core.symbols import Floats
@@ -60,13 +61,19 @@ class Bends:
         bias = np.diag(self._influence @ (self._unit * B))
         return {"b": -n * bias, "m1": -(A + A.T), "m2": -n * (A + A.T)}
 
-    def error(self, name: str, index: tuple[int, int], n: Floats, to_limit: Floats) -> float:
-        """The most that the weights `to_limit` make of the added terms, here or higher up.
+    def errors(
+        self, name: str, index: tuple[int, int], n: Floats, se: Floats
+    ) -> tuple[float, float]:
+        """The most that the ladder's line makes of the added terms, and the part that is hidden.
 
-        The higher ladders count too, since on this one the terms may cancel by chance.
+        The higher ladders count too, since on this one the terms may cancel by chance. An error is
+        hidden as far as it exceeds the allowance that any term of its slope gets.
         """
-        added = [[self._added(m)[name][index] for m in n * f] for f in _HIGHER_LADDERS]
-        return float(np.abs(np.array(added) @ to_limit).max())
+        to_limit, to_slope = line_weights(n[0] / n, se)
+        added = np.array([[self._added(m)[name][index] for m in n * f] for f in _HIGHER_LADDERS])
+        error = np.abs(added @ to_limit).max()
+        allowance = abs(added[0] @ to_slope * (to_limit @ (n[0] / n) ** 2))
+        return float(error), float(max(error - allowance, 0.0))
 
 
 def _remainder(population: Population, shifts: Floats) -> tuple[Floats, Floats]:

@@ -8,7 +8,7 @@ import sympy as sp
 
 from qnum.moments import Moments
 from qnum.simulation.run import MAX_CELLS
-from qnum.verdicts.extrapolation import Limit, extrapolate, line_weights
+from qnum.verdicts.extrapolation import Limit, extrapolate
 from qnum.verdicts.questions import Question
 from qnum.verdicts.truth import Truth
 from qsym.core.errors import ConditionError
@@ -156,11 +156,12 @@ class Ladder(Sizes):
     def _with_bends(self, limit: Limit, question: Question, n: Floats, se: Floats) -> Limit:
         if self.truth.bends is None:
             return limit
-        to_limit = line_weights(n[0] / n, se)[0]
-        error = self.truth.bends.error(question.coefficient, question.index, n, to_limit)
-        extra = _BENDS_MARGIN * error
+        error, hidden = self.truth.bends.errors(question.coefficient, question.index, n, se)
+        # For a smooth density other terms cancel most of the error. A simulation cannot afford to
+        # climb away from all of it, as exact moments can.
+        extra = _BENDS_MARGIN * (error if self.exact else hidden)
         unreached = limit.unreached
-        if extra > max(question.size, abs(limit.estimate)) / 4:
+        if _BENDS_MARGIN * error > max(question.size, abs(limit.estimate)) / 4:
             unreached = "the error's density bends too much within the estimator's spread"
         return replace(
             limit,

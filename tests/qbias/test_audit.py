@@ -37,7 +37,7 @@ general = {{ error = "exponential(1)", tau = 0.5, n = 61 }}
 cases = [{{ design = "median" }}]
 [[statements]]
 place = "near"
-bias = "0.51/n"
+bias = "0.502/n"
 cases = [{{ design = "median" }}]
 [[statements]]
 place = "sign"
@@ -151,7 +151,7 @@ def test_a_second_run_computes_nothing_and_processes_change_nothing(mine, cli, m
         ("slow = true", "seeed = 1", "did you mean 'seed'"),
         ('place = "near"', 'place = "right"', "of its own"),
         ('place = "near"', "", "'place' is missing"),
-        ('bias = "0.51/n"', "", "exactly one of"),
+        ('bias = "0.502/n"', "", "exactly one of"),
         ('"median", n = [', '"medain", n = [', "did you mean 'median'"),
         ('half = "1/2"', 'half = "2*half"', "in terms of itself"),
         ('"exact_bias < 0"', '"exact_bias"', "needs one < or >"),

@@ -101,7 +101,7 @@ def test_a_simulation_that_cannot_reach_the_limit_says_why(design, tau, cause):
 
 @pytest.mark.parametrize("name", ["b", "m1", "m2"])
 def test_a_wrong_derivation_is_refuted(name):
-    derivation = derive(slope("logistic(0, 1)"))
+    derivation = derive(slope("gumbel(0, 1)"))
     derivation.expansion(sp.Rational(1, 4)).values[name] *= 1.03
     found = verify(derivation, [0.25], [100]).verdicts
     assert [v.coefficient for v in found if v.verdict == "refuted"] == [name]
