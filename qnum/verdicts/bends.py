@@ -25,6 +25,7 @@ from qnum.verdicts.rows import Rows
 from qsym.core.errors import ConditionError
 from qsym.core.symbols import Floats
 from qsym.moments.population import Population
+from qsym.results.small_n import kinks
 
 _OCTAVES = np.arange(-30, 7, 0.25)  # of the shifts s, in interquartile ranges
 _ABOVE_ROUNDING = 1e-9
@@ -87,8 +88,9 @@ def _remainder(population: Population, shifts: Floats) -> tuple[Floats, Floats]:
     taylor = sum(d * both**j / factorial(j) for j, d in enumerate(derivatives, 1))
     right, left = np.split(rise - taylor, 2)
     rounding = _ABOVE_ROUNDING * np.abs(rise[np.abs(both) <= target.shape.spread]).max()
-    even = _continued((right + left) / 2, shifts, 4, rounding)
-    odd = _continued((right - left) / 2, shifts, 5, rounding)
+    is_on_kink = any(kink.distance == 0 for kink in kinks(target))
+    even = _continued((right + left) / 2, shifts, 4, rounding, is_on_kink)
+    odd = _continued((right - left) / 2, shifts, 5, rounding, is_on_kink)
     return even / derivatives[0], odd / derivatives[0]
 
 
@@ -107,12 +109,20 @@ def _derivatives(population: Population) -> list[float]:
     return found
 
 
-def _continued(part: Floats, shifts: Floats, power: int, rounding: float) -> Floats:
-    """Near zero the remainder is lost in rounding; there it is taken to be its leading power."""
+def _continued(
+    part: Floats, shifts: Floats, power: float, rounding: float, is_on_kink: bool
+) -> Floats:
+    """Near zero the remainder is lost in rounding; there it is taken to be its leading power.
+
+    On a kink of the density that power may be lower, as 3.1 for |u|^2.1, so it is measured.
+    """
     seen = np.flatnonzero(np.abs(part) > rounding)
     if seen.size == 0:
         return np.zeros(part.size)
     first = seen[0]
+    if is_on_kink and seen.size > 1:
+        rises = np.diff(np.log([np.abs(part[seen[:2]]), shifts[seen[:2]]]))
+        power = min(power, rises[0, 0] / rises[1, 0])
     is_sudden = first > 0 and abs(part[first - 1]) < 0.1 * rounding
     inner = part[first - is_sudden] * (shifts / shifts[first - is_sudden]) ** power
     return np.where(np.arange(part.size) < first, inner, part)

@@ -9,6 +9,7 @@ from qsym.core.symbols import Floats
 _SIGNIFICANT = 3.5  # standard errors
 _SLOWEST = 0.25  # a power of 1/n; anything slower is not taken to converge
 _FASTEST = 3.0
+_FAINTEST = 0.1  # the least power that is fitted
 _SHARE_OF_RATE = 0.75  # of the expected power: the next terms move it a little
 _LEVEL = 1e-4  # relative steps this small show no rate
 
@@ -62,10 +63,14 @@ def extrapolate(n: Floats, values: Floats, se: Floats, bounds: Floats, rate: flo
     curve = abs(to_curve @ values) - _SIGNIFICANT * np.linalg.norm(to_curve * se)
     numerical = np.abs(to_limit) @ bounds
     allowance = abs(to_limit @ x**2) * max(slope, 2 * curve) + numerical
-    noise = _SIGNIFICANT * np.hypot(se[:-1], se[1:]) + bounds[:-1] + bounds[1:]
+    rounding = bounds[:-1] + bounds[1:]
+    noise = _SIGNIFICANT * np.hypot(se[:-1], se[1:]) + rounding
     slowest, fastest = _rates_allowed(n, np.diff(values), noise + _LEVEL * np.abs(values).max())
-    if min(rate, fastest) < 1:
-        slower = x ** max(min(rate, fastest), 0.1)
+    # Noise allows any rate, so a simulation is taken to converge as fast as it could. Exact values
+    # are taken to converge as slowly, or their rounding would hide a slow drift.
+    seen = fastest if se.any() else min(fastest, _rates_allowed(n, np.diff(values), rounding)[0])
+    if min(rate, seen) < 1:
+        slower = x ** max(min(rate, seen), _FAINTEST if se.any() else _FAINTEST / 2)
         allowance += abs(line_weights(slower, se)[0] @ values - estimate)
     unreached = None
     if fastest < max(_SHARE_OF_RATE * rate, _SLOWEST) or slowest > _FASTEST:

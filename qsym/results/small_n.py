@@ -26,14 +26,11 @@ class Kink:
     words: str
 
 
-def nearest_kink(target: Target) -> Kink | None:
-    """The expansion is a Taylor series in the fit's error, and holds only up to this distance.
-
-    A kink at no distance is left out: the derivation says itself what does not apply there.
-    """
+def kinks(target: Target) -> list[Kink]:
+    """One for each pair of such points. A distance within rounding is zero."""
     design, shape, unit = target.design, target.shape, real_number(target.unit)
     if not target.has_numbers or unit is None:
-        return None
+        return []
     rough = [(kink, "the density has a kink") for kink in shape.kinks]
     rough += [(end, "the support ends") for end in shape.support if end.is_finite]
     # A scale carries the other breaks across the error's law, and so smooths them.
@@ -42,9 +39,18 @@ def nearest_kink(target: Target) -> Kink | None:
     for at, (point, what) in product(breaks, rough):
         distance = abs(unit * float(point - target.centre) - float(at))
         where = "the target" if at == 0 else f"the score's break u = {float(at):g}"
-        if distance > 1e-12 * unit * shape.spread:
-            found.append(Kink(distance, f"{what} {distance:.2g} from {where}"))
-    return min(found, key=lambda kink: kink.distance, default=None)
+        is_apart = distance > 1e-12 * unit * shape.spread
+        found.append(Kink(distance if is_apart else 0.0, f"{what} {distance:.2g} from {where}"))
+    return found
+
+
+def nearest_kink(target: Target) -> Kink | None:
+    """The expansion is a Taylor series in the fit's error, and holds only up to this distance.
+
+    A kink at no distance is left out: the derivation says itself what does not apply there.
+    """
+    apart = [kink for kink in kinks(target) if kink.distance]
+    return min(apart, key=lambda kink: kink.distance, default=None)
 
 
 @lru_cache(maxsize=16)

@@ -99,6 +99,22 @@ def test_a_simulation_that_cannot_reach_the_limit_says_why(design, tau, cause):
     assert found.verdict == "inconclusive" and cause in found.reason
 
 
+@pytest.mark.parametrize(
+    ("design", "tau"),
+    [
+        ({"error": "laplace", "score": "sign(u)*abs(u)^1.1"}, None),
+        ({"error": "laplace", "score": "sign(u)*abs(u)^1.5"}, None),
+        ({"error": "gennormal(2.1)"}, 0.5),
+    ],
+    ids=str,
+)
+def test_a_limit_that_is_neared_like_a_small_power_of_n_is_never_excluded(design, tau):
+    """The remainders fall like n^(-1/20) and n^(-1/4), too slowly for any ladder to see out."""
+    found = verify(read_design(**design), [tau], [101]).verdicts[1]
+    assert found.verdict != "refuted"
+    assert found.estimate is None or abs(found.estimate - found.claimed) <= found.half_width
+
+
 @pytest.mark.parametrize("name", ["b", "m1", "m2"])
 def test_a_wrong_derivation_is_refuted(name):
     derivation = derive(slope("gumbel(0, 1)"))
