@@ -1,23 +1,23 @@
-"""The checks of one reading of a statement: one for each case, tau and n."""
+"""The checks of a statement: one for each case, tau and n."""
 
 import re
-from itertools import pairwise
 from math import isclose
+from typing import Any
 
-from qbias.audits.job_queue import Desk, Ticket, cells
-from qbias.audits.paper import FORMULAS, Case, Paper, Statement
-from qbias.results.records import Record, finite
+from qbias.audits import jobs
+from qbias.audits.job_queue import JobQueue, PendingAnswer
+from qbias.audits.jobs import LimitAnswer, RateQuestion, ValueAnswer, value_question
+from qbias.audits.paper import FORMULAS, Case, Paper, Statement, single_cases
+from qbias.audits.result import LEFT_OUT, AtN, Check, Written
+from qbias.results.records import finite
 from qnum.figures import Figure
-from qnum.verdicts.figures import overall, sign_verdict
+from qnum.verdicts.figures import sign_verdict
 from qnum.verdicts.rates import read_rate
 from qnum.verdicts.sequential import critical_value
-from qsym.claims.expressions import used_definitions
 from qsym.claims.verdict import CONFIRMED, INCONCLUSIVE
 from qsym.core.errors import InputError, choice, quoted
 
-LEFT_OUT = "left out of the quick audit"
-
-_CHECK_FIELDS = (
+_LIMIT_FIELDS = (
     *("term", "verdict", "reason", "coefficient", "claimed", "derived", "estimate", "half_width"),
     *("tolerance", "method", "ladder", "reps"),
 )
@@ -37,97 +37,89 @@ def sides(inequality: str) -> tuple[str, str]:
     return (left, right) if "<" in outer[0][0] else (right, left)
 
 
-class Reading:
-    """One reading of a statement, the printed or the meant one, in each of its cases."""
+class Checker:
+    """Checks one text of a statement, the printed or the meant one, in each of its cases."""
 
-    def __init__(self, paper: Paper, statement: Statement, text: str, desk: Desk) -> None:
-        self._paper, self.statement, self.text, self._desk = paper, statement, text, desk
-        self.cases = [cell for case in statement.cases for cell in cells(paper.settings(case))]
+    def __init__(self, paper: Paper, statement: Statement, text: str, queue: JobQueue) -> None:
+        self._paper, self._statement, self.text = paper, statement, text
+        self.cases = [one for case in statement.cases for one in single_cases(paper.settings(case))]
         if not self.cases:
             raise InputError("its cases have an empty list")
         choice(statement.along, ("cases", "tau", "n"), "direction")
-        self._tickets = [self._ask(case) for case in self.cases]
+        self._pending = [self._ask(case, queue) for case in self.cases]
 
-    def claim(self, case: Case) -> Record:
-        claim = self.statement.claim(self.text, case.get("term")).model_dump(exclude_none=True)
-        return claim | {"where": used_definitions(self.text, self.statement.where)}
+    def _ask(self, case: Case, queue: JobQueue) -> list[PendingAnswer[Any]]:
+        statement, texts = self._statement, [self.text]
+        if statement.kind == "rate":
+            return [queue.ask(jobs.LIMITS, case, RateQuestion(rate=read_rate(self.text).text))]
+        if statement.kind in FORMULAS:
+            return [queue.ask(jobs.LIMITS, case, statement.claim(self.text, case))]
+        if statement.kind == "holds":
+            low, high = sides(self.text)
+            texts = [low, high, f"({high}) - ({low})"]
+        questions = [value_question(text, statement.where, case) for text in texts]
+        return [queue.ask(jobs.VALUES, case, question) for question in questions]
 
-    def _ask(self, case: Case) -> list[Ticket]:
-        kind, ask = self.statement.kind, self._desk.ask
-        if kind == "rate":
-            return [ask("verdicts", case, {"rate": read_rate(self.text).text})]
-        if kind in FORMULAS:
-            return [ask("verdicts", case, self.claim(case))]
-        texts = [self.text]
-        if kind == "holds":
-            low, high = texts = [*sides(self.text)]
-            texts.append(f"({high}) - ({low})")
-        return [ask("values", case, value_question(t, self.statement.where, case)) for t in texts]
+    def checks(self) -> list[Check]:
+        checks = list(map(self._check, self.cases, self._pending))
+        return self._with_rises(checks) if self._statement.kind == "rises" else checks
 
-    def checks(self) -> list[Record]:
-        answers = [[self._desk.answer(ticket) for ticket in each] for each in self._tickets]
-        kind, z = self.statement.kind, critical_value(len(self.cases))
-        found = [
-            {"case": self._paper.departures(case)}
-            | {key: case.get(key) for key in ("tau", "n", "term")}
-            | {"verdict": INCONCLUSIVE, "reason": LEFT_OUT}
-            for case in self.cases
-        ]
-        for check, case, own in zip(found, self.cases, answers, strict=True):
-            if own[0] is None:
-                continue
-            if kind not in ("holds", "rises"):
-                check |= _limit_check(own[0]) | {"at_n": _at_n(own[0])}
-                continue
-            figures = [Figure(*each["figure"]) for each in own]
-            check |= {key: own[-1][key] for key in ("term", "method")}
-            check |= {
-                "values": [finite(each.value) for each in figures[:2]],
-                "reps": case.get("reps"),
-            }
-            check |= {"half_width": finite(z * figures[-1].se), "reason": own[0].get("reason", "")}
-            check["verdict"] = sign_verdict(figures[-1], z) if kind == "holds" else None
-        if kind == "rises":
-            self._judge_rises(found)
-        return found
+    def _check(self, case: Case, pending: list[PendingAnswer[Any]]) -> Check:
+        check = Check(
+            case=self._paper.departures(case),
+            **{key: case.get(key) for key in ("tau", "n", "term")},
+            verdict=INCONCLUSIVE,
+            reason=LEFT_OUT,
+        )
+        answers = [answer for each in pending if (answer := each.get())]
+        if not answers:
+            return check
+        if isinstance(answers[0], LimitAnswer):
+            return _with_limit(check, answers[0])
+        return _with_values(check, answers, critical_value(len(self.cases)), case.get("reps"))
 
-    def _judge_rises(self, checks: list[Record]) -> None:
-        """Each check after the first of its chain says whether the value rose."""
-        along = self.statement.along
-        chains: dict[str, list[Record]] = {}
+    def _with_rises(self, checks: list[Check]) -> list[Check]:
+        """Each check after the first of its series says whether the value rose."""
+        along, judged = self._statement.along, []
+        latest: dict[str, Check] = {}
         for case, check in zip(self.cases, checks, strict=True):
             fixed = {k: case.get(k) for k in ("term", "tau")} if along == "cases" else case
-            chains.setdefault(str(fixed | {along: None}), []).append(check)
-        for chain in chains.values():
-            chain[0]["verdict"] = None
-            for before, after in pairwise(chain):
-                low, high = (each.get("values", [None])[0] for each in (before, after))
-                after["verdict"] = INCONCLUSIVE
-                if low is not None and high is not None:
-                    rise = Figure(high - low, before["half_width"] + after["half_width"])
-                    after["verdict"] = sign_verdict(rise, 1.0)
-
-    def verdict(self) -> str:
-        verdicts = [check["verdict"] for check in self.checks() if check["verdict"]]
-        return overall(verdicts, self.statement.share)
+            series = str(fixed | {along: None})
+            verdict = _rise_verdict(latest[series], check) if series in latest else None
+            judged.append(check.having(verdict=verdict))
+            latest[series] = check
+        return judged
 
 
-def value_question(text: str, where: dict[str, str], case: Case) -> Record:
-    return {"value": text.strip(), "where": used_definitions(text, where), "term": case.get("term")}
+def _rise_verdict(before: Check, after: Check) -> str:
+    low, high = before.values[0], after.values[0]
+    if low is None or high is None or before.half_width is None or after.half_width is None:
+        return INCONCLUSIVE
+    return sign_verdict(Figure(high - low, before.half_width + after.half_width), 1.0)
 
 
-def _limit_check(answer: Record) -> Record:
-    check = {key: answer[key] for key in _CHECK_FIELDS}
-    claimed, derived = check["claimed"], check["derived"]
-    is_near_miss = check["verdict"] == CONFIRMED and derived is not None
-    if is_near_miss and not isclose(
-        claimed, derived, rel_tol=_SAME, abs_tol=_SAME * check["tolerance"]
-    ):
-        reason = "it is not the derived value, but the two are within the tolerance of each other"
-        return check | {"verdict": INCONCLUSIVE, "reason": reason}
-    return check
+def _with_values(check: Check, answers: list[ValueAnswer], z: float, reps: Written) -> Check:
+    """The answers are an inequality's two sides and its margin; or one value, that should rise."""
+    figures = [Figure(*answer.figure) for answer in answers]
+    return check.having(
+        term=answers[-1].term,
+        verdict=sign_verdict(figures[-1], z),
+        reason=answers[0].reason,
+        method=answers[-1].method,
+        values=[finite(figure.value) for figure in figures[:2]],
+        reps=reps,
+        half_width=finite(z * figures[-1].se),
+    )
 
 
-def _at_n(answer: Record) -> Record | None:
-    keys = ("formula", "derived_at_n", "truth", "truth_se", "truth_method")
-    return None if None in (answer["formula"], answer["truth"]) else {k: answer[k] for k in keys}
+def _with_limit(check: Check, answer: LimitAnswer) -> Check:
+    at_n = None
+    if answer.formula is not None and answer.truth is not None:
+        at_n = AtN.model_validate(answer, from_attributes=True)
+    check = check.having(**{name: getattr(answer, name) for name in _LIMIT_FIELDS}, at_n=at_n)
+    if check.verdict != CONFIRMED or check.claimed is None or check.derived is None:
+        return check
+    if isclose(check.claimed, check.derived, rel_tol=_SAME, abs_tol=_SAME * (check.tolerance or 0)):
+        return check
+    reason = "it is not the derived value, but the two are within the tolerance of each other"
+    return check.having(verdict=INCONCLUSIVE, reason=reason)

@@ -1,27 +1,29 @@
 """The evidence on one statement or table, as the blocks of a document."""
 
+import re
 import shlex
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import chain
 from math import ceil
 from statistics import median
 
-from qbias.audits.paper import FORMULAS
-from qbias.audits.wording import headline
+from qbias.audits.paper import FORMULAS, Case
+from qbias.audits.result import Algebra, AnyEntry, Cell, Check, StatementEntry, TableEntry
 from qbias.files import slug
 from qbias.output.blocks import (
     Block,
     Column,
     Command,
     Equations,
+    Heading,
     Paragraph,
     Picture,
     Table,
     Tabulated,
 )
 from qbias.output.numbers import MISSING, decimals, error_text, fixed, short
-from qbias.results.records import Record
 from qsym.claims.comparison import DIFFERENT, SAME, SAME_BUT_LATTICE
+from qsym.claims.verdict import CONFIRMED, INCONCLUSIVE, REFUTED
 
 _MOST_PAIRS = 6
 _WILD = 100
@@ -30,18 +32,20 @@ _ALGEBRA = {
     SAME_BUT_LATTICE: "It is the derived formula less the lattice term, which depends on n.",
     DIFFERENT: "It is not the derived formula. The first coefficient that differs does so by:",
 }
+_PARTIAL_MOMENT = re.compile(r"L_\{\d+\}")  # a saved audit has its formulas as LaTeX alone
 _MOMENTS = "Lj and Rj are the means of u^j over u < 0 and over u > 0, each times its probability."
+_CLOSE = "some differences are smaller than their errors"
 
 
-def stem(entry: Record) -> str:
-    return f"{slug(entry['paper'])}-{slug(entry['id'])}"
+def stem(entry: AnyEntry) -> str:
+    return f"{slug(entry.paper)}-{entry.id}"
 
 
-def study_name(entry: Record) -> str:
+def study_name(entry: StatementEntry) -> str:
     return f"counterexamples/{stem(entry)}.toml"
 
 
-def settings_text(case: Record) -> str:
+def settings_text(case: Case) -> str:
     def text(key: str, value: object) -> str:
         if isinstance(value, dict):
             return settings_text(value) if key == "set" else f"{key} ({settings_text(value)})"
@@ -51,197 +55,225 @@ def settings_text(case: Record) -> str:
     return ", ".join(text(*pair) for pair in sorted(case.items(), key=lambda p: p[0] != "design"))
 
 
-def _checks(entry: Record, checks: list[Record]) -> Table:
+def outcome(entry: AnyEntry) -> str:
+    """A few words for a summary."""
+    words = [entry.finding] if entry.finding else []
+    parts = entry.cells if isinstance(entry, TableEntry) else entry.checks
+    is_partial = any(part.is_left_out for part in parts)
+    if isinstance(entry, TableEntry) and (run := entry.agree + entry.differ):
+        words.append(f"{entry.agree} of {run if is_partial else entry.printed} agree")
+    if is_partial:
+        words.append("not all run")
+    return "; ".join(words)
+
+
+def _headline(entry: AnyEntry) -> Paragraph:
+    """The verdict, and whatever the file says in the authors' favour."""
+    words = outcome(entry)
+    sentences = [f"{words[0].upper()}{words[1:]}."] if words else []
+    if isinstance(entry, TableEntry):
+        checks, differs = [], entry.differ > 0
+    else:
+        checks, differs = entry.checks, any(check.verdict == REFUTED for check in entry.checks)
+        if entry.outside:
+            sentences.append(f"Outside the assumptions: {entry.outside}")
+    if entry.doubt and differs and entry.verdict != CONFIRMED:
+        sentences.append(f"A disagreement is not held against the paper: {entry.doubt}")
+    if entry.verdict == INCONCLUSIVE:
+        undecided = [c for c in checks if c.verdict == INCONCLUSIVE and not c.is_left_out]
+        reasons = dict.fromkeys(check.reason or _CLOSE for check in undecided)
+        sentences += [f"Reason: {reason.rstrip('.')}." for reason in reasons]
+    return Paragraph(" ".join(sentences), (entry.verdict or "").capitalize())
+
+
+def of_entry(entry: AnyEntry, source: str) -> Iterator[Block]:
+    """`source` is the name of the paper's file."""
+    yield Heading(entry.claim, label=f"audit:{entry.paper}:on:{entry.id}")
+    if entry.says:
+        yield Paragraph(entry.says)
+    yield from _of_table(entry) if isinstance(entry, TableEntry) else _of_statement(entry, source)
+
+
+def _checks(entry: StatementEntry, checks: list[Check]) -> Tabulated:
     """What all the cases share goes into the note."""
-    cases = [check["case"] for check in checks]
+    cases = [check.case for check in checks]
     shared = {k: v for k, v in cases[0].items() if all(case.get(k) == v for case in cases)}
     own = [settings_text({k: v for k, v in case.items() if k not in shared}) for case in cases]
     columns = [
         Column("case", own, numeric=False),
-        Column("tau", [str(check["tau"] or MISSING) for check in checks], latex=r"\tau"),
-        Column("n", [str(check["n"] or MISSING) for check in checks], latex="n"),
+        Column("tau", [str(check.tau or MISSING) for check in checks], latex=r"\tau"),
+        Column("n", [str(check.n or MISSING) for check in checks], latex="n"),
     ]
-    if entry["term"] == "all" and entry["kind"] != "rate":
-        columns.append(Column("term", [check["term"] or MISSING for check in checks], False))
-    if entry["quantity"] == "inequality":
-        names = ("smaller side", "larger side") if entry["kind"] == "holds" else ("value",)
-        values = [check.get("values", (None, None)) for check in checks]
-        figures = {name: [each[j] for each in values] for j, name in enumerate(names)}
+    if entry.term == "all" and entry.kind != "rate":
+        columns.append(Column("term", [check.term or MISSING for check in checks], False))
+    if entry.quantity == "inequality":
+        names = ("smaller side", "larger side") if entry.kind == "holds" else ("value",)
+        figures = {name: [check.values[j] for check in checks] for j, name in enumerate(names)}
     else:
-        columns.append(Column("of", [c.get("coefficient") or MISSING for c in checks], False))
+        columns.append(Column("of", [check.coefficient or MISSING for check in checks], False))
         keys = {"printed": "claimed", "derived": "derived", "limit": "estimate"}
-        figures = {name: [check.get(key) for check in checks] for name, key in keys.items()}
-    widths = [check.get("half_width") for check in checks]
+        figures = {name: [getattr(check, key) for check in checks] for name, key in keys.items()}
+    widths = [check.half_width for check in checks]
     everything, widest = [*chain(*figures.values())], max(width or 0 for width in widths)
     places = max(min(decimals(everything) - 2, decimals(everything, [widest])), 2)
     columns += [Column(name, [fixed(v, places) for v in each]) for name, each in figures.items()]
     if widest:
         columns.append(Column("+/-", [error_text(w, places) for w in widths], latex=r"\pm"))
-    columns.append(Column("verdict", [check["verdict"] or "" for check in checks], False))
-    note = f"Design: {settings_text(shared)}. " * bool(shared) + _source(entry, checks)
-    return Table("", [each for each in columns if set(each.cells) - {"", MISSING}], (note,))
+    columns.append(Column("verdict", [check.verdict or "" for check in checks], False))
+    design = f"Design: {settings_text(shared)}. " if shared else ""
+    filled = [each for each in columns if set(each.cells) - {"", MISSING}]
+    return Tabulated(Table("", filled, (design + _source(entry, checks),)), numbered=False)
 
 
-def _span(values: list[float], form: str) -> str:
+def _span(values: Sequence[float], form: str) -> str:
     return " to ".join(dict.fromkeys(format(pick(values), form) for pick in (min, max)))
 
 
-def _source(entry: Record, checks: list[Record]) -> str:
-    methods = [m for m in dict.fromkeys(check.get("method") for check in checks) if m]
+def _source(entry: StatementEntry, checks: list[Check]) -> str:
+    methods = dict.fromkeys(check.method for check in checks if check.method)
     sentences = [f"Source: {' and '.join(methods)}."] if methods else []
-    if any(check.get("coefficient") == "m1" for check in checks):
+    if any(check.coefficient == "m1" for check in checks):
         sentences.append("The limit for m1 is the asymptotic variance.")
-    if sizes := [n for check in checks for n in check.get("ladder", ())]:
+    if sizes := [n for check in checks for n in check.ladder]:
         sentences.append(f"The ladders span n = {_span(sizes, ',')}.")
-    if reps := [c["reps"] for c in checks if c.get("reps") and c.get("method") == "simulation"]:
+    if reps := [check.reps for check in checks if check.reps and check.method == "simulation"]:
         sentences.append(f"Replications: {_span(reps, ',')}.")
-    if tolerances := [check["tolerance"] for check in checks if check.get("tolerance")]:
+    if tolerances := [check.tolerance for check in checks if check.tolerance]:
         sentences.append(f"Tolerance: {_span(tolerances, '.2g')}.")
-    if entry["kind"] == "rises":
+    if entry.kind == "rises":
         sentences.append(
             "A verdict says whether the value has risen since the row before it in its series."
         )
-    if entry["share"] is not None:
-        sentences.append(f"It must hold in more than {entry['share']:.0%} of the rows.")
+    if entry.share is not None:
+        sentences.append(f"It must hold in more than {entry.share:.0%} of the rows.")
     return " ".join(sentences)
 
 
-def _counterexample(entry: Record, source: str) -> Iterator[Block]:
-    example = entry["counterexample"]
-    check = entry["checks"][example["check"]]
-    place = ", ".join(f"{key} = {check[key]}" for key in ("tau", "n") if check[key])
-    text = f"In the design {settings_text(check['case'])}" + f", at {place}" * bool(place)
-    if at_n := check.get("at_n"):
-        places = decimals([at_n["truth"], at_n["formula"]]) - 2
-        places = min(places, decimals([at_n["truth"]], [at_n["truth_se"]]))
-        truth, error = fixed(at_n["truth"], places), error_text(at_n["truth_se"], places)
-        text += f", the printed formula gives {fixed(at_n['formula'], places)}"
-        if at_n["derived_at_n"] is not None:
-            text += f" and the derived one {fixed(at_n['derived_at_n'], places)}"
-        is_exact = at_n["truth_method"] == "exact"
-        text += (
-            f". The exact value is {truth}"
-            if is_exact
-            else f". Simulation gives {truth} (s.e. {error})"
-        )
-    elif "values" in check:
-        low, high = (short(value and float(f"{value:.4g}")) for value in (check["values"] * 2)[:2])
-        text += f", {low} would have to be below {high}" * (entry["kind"] == "holds")
-    elif check.get("estimate") is not None:
-        text += f", the limit is {check['estimate']:.3g} and not {check['claimed'] or 0:.3g}"
-    yield Paragraph(f"{text}.", "Counterexample")
-    words = (
-        ["verify", study_name(entry)]
-        if example["study"]
-        else ["audit", source, "--only", entry["id"]]
-    )
-    yield Command(shlex.join(["qbias", *words]))
+def _failure(check: Check, kind: str) -> str:
+    text = f"In the design {settings_text(check.case)}"
+    if place := [
+        f"{key} = {value}" for key, value in (("tau", check.tau), ("n", check.n)) if value
+    ]:
+        text += f", at {', '.join(place)}"
+    if at_n := check.at_n:
+        places = decimals([at_n.truth, at_n.formula]) - 2
+        places = min(places, decimals([at_n.truth], [at_n.truth_se]))
+        truth, error = fixed(at_n.truth, places), error_text(at_n.truth_se, places)
+        text += f", the printed formula gives {fixed(at_n.formula, places)}"
+        if at_n.derived_at_n is not None:
+            text += f" and the derived one {fixed(at_n.derived_at_n, places)}"
+        if at_n.truth_method == "exact":
+            return f"{text}. The exact value is {truth}."
+        return f"{text}. Simulation gives {truth} (s.e. {error})."
+    if kind == "holds" and not check.is_left_out:
+        low, high = (short(value and float(f"{value:.4g}")) for value in check.values)
+        text += f", {low} would have to be below {high}"
+    elif check.estimate is not None:
+        text += f", the limit is {check.estimate:.3g} and not {check.claimed or 0:.3g}"
+    return f"{text}."
 
 
-def of_statement(entry: Record, source: str) -> Iterator[Block]:
-    if entry["kind"] not in FORMULAS:
+def _algebra(algebra: Algebra, is_refuted: bool) -> Iterator[Block]:
+    differs = algebra.outcome == DIFFERENT
+    yield Paragraph(_ALGEBRA.get(algebra.outcome, algebra.outcome), "Algebra", introduces=differs)
+    if differs or (is_refuted and algebra.difference):
+        yield Equations(algebra.difference)
+        if _PARTIAL_MOMENT.search(algebra.difference):
+            yield Paragraph(_MOMENTS, small=True)
+        meaning = "With bias = b/n and MSE = m1/n + m2/n^2:"
+        yield Paragraph(meaning, "Corrected", symbols=True, introduces=True)
+        yield Equations(algebra.corrected)
+
+
+def _of_statement(entry: StatementEntry, source: str) -> Iterator[Block]:
+    if entry.kind not in FORMULAS:
         lead = {"rate": "Power of n", "holds": "Checked as", "rises": "Checked to rise"}
-        yield Paragraph(entry["text"], lead[entry["kind"]])
-    yield from [Equations(entry["latex"])] if entry["latex"] else []
-    yield headline(entry)
-    yield Tabulated(_checks(entry, entry["checks"]), numbered=False)
-    if algebra := entry["algebra"]:
-        yield Paragraph(
-            _ALGEBRA.get(algebra["outcome"], algebra["outcome"]),
-            "Algebra",
-            introduces=algebra["outcome"] == DIFFERENT,
-        )
-        if algebra["outcome"] == DIFFERENT or (
-            entry["verdict"] == "refuted" and "difference" in algebra
-        ):
-            yield Equations(algebra["difference"])
-            yield from [Paragraph(_MOMENTS, small=True)] * ("L_{" in algebra["difference"])
-            yield Paragraph(
-                "With bias = b/n and MSE = m1/n + m2/n^2:",
-                "Corrected",
-                symbols=True,
-                introduces=True,
-            )
-            yield Equations(algebra["corrected"])
-    if meant := entry["meant"]:
-        yield Paragraph(f"{meant['text']}. That is {meant['verdict']}.", "Perhaps meant")
-        yield Tabulated(_checks(entry, meant["checks"]), numbered=False)
-    if entry["counterexample"]:
-        yield from _counterexample(entry, source)
+        yield Paragraph(entry.text, lead[entry.kind])
+    if entry.latex:
+        yield Equations(entry.latex)
+    yield _headline(entry)
+    yield _checks(entry, entry.checks)
+    if entry.algebra:
+        yield from _algebra(entry.algebra, entry.verdict == REFUTED)
+    if meant := entry.meant:
+        yield Paragraph(f"{meant.text}. That is {meant.verdict}.", "Perhaps meant")
+        yield _checks(entry, meant.checks)
+    if example := entry.counterexample:
+        yield Paragraph(_failure(entry.checks[example.check], entry.kind), "Counterexample")
+        if example.study:
+            yield Command(shlex.join(["qbias", "verify", study_name(entry)]))
+        else:
+            yield Command(shlex.join(["qbias", "audit", source, "--only", entry.id]))
 
 
-def _wild(entry: Record, j: int) -> list[bool]:
+def _wild(cells: list[Cell]) -> list[bool]:
     """Which of a column's simulated figures have a far larger error than the others."""
-    errors = [cell["se"] or 0 if (cell := row["cells"][j])["reps"] else 0 for row in entry["rows"]]
+    errors = [cell.se if cell.se and cell.reps else 0 for cell in cells]
     return [error > _WILD * median(errors) > 0 for error in errors]
 
 
-def _pair(entry: Record, j: int) -> list[Column]:
+def _starred(text: str, has_star: bool) -> str:
+    return f"{text}*" if has_star else text
+
+
+def _pair(entry: TableEntry, j: int) -> list[Column]:
     """The printed column and the recomputed one; or the recomputed one alone."""
-    cells, name = [row["cells"][j] for row in entry["rows"]], entry["columns"][j]["name"]
-    values, errors = ([cell[key] for cell in cells] for key in ("found", "se"))
-    printed = [cell["printed"] for cell in cells]
-    if not any(printed):
-        largest = median(abs(value or 0) for value in values)
-        places = decimals(values, [max(largest / 1000, median(error or 0 for error in errors))])
-        marks = ["*" * is_wild for is_wild in _wild(entry, j)]
-        texts = [
-            fixed(value, 0 if mark else places) + mark
-            for value, mark in zip(values, marks, strict=True)
-        ]
-        has_room = len(entry["columns"]) <= _MOST_PAIRS and any(cell["reps"] for cell in cells)
-        spreads = Column("s.e.", [error_text(error, places) for error in errors])
-        return [Column(name, texts, as_typed=True)] + [spreads] * has_room
-    places = max(len(text.partition(".")[2]) for text in printed if text)
-    found = [fixed(cell["found"], places) + "*" * (cell["agrees"] is False) for cell in cells]
-    return [
-        Column(name, [fixed(t and float(t), places) for t in printed], as_typed=True),
-        Column("here", found),
+    cells, name = entry.column(j), entry.columns[j].name
+    if any(cell.printed for cell in cells):
+        places = max(len(cell.printed.partition(".")[2]) for cell in cells if cell.printed)
+        printed = [fixed(float(cell.printed) if cell.printed else None, places) for cell in cells]
+        found = [_starred(fixed(cell.found, places), cell.agrees is False) for cell in cells]
+        return [Column(name, printed, as_typed=True), Column("here", found)]
+    values, errors = [cell.found for cell in cells], [cell.se for cell in cells]
+    typical = median(abs(value or 0) for value in values)
+    places = decimals(values, [max(typical / 1000, median(error or 0 for error in errors))])
+    found = [
+        _starred(fixed(value, 0 if is_wild else places), is_wild)
+        for value, is_wild in zip(values, _wild(cells), strict=True)
     ]
+    columns = [Column(name, found, as_typed=True)]
+    if len(entry.columns) <= _MOST_PAIRS and any(cell.reps for cell in cells):
+        columns.append(Column("s.e.", [error_text(error, places) for error in errors]))
+    return columns
 
 
-def _table_notes(entry: Record) -> Iterator[str]:
-    cells = [cell for row in entry["rows"] for cell in row["cells"]]
-    if entry["printed"]:
+def _table_notes(entry: TableEntry) -> Iterator[str]:
+    if entry.printed:
         yield "After each printed column comes its recomputation, with a star where it differs."
-    elif any(any(_wild(entry, j)) for j in range(len(entry["columns"]))):
+    elif any(any(_wild(entry.column(j))) for j in range(len(entry.columns))):
         yield "A star marks a figure that a few wild replications have made meaningless."
-    if reps := [cell["reps"] for cell in cells if cell["reps"]]:
-        theirs = entry["papers_reps"]
-        fewer = "fewer than" if theirs and min(reps) < theirs else "against"
-        yield f"Replications: {_span(reps, ',')}" + (
-            f", {fewer} the paper's {theirs:,}." if theirs else "."
-        )
+    if reps := [cell.reps for cell in entry.cells if cell.reps]:
+        text = f"Replications: {_span(reps, ',')}"
+        if theirs := entry.papers_reps:
+            text += f", {'fewer than' if min(reps) < theirs else 'against'} the paper's {theirs:,}"
+        yield f"{text}."
     doubts: dict[str, list[str]] = {}
-    for j, each in enumerate(entry["columns"]):
-        if each["doubt"] and any(row["cells"][j]["agrees"] is False for row in entry["rows"]):
-            doubts.setdefault(each["doubt"], []).append(each["name"])
+    for j, column in enumerate(entry.columns):
+        if column.doubt and any(cell.agrees is False for cell in entry.column(j)):
+            doubts.setdefault(column.doubt, []).append(column.name)
     yield from (f"Not held against the paper in {'; '.join(v)}: {k}" for k, v in doubts.items())
-    if (meant := entry["meant"]) and meant["agree"] + meant["differ"]:
-        yield f"With {settings_text(meant['case'])}, {meant['agree']} of {meant['printed']} agree."
+    if (meant := entry.meant) and meant.agree + meant.differ:
+        yield f"With {settings_text(meant.case)}, {meant.agree} of {meant.printed} agree."
 
 
-def of_table(entry: Record) -> Iterator[Block]:
-    keys = [
-        Column(
-            key,
-            texts,
-            all(t[-1].isdigit() and t[0] in "-.0123456789" for t in texts),
-            r"\tau" * (key == "tau"),
-            as_typed=True,
-        )
-        for j, key in enumerate(entry["keys"])
-        for texts in [[row["keys"][j] for row in entry["rows"]]]
-    ]
-    count = len(entry["columns"])
-    most = _MOST_PAIRS * (1 if entry["printed"] else 2) - (len(keys) > 2)
+def _key_column(key: str, texts: list[str]) -> Column:
+    is_numeric = all(text[-1].isdigit() and text[0] in "-.0123456789" for text in texts)
+    return Column(key, texts, is_numeric, r"\tau" if key == "tau" else None, as_typed=True)
+
+
+def _of_table(entry: TableEntry) -> Iterator[Block]:
+    """A wide table is cut into parts of about equal width, each with the keys."""
+    if entry.verdict:
+        yield _headline(entry)
+    keys = [_key_column(k, [row.keys[j] for row in entry.rows]) for j, k in enumerate(entry.keys)]
+    count, most = len(entry.columns), _MOST_PAIRS if entry.printed else 2 * _MOST_PAIRS
+    if len(keys) > 2:
+        most -= 1
     size = ceil(count / ceil(count / most))
     for start in range(0, count, size):
         columns = [c for j in range(start, min(start + size, count)) for c in _pair(entry, j)]
         notes = tuple(_table_notes(entry)) if start + size >= count else ()
-        yield Tabulated(
-            Table(entry["claim"] + ", continued" * bool(start), keys + columns, notes),
-            numbered=False,
-        )
-    if entry["plot"]:
-        yield Picture(stem(entry), entry["claim"], f"audit:{stem(entry)}:figure")
+        caption = f"{entry.claim}, continued" if start else entry.claim
+        yield Tabulated(Table(caption, keys + columns, notes), numbered=False)
+    if entry.plot:
+        yield Picture(stem(entry), entry.claim, f"audit:{stem(entry)}:figure")

@@ -2,21 +2,28 @@
 
 import json
 from collections.abc import Callable
-from dataclasses import astuple
+from dataclasses import astuple, dataclass, field, replace
 from functools import lru_cache
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import sympy as sp
+from pydantic import BaseModel
 
-import qbias
+from qbias.audits.paper import Case
+from qbias.audits.result import Algebra
+from qbias.commands.fit import fit
+from qbias.commands.studies import verify
 from qbias.commands.two_stage import read_two_stage
-from qbias.results.records import Record
+from qbias.results.base import Typed
+from qbias.results.study import StudyResult
+from qbias.study.reading import validated
 from qbias.study.settings import NamedClaim, Study, load_study
 from qnum.figures import DERIVED, EXACT, SIMULATED, Figure, linear_figures, two_stage_figures
 from qnum.problem import checked_tau, derivation_of
 from qnum.verdicts.figures import combined
 from qsym.claims.comparison import compare
-from qsym.claims.expressions import DesignExpression, as_written, read_defined
+from qsym.claims.expressions import DesignExpression, as_written, read_defined, used_definitions
+from qsym.claims.verdict import Verdict
 from qsym.core.display import aligned
 from qsym.core.errors import ConditionError, InputError, choice, naming, suggestion
 from qsym.core.portable import SYMBOLIC_WORK
@@ -27,33 +34,82 @@ FIGURES = (*DERIVED, *EXACT, *SIMULATED)
 FIT_FIGURES = ("estimate", "se", "bias", "moment", "kappa", "hessian")
 
 _METHODS = {"simulation": SIMULATED, "exact": EXACT, "derivation": DERIVED}
-_ROW_FIELDS = {"limit": "limit_bias", "variance": "m1"}
+
+Question = TypeVar("Question", bound=BaseModel)
+Answer = TypeVar("Answer")
 
 
-def run(job: Record) -> list[Any]:
-    """One answer for each of the job's questions about its settings."""
-    with naming(job["asker"]), SYMBOLIC_WORK:
-        return _KINDS[job["kind"]](job["settings"], job["questions"])
+@dataclass(frozen=True)
+class JobKind(Generic[Question, Answer]):
+    """`name` goes into a checkpoint's keys, and `answers` is the type that its entries have."""
+
+    name: str
+    compute: Callable[[Case, list[Question]], list[Answer]]
+    answers: type[list[Answer]]
+    is_seeded: bool = False
 
 
-def _verdicts(settings: Record, questions: list[Record]) -> list[Record]:
-    """Each claim's verdict, beside the derived coefficient and the truth at the stated n."""
-    claims = [each | {"name": str(i)} for i, each in enumerate(questions) if "rate" not in each]
-    rates = [each["rate"] for each in questions if "rate" in each]
-    data = qbias.verify(**settings, claims=claims, claim_rate=rates, workers=1).data
-    found = []
+@dataclass
+class Job:
+    """Questions that share their settings, and so one simulation. `place` asked the first."""
+
+    key: str
+    kind: JobKind[Any, Any]
+    settings: Case
+    place: str
+    questions: list[BaseModel] = field(default_factory=list)
+    answers: list[Any] = field(default_factory=list)
+    is_wanted: bool = False
+    is_slow: bool = False
+
+
+def run(job: Job) -> list[Any]:
+    """One answer for each of the job's questions."""
+    with naming(job.place), SYMBOLIC_WORK:
+        return job.kind.compute(job.settings, job.questions)
+
+
+class RateQuestion(Typed):
+    rate: str
+
+
+@dataclass(frozen=True)
+class LimitAnswer(Verdict):
+    """A claim's verdict, beside the derived coefficient, and the figures at the stated n."""
+
+    derived: float | None = None
+    formula: float | None = None
+    truth: float | None = None
+    truth_se: float | None = None
+    derived_at_n: float | None = None
+    truth_method: str | None = None
+
+
+def _limits(settings: Case, questions: list[NamedClaim | RateQuestion]) -> list[LimitAnswer]:
+    claims, rates, names = [], [], []
     for i, question in enumerate(questions):
-        name = "".join(question["rate"].split()) if "rate" in question else str(i)
-        verdict = next((v for v in data["verdicts"] if v["claim"] == name), data["verdicts"][0])
-        row: Record = next((row for row in data["rows"] if row["term"] == verdict["term"]), {})
-        at_n: Record = next((c for c in data.get("comparisons", ()) if c["claim"] == name), {})
-        found.append(
-            verdict
-            | {"derived": row.get(_ROW_FIELDS.get(verdict["quantity"], verdict["coefficient"]))}
-            | {key: at_n.get(key) for key in ("formula", "truth", "truth_se")}
-            | {"derived_at_n": row.get(verdict["quantity"]), "truth_method": row.get("method")}
-        )
-    return found
+        if isinstance(question, RateQuestion):
+            rates.append(question.rate)
+            names.append("".join(question.rate.split()))
+        else:
+            claims.append(question.model_dump(exclude_unset=True) | {"name": str(i)})
+            names.append(str(i))
+    result = StudyResult.model_validate(
+        verify(**settings, claims=claims, claim_rate=rates, workers=1).data
+    )
+    return [_limit(result, name) for name in names]
+
+
+def _limit(result: StudyResult, claim: str) -> LimitAnswer:
+    verdict = next((v for v in result.verdicts if v.claim == claim), result.verdicts[0])
+    answer = LimitAnswer(**vars(verdict))
+    if at_n := next((each for each in result.comparisons if each.claim == claim), None):
+        answer = replace(answer, formula=at_n.formula, truth=at_n.truth, truth_se=at_n.truth_se)
+    if row := next((each for each in result.rows if each.term == verdict.term), None):
+        name = {"limit": "limit_bias", "variance": "m1"}.get(verdict.quantity, verdict.coefficient)
+        derived, at_own_n = getattr(row, name or "", None), getattr(row, verdict.quantity, None)
+        answer = replace(answer, derived=derived, derived_at_n=at_own_n, truth_method=row.method)
+    return answer
 
 
 @lru_cache(maxsize=64)
@@ -62,29 +118,48 @@ def _read_design(settings: str) -> Any:
     return read_two_stage(study) if study.model else study.design()
 
 
-def _design_of(settings: Record) -> Any:
+def _design_of(settings: Case) -> Any:
     """Read once for all tau and n, since that keeps its derivation too."""
     own = {key: value for key, value in settings.items() if key not in ("tau", "n", "reps")}
     return _read_design(json.dumps(own, sort_keys=True))
 
 
-def _cell(study: Study) -> tuple[sp.Rational | None, int | None]:
+def _tau_and_n(study: Study) -> tuple[sp.Rational | None, int | None]:
     return study.taus()[0], next(iter(study.sample_sizes()), None)
 
 
-def _values(settings: Record, questions: list[Record]) -> list[Record]:
-    """Each expression's value, standard error and spread, and the replications behind it."""
+class ValueQuestion(Typed):
+    value: str
+    where: dict[str, str]
+    term: str | None
+
+
+def value_question(text: str, where: dict[str, str], case: Case) -> ValueQuestion:
+    asked = {"value": text.strip(), "where": used_definitions(text, where)}
+    return validated(ValueQuestion, asked | {"term": case.get("term")}, "")
+
+
+class ValueAnswer(Typed):
+    """`figure` is a Figure's value, standard error and spread; `reason`, why there is none."""
+
+    figure: tuple[float, float, float]
+    term: str | None
+    method: str | None
+    reason: str = ""
+
+
+def _values(settings: Case, questions: list[ValueQuestion]) -> list[ValueAnswer]:
     if "data" in settings:
         return _fitted_values(settings, questions)
     study, design = load_study(None, settings), _design_of(settings)
     own = design if isinstance(design, Design) else design.for_claims
-    tau, n = _cell(study)
+    tau, n = _tau_and_n(study)
     tau = checked_tau(own, tau, "a figure")
     if n is None:
         raise InputError("a case needs n")
     try:
         expressions = [
-            DesignExpression(each["value"], "the expression", own, each["where"], FIGURES)
+            DesignExpression(each.value, "the expression", own, each.where, FIGURES)
             .at(derivation_of(own).population(tau), tau)
             .subs(N, n)
             for each in questions
@@ -97,62 +172,64 @@ def _values(settings: Record, questions: list[Record]) -> list[Record]:
         else:
             figures = two_stage_figures(design, float(tau or 0), *arguments, study.draws or 0)
     except ConditionError as error:
-        return [_figure(Figure(), None, None) | {"reason": str(error)} for _ in questions]
+        missing = ValueAnswer(figure=astuple(Figure()), term=None, method=None, reason=str(error))
+        return [missing] * len(questions)
     found = []
     for question, expression in zip(questions, expressions, strict=True):
-        term = choice(question["term"] or design.terms[-1], design.terms, "term")
+        term = choice(question.term or design.terms[-1], design.terms, "term")
         used = {symbol.name for symbol in expression.free_symbols}
         method = next((m for m, group in _METHODS.items() if used & {*group}), "formula")
         figure = combined(expression, figures[design.terms.index(term)])
-        found.append(_figure(figure, term, method))
+        found.append(ValueAnswer(figure=astuple(figure), term=term, method=method))
     return found
 
 
-def _figure(figure: Figure, term: str | None, method: str | None) -> Record:
-    return {"figure": astuple(figure), "term": term, "method": method}
-
-
-def _fitted_values(settings: Record, questions: list[Record]) -> list[Record]:
-    rows = {row["term"]: row | row["parts"] for row in qbias.fit(**settings, workers=1).rows}
+def _fitted_values(settings: Case, questions: list[ValueQuestion]) -> list[ValueAnswer]:
+    rows = {row["term"]: row | row["parts"] for row in fit(**settings, workers=1).rows}
     found = []
     for question in questions:
-        row = rows[choice(question["term"] or list(rows)[-1], rows, "term")]
-        expression = read_defined(question["value"], "the expression", question["where"], {})
-        for name in {s.name for s in expression.free_symbols - {TAU}} - {*FIT_FIGURES}:
+        term = choice(question.term or list(rows)[-1], rows, "term")
+        expression = read_defined(question.value, "the expression", question.where, {})
+        if unknown := {s.name for s in expression.free_symbols - {TAU}} - {*FIT_FIGURES}:
+            name = min(unknown)
             raise InputError(f"a fit has no figure '{name}'{suggestion(name, FIT_FIGURES)}")
-        figures = {k: Figure(row[k]) for k in (*FIT_FIGURES, "tau") if row.get(k) is not None}
-        found.append(_figure(combined(expression, figures), row["term"], "data"))
-    return found
-
-
-def _algebra(settings: Record, questions: list[Record]) -> list[Record]:
-    """The claim beside the derived formula, in a design that may be left general."""
-    design, (tau, n) = _design_of(settings), _cell(load_study(None, settings))
-    found: list[Record] = []
-    for question in questions:
-        try:
-            result = compare(NamedClaim(**question).claims()[0], design, tau, n)
-        except ConditionError as error:
-            found.append({"outcome": f"not compared: {error}"})
-            continue
+        known = {
+            k: Figure(v) for k in (*FIT_FIGURES, "tau") if (v := rows[term].get(k)) is not None
+        }
         found.append(
-            {"outcome": result.outcome}
-            | {
-                key: aligned(equations, "align*")
-                for key in ("difference", "corrected")
-                if (equations := getattr(result, key))
-            }
+            ValueAnswer(figure=astuple(combined(expression, known)), term=term, method="data")
         )
     return found
 
 
-def _typeset(settings: Record, questions: list[Record]) -> list[str]:
-    return [aligned(as_written(**question), "align*") for question in questions]
+def _algebra(settings: Case, questions: list[NamedClaim]) -> list[Algebra]:
+    """The claim beside the derived formula, in a design that may be left general."""
+    design, (tau, n) = _design_of(settings), _tau_and_n(load_study(None, settings))
+    found = []
+    for question in questions:
+        try:
+            result = compare(question.claims()[0], design, tau, n)
+        except ConditionError as error:
+            found.append(Algebra(outcome=f"not compared: {error}"))
+            continue
+        formulas = {"difference": result.difference, "corrected": result.corrected}
+        latex = {key: aligned(each, "align*") for key, each in formulas.items() if each}
+        found.append(Algebra(outcome=result.outcome, **latex))
+    return found
 
 
-_KINDS: dict[str, Callable[[Record, list[Record]], list[Any]]] = {
-    "verdicts": _verdicts,
-    "values": _values,
-    "algebra": _algebra,
-    "typeset": _typeset,
-}
+class LatexQuestion(Typed):
+    """Formulas by their names, and the definitions that they use."""
+
+    parts: list[tuple[str, str]]
+    where: dict[str, str]
+
+
+def _latex(settings: Case, questions: list[LatexQuestion]) -> list[str]:
+    return [aligned(as_written(each.parts, each.where), "align*") for each in questions]
+
+
+LIMITS = JobKind("verdicts", _limits, list[LimitAnswer], is_seeded=True)
+VALUES = JobKind("values", _values, list[ValueAnswer], is_seeded=True)
+ALGEBRA = JobKind("algebra", _algebra, list[Algebra])
+LATEX = JobKind("typeset", _latex, list[str])

@@ -1,13 +1,24 @@
 """A paper's file: its statements and tables as printed, with their designs, and no verdict."""
 
+from itertools import product
 from pathlib import Path
 from typing import Annotated, Any
 
 from pydantic import BaseModel, ConfigDict, Field, StringConstraints
 
 from qbias.files import slug
-from qbias.study.reading import FORMAT, Text, Whole, built_in_folder, read_study_file, validated
+from qbias.study.reading import (
+    FORMAT,
+    Text,
+    Whole,
+    as_list,
+    bounded,
+    built_in_folder,
+    read_study_file,
+    validated,
+)
 from qbias.study.settings import NamedClaim
+from qsym.claims.expressions import used_definitions
 from qsym.core.errors import InputError, choice, quoted, suggestion
 
 FORMULAS = ("bias", "mse", "limit", "variance")
@@ -17,6 +28,16 @@ _NOT_THE_MODEL = ("set", "tau", "n", "term", "slow", "reps", "budget", "toleranc
 # Study keys, and: `design`, a name from [designs]; `term`; `slow`, which --quick leaves out.
 Case = dict[str, Any]
 Name = Annotated[str, StringConstraints(pattern=r"^[a-z0-9][a-z0-9-]{0,39}$")]
+
+
+def study_keys(case: Case) -> Case:
+    return {key: value for key, value in case.items() if key not in ("design", "term", "slow")}
+
+
+def single_cases(case: Case) -> list[Case]:
+    """One case for each term, tau and n."""
+    lists = {key: bounded(as_list(case[key])) for key in ("term", "tau", "n") if key in case}
+    return [case | dict(zip(lists, each, strict=True)) for each in product(*lists.values())]
 
 
 class _Strict(BaseModel):
@@ -56,11 +77,13 @@ class Statement(_Strict):
     def text(self) -> str:
         return getattr(self, self.kind)
 
-    def claim(self, text: str, term: str | None) -> NamedClaim:
-        return NamedClaim.model_validate({self.kind: text, "term": term, "where": self.where})
+    def claim(self, text: str, case: Case) -> NamedClaim:
+        term = {"term": case["term"]} if "term" in case else {}
+        where = used_definitions(text, self.where)
+        return validated(NamedClaim, {self.kind: text, **term, "where": where}, "")
 
 
-class Column(_Strict):
+class PrintedColumn(_Strict):
     name: str
     value: Text
     case: Case = {}
@@ -74,7 +97,7 @@ class PrintedTable(_Strict):
     says: str = ""
     case: Case
     keys: list[str]
-    columns: list[Column] | str
+    columns: list[PrintedColumn] | str
     rows: str
     where: dict[str, Text] = {}
     reps: Annotated[Whole, Field(ge=1)] | None = None
@@ -96,10 +119,14 @@ class Paper(_Strict):
     notes: list[str] = []
     where: dict[str, Text] = {}
     designs: dict[str, Case] = {}
-    layouts: dict[str, list[Column]] = {}
+    layouts: dict[str, list[PrintedColumn]] = {}
     statements: list[Statement] = []
     tables: list[PrintedTable] = []
     unchecked: list[Unchecked] = []
+
+    @property
+    def entries(self) -> list[Statement | PrintedTable]:
+        return [*self.statements, *self.tables]
 
     def settings(self, *cases: Case) -> Case:
         """The cases on top of each other, and all on top of the design that they name."""
@@ -123,7 +150,7 @@ class Paper(_Strict):
         base = flat(self.designs.get(case.get("design", ""), {}))
         return {key: value for key, value in flat(case).items() if base.get(key) != value}
 
-    def columns_of(self, table: PrintedTable) -> list[Column]:
+    def columns_of(self, table: PrintedTable) -> list[PrintedColumn]:
         if isinstance(table.columns, str):
             return self.layouts[choice(table.columns, self.layouts, "layout")]
         return table.columns
@@ -144,16 +171,13 @@ def load_paper(source: str | Path) -> Paper:
     if "paper" not in settings:
         raise InputError(f"{path} has no key 'paper'; a study of one design is for qbias verify")
     paper = validated(Paper, settings, f"{path}: ")
-    places = [slug(each.place) for each in (*paper.statements, *paper.tables)]  # type: ignore[attr-defined]
+    places = [slug(each.place) for each in paper.entries]
     if not places:
         raise InputError(f"{path} has no statement and no table")
-    for place in (
-        place for place in places if not 0 < len(place) <= 100 or places.count(place) > 1
-    ):
-        raise InputError(
-            f"{path}: each place needs up to 100 letters or digits of its own, unlike "
-            f"{quoted(place)}"
-        )
+    for place in places:
+        if not 0 < len(place) <= 100 or places.count(place) > 1:
+            needed = "up to 100 letters or digits of its own"
+            raise InputError(f"{path}: each place needs {needed}, unlike {quoted(place)}")
     # From here on, each entry holds all the definitions that it may use.
     return paper.model_copy(
         update={

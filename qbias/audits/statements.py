@@ -1,50 +1,86 @@
 """The verdict and the finding that a statement's checks add up to."""
 
-from qbias.audits.checks import Reading
-from qbias.audits.job_queue import Desk, study_keys
-from qbias.audits.paper import FORMULAS, Paper, Statement
+from qbias.audits import jobs
+from qbias.audits.checks import Checker
+from qbias.audits.job_queue import JobQueue
+from qbias.audits.paper import FORMULAS, Paper, Statement, study_keys
+from qbias.audits.result import (
+    GARBLED,
+    MISPRINT,
+    OUTSIDE,
+    WRONG,
+    Algebra,
+    Check,
+    Counterexample,
+    MeantStatement,
+    StatementEntry,
+)
 from qbias.files import slug
-from qbias.results.records import Record
+from qnum.verdicts.figures import overall
 from qsym.claims.comparison import DIFFERENT
 from qsym.claims.expressions import used_definitions
 from qsym.claims.verdict import CONFIRMED, INCONCLUSIVE, REFUTED
 from qsym.core.errors import InputError
 
-WRONG, OUTSIDE, MISPRINT, GARBLED = (
-    "wrong",
-    "outside its assumptions",
-    "misprint",
-    "garbled in our copy",
-)
-
 
 class StatementAudit:
-    """Asks its questions when it is made; `record` needs their answers."""
+    """Asks its questions when it is made; `entry` needs their answers."""
 
-    def __init__(self, paper: Paper, statement: Statement, desk: Desk) -> None:
-        self._paper, self._statement, self._desk = paper, statement, desk
-        self._printed = Reading(paper, statement, statement.text, desk)
-        self._meant = statement.meant and Reading(paper, statement, statement.meant, desk)
-        self._algebra = self._formula = None
+    def __init__(self, paper: Paper, statement: Statement, queue: JobQueue) -> None:
+        self._paper, self._statement = paper, statement
+        kind, text = statement.kind, statement.text
+        self._printed = Checker(paper, statement, text, queue)
+        self._meant = Checker(paper, statement, statement.meant, queue) if statement.meant else None
+        self._algebra = self._latex = None
         if statement.general is not None:
-            if statement.kind not in ("bias", "mse"):
+            if kind not in ("bias", "mse"):
                 raise InputError("general is for a bias or an mse")
-            claim = self._printed.claim(self._printed.cases[0])
-            self._algebra = desk.ask("algebra", paper.settings(statement.general), claim)
-        if statement.kind != "rate":
-            where = used_definitions(statement.text, statement.where)
-            name, text = statement.kind, statement.text
-            parts = [[name, text]] if name in FORMULAS else []
-            if parts or where:
-                question = {"parts": parts, "where": where}
-                self._formula = desk.ask("typeset", {"title": statement.place}, question)
+            claim = statement.claim(text, self._printed.cases[0])
+            self._algebra = queue.ask(jobs.ALGEBRA, paper.settings(statement.general), claim)
+        parts = [(kind, text)] if kind in FORMULAS else []
+        where = {} if kind == "rate" else used_definitions(text, statement.where)
+        if parts or where:
+            question = jobs.LatexQuestion(parts=parts, where=where)
+            self._latex = queue.ask(jobs.LATEX, {"title": statement.place}, question)
 
-    def _conclusion(self, algebra: Record | None) -> tuple[str, str | None]:
-        statement, verdict = self._statement, self._printed.verdict()
-        meant = self._meant.verdict() if self._meant else REFUTED
+    def entry(self) -> StatementEntry:
+        statement, checks, meant = self._statement, self._printed.checks(), None
+        if self._meant:
+            others, text = self._meant.checks(), " ".join(self._meant.text.split())
+            meant = MeantStatement(text=text, verdict=self._verdict(others), checks=others)
+        algebra = self._algebra.get() if self._algebra else None
+        verdict, finding = self._conclusion(checks, meant.verdict if meant else REFUTED, algebra)
+        taus, terms = {check.tau for check in checks}, {check.term or "all" for check in checks}
+        return StatementEntry(
+            paper=self._paper.paper,
+            claim=statement.place,
+            id=slug(statement.place),
+            quantity="inequality" if statement.kind in ("holds", "rises") else statement.kind,
+            tau=taus.pop() if len(taus) == 1 else None,
+            term=terms.pop() if len(terms) == 1 else "all",
+            verdict=verdict,
+            finding=finding,
+            **statement.model_dump(include={"says", "outside", "doubt", "share"}),
+            kind=statement.kind,
+            text=" ".join(statement.text.split()),
+            latex=self._latex.get() if self._latex else None,
+            algebra=algebra,
+            checks=checks,
+            meant=meant,
+            counterexample=self._counterexample(checks) if verdict == REFUTED else None,
+        )
+
+    def _verdict(self, checks: list[Check]) -> str:
+        return overall([check.verdict for check in checks if check.verdict], self._statement.share)
+
+    def _conclusion(
+        self, checks: list[Check], meant: str, algebra: Algebra | None
+    ) -> tuple[str, str | None]:
+        """The verdict and the finding. `meant` is the verdict on what may have been meant."""
+        statement, verdict = self._statement, self._verdict(checks)
         if statement.garbled:
             return meant, GARBLED
-        if verdict == CONFIRMED and algebra and algebra["outcome"] == DIFFERENT:
+        if verdict == CONFIRMED and algebra and algebra.outcome == DIFFERENT:
             return INCONCLUSIVE, None
         if verdict != REFUTED:
             return verdict, None
@@ -53,41 +89,14 @@ class StatementAudit:
         finding = {CONFIRMED: MISPRINT, REFUTED: WRONG}.get(meant)
         return REFUTED, OUTSIDE if statement.outside else finding
 
-    def record(self) -> Record:
-        statement, checks = self._statement, self._printed.checks()
-        algebra = self._desk.answer(self._algebra)
-        verdict, finding = self._conclusion(algebra)
-        taus, terms = ({check[key] for check in checks} for key in ("tau", "term"))
-        kind = statement.kind
-        return {
-            "paper": self._paper.paper,
-            "claim": statement.place,
-            "id": slug(statement.place),
-            "quantity": "inequality" if kind in ("holds", "rises") else kind,
-            "tau": taus.pop() if len(taus) == 1 else None,
-            "term": (terms.pop() if len(terms) == 1 else None) or "all",
-            "verdict": verdict,
-            "finding": finding,
-            **statement.model_dump(include={"says", "outside", "doubt", "share"}),
-            "kind": kind,
-            "text": " ".join(statement.text.split()),
-            "latex": self._desk.answer(self._formula),
-            "algebra": algebra,
-            "checks": checks,
-            "meant": self._meant
-            and {"text": " ".join(self._meant.text.split()), "verdict": self._meant.verdict()}
-            | {"checks": self._meant.checks()},
-            "counterexample": self._counterexample(checks) if verdict == REFUTED else None,
-        }
-
-    def _counterexample(self, checks: list[Record]) -> Record:
-        """The first check that fails; and a study that `verify` refutes, if it is of that kind."""
-        index = next((i for i, check in enumerate(checks) if check["verdict"] == REFUTED), 0)
-        case, kind = self._printed.cases[index], self._statement.kind
-        study = {"format": 1, "title": self._statement.place, **study_keys(case)}
-        if kind == "rate":
-            return {"check": index, "study": study | {"claim_rate": self._printed.text}}
-        if kind in FORMULAS:
-            claim = {"name": "as printed"} | self._printed.claim(case)
-            return {"check": index, "study": study | {"claims": [claim]}}
-        return {"check": index, "study": None}
+    def _counterexample(self, checks: list[Check]) -> Counterexample:
+        index = next((i for i, check in enumerate(checks) if check.verdict == REFUTED), 0)
+        statement, case = self._statement, self._printed.cases[index]
+        study = {"format": 1, "title": statement.place, **study_keys(case)}
+        if statement.kind == "rate":
+            return Counterexample(check=index, study=study | {"claim_rate": statement.text})
+        if statement.kind in FORMULAS:
+            claim = statement.claim(statement.text, case).model_dump(exclude_unset=True)
+            study["claims"] = [{"name": "as printed"} | claim]
+            return Counterexample(check=index, study=study)
+        return Counterexample(check=index, study=None)

@@ -1,14 +1,21 @@
 """A printed table beside its recomputation."""
 
 import re
-from typing import Any
 
-from qbias.audits.checks import LEFT_OUT, value_question
-from qbias.audits.job_queue import Desk, Ticket
-from qbias.audits.paper import Case, Paper, PrintedTable
-from qbias.audits.statements import MISPRINT
+from qbias.audits import jobs
+from qbias.audits.job_queue import JobQueue, PendingAnswer
+from qbias.audits.paper import Case, Paper, PrintedColumn, PrintedTable
+from qbias.audits.result import (
+    LEFT_OUT,
+    MISPRINT,
+    NOT_REPRODUCED,
+    Cell,
+    MeantTable,
+    TableEntry,
+    TableRow,
+)
 from qbias.files import slug
-from qbias.results.records import Record, finite
+from qbias.results.records import finite
 from qbias.study.settings import Study
 from qnum.figures import Figure
 from qnum.verdicts.figures import allowed_gap, overall
@@ -16,14 +23,16 @@ from qnum.verdicts.sequential import critical_value
 from qsym.claims.verdict import CONFIRMED, INCONCLUSIVE, REFUTED
 from qsym.core.errors import InputError, quoted
 
-DIFFERS = "not reproduced"
-
 _NUMBER = re.compile(r"-?(\d{1,15}\.?\d{0,15}|\.\d{1,15})")
 _NO_FIGURE = "?"
 
+_PendingRows = list[list[tuple[Case, PendingAnswer[jobs.ValueAnswer]]]]
 
-def _key_value(text: str) -> Any:
-    return text if not _NUMBER.fullmatch(text) else float(text) if "." in text else int(text)
+
+def _key_value(text: str) -> str | float:
+    if not _NUMBER.fullmatch(text):
+        return text
+    return float(text) if "." in text else int(text)
 
 
 def _row_case(keys: list[str], values: list[str]) -> Case:
@@ -33,103 +42,109 @@ def _row_case(keys: list[str], values: list[str]) -> Case:
     return own | {"set": {key: value for key, value in pairs.items() if key not in own}}
 
 
-class TableAudit:
-    """Asks its questions when it is made; `record` needs their answers."""
-
-    def __init__(self, paper: Paper, table: PrintedTable, desk: Desk) -> None:
-        self._paper, self._table, self._desk = paper, table, desk
-        self._columns, width = paper.columns_of(table), len(table.keys)
-        self._lines = [line.split() for line in table.rows.splitlines() if line.strip()]
-        if not (self._lines and self._columns and width):
-            raise InputError("a table needs keys, columns and rows")
-        self._is_printed = len(self._lines[0]) > width
-        for line in self._lines:
-            if len(line) != width + self._is_printed * len(self._columns):
-                raise InputError(
-                    f"the row {quoted(' '.join(line))} needs {width} keys, and then either "
-                    f"{len(self._columns)} figures or, in every row, none"
-                )
-            for text in (t for t in line[width:] if t != _NO_FIGURE and not _NUMBER.fullmatch(t)):
+def _read_rows(table: PrintedTable, columns: int) -> list[list[str]]:
+    lines, keys = (
+        [line.split() for line in table.rows.splitlines() if line.strip()],
+        len(table.keys),
+    )
+    if not (lines and columns and keys):
+        raise InputError("a table needs keys, columns and rows")
+    width = keys + columns if len(lines[0]) > keys else keys
+    for line in lines:
+        if len(line) != width:
+            raise InputError(
+                f"the row {quoted(' '.join(line))} needs {keys} keys, and then either "
+                f"{columns} figures or, in every row, none"
+            )
+        for text in line[keys:]:
+            if text != _NO_FIGURE and not _NUMBER.fullmatch(text):
                 raise InputError(f"{quoted(text)} is no number; write {_NO_FIGURE} for a lost one")
-        self._stated = self._ask({})
-        self._meant = table.meant and self._ask(table.meant)
+    return lines
 
-    def _ask(self, change: Case) -> list[list[tuple[Case, Ticket]]]:
+
+class TableAudit:
+    """Asks its questions when it is made; `entry` needs their answers."""
+
+    def __init__(self, paper: Paper, table: PrintedTable, queue: JobQueue) -> None:
+        self._paper, self._table, self._columns = paper, table, paper.columns_of(table)
+        self._lines = _read_rows(table, len(self._columns))
+        self._stated = self._ask({}, queue)
+        self._meant = self._ask(table.meant, queue) if table.meant else []
+
+    def _ask(self, change: Case, queue: JobQueue) -> _PendingRows:
         """A quick audit takes the first row, or all rows of a figure."""
         table, found = self._table, []
         for i, line in enumerate(self._lines):
             row, own = _row_case(table.keys, line), []
             for column in self._columns:
                 case = self._paper.settings(table.case, row, column.case, change)
-                question = value_question(column.value, table.where, case)
+                question = jobs.value_question(column.value, table.where, case)
                 is_wanted = not change and (i == 0 or table.plot is not None)
-                own.append((case, self._desk.ask("values", case, question, is_wanted)))
+                own.append((case, queue.ask(jobs.VALUES, case, question, is_wanted)))
             found.append(own)
         return found
 
-    def _cells(self, asked: list[list[tuple[Case, Ticket]]]) -> list[list[Record]]:
-        table, z = self._table, critical_value(len(self._lines) * len(self._columns))
-        found = []
-        for line, row in zip(self._lines, asked, strict=True):
-            printed = line[len(table.keys) :] or [_NO_FIGURE] * len(row)
-            found.append(
-                [self._cell(*each, text, z) for each, text in zip(row, printed, strict=True)]
+    def _rows(self, pending: _PendingRows) -> list[TableRow]:
+        keys, rows = len(self._table.keys), []
+        for line, row in zip(self._lines, pending, strict=True):
+            printed = line[keys:] or [_NO_FIGURE] * len(row)
+            cells = [self._cell(*each, text) for each, text in zip(row, printed, strict=True)]
+            rows.append(TableRow(keys=line[:keys], cells=cells))
+        return rows
+
+    def _cell(self, case: Case, pending: PendingAnswer[jobs.ValueAnswer], text: str) -> Cell:
+        printed, answer = None if text == _NO_FIGURE else text, pending.get()
+        if answer is None:
+            return Cell(printed=printed, found=None, se=0, agrees=None, reps=None, reason=LEFT_OUT)
+        figure, agrees = Figure(*answer.figure), None
+        found, se = finite(figure.value), finite(figure.se)
+        if printed and found is not None:
+            z = critical_value(len(self._lines) * len(self._columns))
+            agrees = bool(
+                abs(found - float(printed)) <= allowed_gap(figure, printed, self._table.reps, z)
             )
-        return found
+        reps = case.get("reps") if answer.method == "simulation" else None
+        return Cell(printed=printed, found=found, se=se, agrees=agrees, reps=reps)
 
-    def _cell(self, case: Case, ticket: Ticket, printed: str, z: float) -> Record:
-        answer = self._desk.answer(ticket)
-        figure = Figure(*answer["figure"]) if answer else Figure()
-        cell: Record = {"printed": None if printed == _NO_FIGURE else printed}
-        cell |= {"found": finite(figure.value), "se": finite(figure.se), "agrees": None}
-        cell["reps"] = case.get("reps") if answer and answer["method"] == "simulation" else None
-        if cell["printed"] and cell["found"] is not None:
-            gap = allowed_gap(figure, printed, self._table.reps, z)
-            cell["agrees"] = bool(abs(figure.value - float(printed)) <= gap)
-        return cell | ({} if answer else {"reason": LEFT_OUT})
-
-    def _verdict(self, cells: list[list[Record]]) -> str:
-        def of(cell: Record, doubt: str | None) -> str:
-            if cell["agrees"] is False and not (doubt or self._table.doubt):
+    def _verdict(self, rows: list[TableRow]) -> str:
+        def of(cell: Cell, doubt: str | None) -> str:
+            if cell.agrees is False and not (doubt or self._table.doubt):
                 return REFUTED
-            return CONFIRMED if cell["agrees"] else INCONCLUSIVE
+            return CONFIRMED if cell.agrees else INCONCLUSIVE
 
-        pairs = (pair for row in cells for pair in zip(row, self._columns, strict=True))
-        return overall([of(cell, column.doubt) for cell, column in pairs if cell["printed"]])
+        pairs = (pair for row in rows for pair in zip(row.cells, self._columns, strict=True))
+        return overall([of(cell, column.doubt) for cell, column in pairs if cell.printed])
 
-    def record(self) -> Record:
-        table, cells = self._table, self._cells(self._stated)
-        verdict = self._verdict(cells) if self._is_printed else None
-        other = self._meant and self._cells(self._meant)
-        finding = DIFFERS if verdict == REFUTED else None
-        if finding and other and self._verdict(other) != REFUTED:
-            is_whole = not any("reason" in cell for row in other for cell in row)
-            finding = MISPRINT if is_whole else None
-        return {
-            "paper": self._paper.paper,
-            "claim": table.place,
-            "id": slug(table.place),
-            "quantity": "table",
-            "tau": None,
-            "term": "all",
-            "verdict": verdict,
-            "finding": finding,
+    def entry(self) -> TableEntry:
+        table, rows, meant = self._table, self._rows(self._stated), None
+        verdict = self._verdict(rows) if len(self._lines[0]) > len(table.keys) else None
+        finding = NOT_REPRODUCED if verdict == REFUTED else None
+        if table.meant:
+            others = self._rows(self._meant)
+            meant = MeantTable(case=table.meant, **_counts(others))
+            if finding and self._verdict(others) != REFUTED:
+                is_partial = any(cell.is_left_out for row in others for cell in row.cells)
+                finding = None if is_partial else MISPRINT
+        return TableEntry(
+            paper=self._paper.paper,
+            claim=table.place,
+            id=slug(table.place),
+            quantity="table",
+            tau=None,
+            term="all",
+            verdict=verdict,
+            finding=finding,
             **table.model_dump(include={"says", "doubt", "keys", "plot"}),
-            "papers_reps": table.reps,
-            "columns": [c.model_dump(include={"name", "value", "doubt"}) for c in self._columns],
-            "rows": [
-                {"keys": line[: len(table.keys)], "cells": row}
-                for line, row in zip(self._lines, cells, strict=True)
+            papers_reps=table.reps,
+            columns=[
+                PrintedColumn(name=c.name, value=c.value, doubt=c.doubt) for c in self._columns
             ],
-            **counted(cells),
-            "meant": other and {"case": table.meant, **counted(other)},
-        }
+            rows=rows,
+            **_counts(rows),
+            meant=meant,
+        )
 
 
-def counted(cells: list[list[Record]]) -> Record:
-    outcomes = [cell["agrees"] for row in cells for cell in row if cell["printed"]]
-    return {
-        "printed": len(outcomes),
-        "agree": outcomes.count(True),
-        "differ": outcomes.count(False),
-    }
+def _counts(rows: list[TableRow]) -> dict[str, int]:
+    agree = [cell.agrees for row in rows for cell in row.cells if cell.printed]
+    return {"printed": len(agree), "agree": agree.count(True), "differ": agree.count(False)}

@@ -7,16 +7,17 @@ from concurrent.futures import Executor
 from pathlib import Path
 from typing import Any
 
-from qbias.audits import content
-from qbias.audits.job_queue import Desk
+from qbias.audits import documents
+from qbias.audits.job_queue import JobQueue
 from qbias.audits.paper import Paper, Statement, built_in_papers, load_paper
+from qbias.audits.result import AuditedPaper, AuditResult
 from qbias.audits.statements import StatementAudit
 from qbias.audits.tables import TableAudit
 from qbias.files import CHECKPOINT, slug
 from qbias.output import pdf as compiling
 from qbias.output import terminal
-from qbias.results.records import Record
-from qbias.results.report import envelope, save_result
+from qbias.results.base import Json
+from qbias.results.report import save_result
 from qbias.results.saved import blaming, is_saved, read_saved
 from qbias.runtime.checkpoint import kept_in
 from qbias.runtime.cluster import workers_from
@@ -25,7 +26,7 @@ from qbias.study.reading import as_list
 from qbias.study.settings import load_study
 from qnum.simulation.run import check_settings
 from qnum.simulation.runner import Progress
-from qsym.core.errors import InputError, choice, naming
+from qsym.core.errors import InputError, choice, naming, option
 
 _RESERVED = ("audit", "summary")  # the documents' own names
 
@@ -40,7 +41,7 @@ def audit(
     workers: int | Executor | None = None,
     scheduler: str | None = None,
     progress: Progress | None = None,
-) -> Record:
+) -> Json:
     """Judge each statement and table of the papers, by default the five built-in ones.
 
     A paper is a built-in name or a TOML file; a saved audit.json is typeset as it stands. `only`
@@ -51,65 +52,48 @@ def audit(
     'confirmed'
     """
     if pdf and out is None:
-        raise InputError("--pdf needs a folder, as in --out reports")
+        raise InputError(f"a PDF needs a folder, as in {option('out', 'reports')}")
     with reserved(out):
-        if not any(is_saved(Path(paper)) for paper in papers):
-            data = _judged(papers, out, quick, only, seed, workers, scheduler, progress)
-            return _written(data, out, pdf)
-        if len(papers) > 1 or quick or only:
-            raise InputError("a saved audit is typeset alone, and as it stands")
-        with blaming(Path(papers[0])):
-            return _written(_saved(Path(papers[0])), out, pdf)
+        if any(is_saved(Path(paper)) for paper in papers):
+            if len(papers) > 1 or quick or only:
+                raise InputError("a saved audit is typeset alone, and as it stands")
+            with blaming(Path(papers[0])):
+                return _written(_saved(Path(papers[0])), out, pdf)
+        seed = load_study(None, {"seed": seed}).seed
+        check_settings(None, seed)
+        sources, places = [*papers] or [*built_in_papers()], [*map(slug, as_list(only))]
+        loaded, queue = list(map(load_paper, sources)), JobQueue(quick, seed)
+        _check_names([paper.paper for paper in loaded])
+        audits = _asked(loaded, places, queue)
+        with (
+            kept_in(out and Path(out, CHECKPOINT), ["audit", seed]) as checkpoint,
+            workers_from(workers, scheduler) as chosen,
+        ):
+            queue.run(chosen, checkpoint, progress or (lambda *_: None))
+        entries = [each.entry() for each in audits]
+        result = AuditResult.new(
+            "audit",
+            quick=quick,
+            seed=seed,
+            command_line=_command_line(papers, quick, seed, places),
+            papers=[
+                AuditedPaper(**dict(paper), source=Path(source).name)
+                for paper, source in zip(loaded, sources, strict=True)
+                if any(entry.paper == paper.paper for entry in entries)
+            ],
+            verdicts=[entry for entry in entries if entry.verdict],
+            illustrations=[entry for entry in entries if not entry.verdict],
+        )
+        return _written(_rounded(result.to_json()), out, pdf)
 
 
-def _judged(
-    papers: Sequence[str | Path],
-    out: str | Path | None,
-    quick: bool,
-    only: str | Sequence[str],
-    seed: int | str,
-    workers: int | Executor | None,
-    scheduler: str | None,
-    progress: Progress | None,
-) -> Record:
-    sources = [*papers] or [*built_in_papers()]
-    seed = load_study(None, {"seed": seed}).seed
-    check_settings(None, seed)
-    desk, loaded, places = Desk(quick, seed), _loaded(sources), [*map(slug, as_list(only))]
-    audits = _asked(loaded, places, desk)
-    with (
-        kept_in(out and Path(out, CHECKPOINT), ["audit", seed]) as checkpoint,
-        workers_from(workers, scheduler) as chosen,
-    ):
-        desk.work(chosen, checkpoint, progress or (lambda *_: None))
-    entries = [_rounded(each.record()) for each in audits]
-    names = [Path(source).name for source in sources]
-    flags = [
-        *["--quick"] * quick,
-        *[f"--seed={seed}"] * bool(seed),
-        *(f"--only={p}" for p in places),
-    ]
-    return envelope("audit", None, {}, []) | {
-        "quick": quick,
-        "seed": seed,
-        "command_line": shlex.join(
-            ["qbias", "audit", *names[: len(papers)], *flags, "--out", "DIR"]
-        ),
-        "papers": [
-            paper.model_dump(include={"paper", "title", "version", "notes", "designs", "unchecked"})
-            | {"source": name}
-            for paper, name in zip(loaded, names, strict=True)
-            if any(entry["paper"] == paper.paper for entry in entries)
-        ],
-        "verdicts": [entry for entry in entries if entry["verdict"]],
-        "illustrations": [entry for entry in entries if not entry["verdict"]],
-    }
-
-
-def _loaded(sources: list[str | Path]) -> list[Paper]:
-    papers = list(map(load_paper, sources))
-    _check_names([paper.paper for paper in papers])
-    return papers
+def _command_line(papers: Sequence[str | Path], quick: bool, seed: int, only: list[str]) -> str:
+    words = ["qbias", "audit", *(Path(paper).name for paper in papers)]
+    if quick:
+        words.append("--quick")
+    if seed:
+        words.append(f"--seed={seed}")
+    return shlex.join([*words, *(f"--only={place}" for place in only), "--out", "DIR"])
 
 
 def _check_names(names: list[str]) -> None:
@@ -118,42 +102,46 @@ def _check_names(names: list[str]) -> None:
             raise InputError(f"the name '{name}' is taken; each paper needs one of its own")
 
 
-def _asked(papers: list[Paper], only: list[str], desk: Desk) -> list[Any]:
-    entries: list[tuple[Paper, Any]] = [(p, e) for p in papers for e in (*p.statements, *p.tables)]
+def _asked(
+    papers: list[Paper], only: list[str], queue: JobQueue
+) -> list[StatementAudit | TableAudit]:
+    entries = [(paper, entry) for paper in papers for entry in paper.entries]
     for place in only:
         choice(place, [slug(entry.place) for _, entry in entries], "place")
-    audits = []
+    audits: list[StatementAudit | TableAudit] = []
     for paper, entry in (pair for pair in entries if not only or slug(pair[1].place) in only):
-        desk.asker = f"{paper.paper}, {entry.place}"
-        with naming(desk.asker):
-            kind = StatementAudit if isinstance(entry, Statement) else TableAudit
-            audits.append(kind(paper, entry, desk))
+        queue.place = f"{paper.paper}, {entry.place}"
+        with naming(queue.place):
+            if isinstance(entry, Statement):
+                audits.append(StatementAudit(paper, entry, queue))
+            else:
+                audits.append(TableAudit(paper, entry, queue))
     return audits
 
 
 def _rounded(value: Any) -> Any:
     """Seven digits are more than any figure has, and keep a rebuilt report's changes readable."""
     if isinstance(value, dict):
-        return {key: each if key == "study" else _rounded(each) for key, each in value.items()}
+        return {
+            k: each if k in ("papers", "study") else _rounded(each) for k, each in value.items()
+        }
     if isinstance(value, list):
         return list(map(_rounded, value))
     return float(f"{value:z.7g}") if isinstance(value, float) else value
 
 
-def _saved(path: Path) -> Record:
+def _saved(path: Path) -> Json:
     data = read_saved(path)
     if data["command"] != "audit":
         raise InputError(f"{path} is no audit; qbias appendix typesets other results")
-    for entry in (*data["papers"], *data["verdicts"], *data["illustrations"]):
-        if any(slug(entry.get(key, "x")) != entry.get(key, "x") for key in ("paper", "id")):
-            raise ValueError("a name is not fit for a file")
-    _check_names([paper["paper"] for paper in data["papers"]])
+    _check_names([paper.paper for paper in AuditResult.model_validate(data).papers])
     return data
 
 
-def _written(data: Record, out: str | Path | None, pdf: bool) -> Record:
+def _written(data: Json, out: str | Path | None, pdf: bool) -> Json:
+    """The documents are made from the JSON, so that audit.json gives the same ones again."""
     if out is not None:
-        files = content.files(data)
+        files = documents.files(AuditResult.model_validate(data))
         saved = json.dumps(data, indent=1, ensure_ascii=False, allow_nan=False) + "\n"
         save_result(out, files | {"audit.json": saved.encode()}, data)
         if pdf:
@@ -161,9 +149,5 @@ def _written(data: Record, out: str | Path | None, pdf: bool) -> Record:
     return data
 
 
-def show(data: Record) -> None:
-    """Each paper's verdicts in the terminal; and the evidence, if a single entry was asked for."""
-    if len(entries := [*data["verdicts"], *data["illustrations"]]) == 1:
-        terminal.show([*content.entry_blocks(entries[0], data["papers"][0])])
-        return
-    terminal.show([*content.overview(data)])
+def show(data: Json) -> None:
+    terminal.show(list(documents.overview(AuditResult.model_validate(data))))

@@ -59,21 +59,21 @@ def bias_figure(data: Record, curves: list[Record], name: str = "bias") -> dict[
     return pictures(figure, name)
 
 
-def table_figure(entry: Record) -> Any:
-    """Each column against the table's first key."""
+def table_figure(
+    key: str, across: Sequence[Any], label: str, columns: list[tuple[str, list[float | None]]]
+) -> Any:
+    """Each named column of a table against its first key, whose values are `across`."""
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(6.0, 3.6), layout="constrained")
-    axes, key = figure.add_subplot(), entry["keys"][0]
-    across = [row["keys"][0] for row in entry["rows"]]
+    axes = figure.add_subplot()
     with suppress(ValueError):
         across = list(map(float, across))
     styles = cycle([("o", "black"), ("-", "0.55"), ("--", "black"), (":", "black"), ("s", "0.4")])
-    for j, (column, (style, colour)) in enumerate(zip(entry["columns"], styles, strict=False)):
-        values = np.array([row["cells"][j]["found"] for row in entry["rows"]], dtype=float)
-        label = _literal(column["name"])
-        axes.plot(across, values, style, color=colour, markerfacecolor="none", label=label)
-    axes.set(xlabel=r"$\tau$" if key == "tau" else _literal(key), ylabel=_literal(entry["plot"]))
+    for (name, values), (style, colour) in zip(columns, styles, strict=False):
+        heights = np.array(values, dtype=float)
+        axes.plot(across, heights, style, color=colour, mfc="none", label=_literal(name))
+    axes.set(xlabel=r"$\tau$" if key == "tau" else _literal(key), ylabel=_literal(label))
     axes.legend(frameon=False)
     axes.spines[["top", "right"]].set_visible(False)
     return figure

@@ -10,8 +10,9 @@ import pandas as pd
 import pytest
 
 import qbias
-from qbias.audits import content
+from qbias.audits import documents
 from qbias.audits.paper import built_in_papers, load_paper
+from qbias.audits.result import AuditResult
 from qbias.files import slug
 
 REPORTS = Path(__file__).parents[2] / "reports"
@@ -159,6 +160,7 @@ def test_a_second_run_computes_nothing_and_processes_change_nothing(mine, cli, m
         ("5 0.060 0.036", "5 0.060", "needs 1 keys"),
         ('along = "n"', 'along = "N"', "did you mean 'n'"),
         ("0.060", "0,060", "is no number"),
+        ("slow = true", "term = 1", "bad value '1' for term"),
         ('paper = "mine"', 'paper = "../mine"', "bad value"),
     ],
 )
@@ -180,9 +182,19 @@ def test_stopping_early_ends_the_processes_quietly():
 
 def test_the_committed_report_is_what_its_json_gives_and_typesets_cleanly(cli, committed, typeset):
     assert cli(f"audit {shlex.quote(str(REPORTS / 'audit.json'))} --out again").status == 0
-    for name in (name for name in content.files(committed) if not name.endswith((".pdf", ".png"))):
+    files = documents.files(AuditResult.model_validate(committed))
+    for name in (name for name in files if not name.endswith((".pdf", ".png"))):
         assert Path("again", name).read_bytes() == (REPORTS / name).read_bytes(), name
     assert "Wüthrich" in typeset(Path("again/audit.tex")).replace("u\u0308", "ü")
+
+
+def test_a_saved_audit_is_parsed_without_loss(committed):
+    assert AuditResult.model_validate(committed).to_json() == committed
+
+
+def test_a_users_words_decide_nothing(cli):
+    Path("mine.toml").write_text(PAPER.replace('"near"', '"near"\nsays = "So:"'), encoding="utf-8")
+    assert "So:" in cli("audit mine.toml --only near --workers 1").out
 
 
 def test_the_committed_report_covers_todays_files_in_full(committed):

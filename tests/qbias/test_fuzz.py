@@ -6,7 +6,7 @@ import json
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from qbias.audits.job_queue import Desk
+from qbias.audits.job_queue import JobQueue
 from qbias.audits.paper import built_in_papers, load_paper
 from qbias.commands.audit import _asked
 from qbias.commands.two_stage import read_two_stage
@@ -96,4 +96,4 @@ def test_papers_files(tmp_path, where, value):
     parts[i] = value + parts[i][end:]
     path.write_text(" = ".join(parts), encoding="utf-8")
     with only_our_errors():
-        assert _asked([load_paper(path)], [], Desk(False, 0))
+        assert _asked([load_paper(path)], [], JobQueue(False, 0))
