@@ -16,7 +16,6 @@ from qsym import Derivation, InputError
 from qsym.claims.claim import ReadClaim
 from qsym.core.display import Equation, Step
 from qsym.core.symbols import named
-from qsym.results.steps import numeric_steps
 from qsym.results.theorem import LEGEND, theorem
 
 if TYPE_CHECKING:
@@ -76,7 +75,7 @@ def derive(
     if steps:
         worked = [
             *derivation.steps,
-            *(step for tau in taus for step in numeric_steps(derivation, tau)),
+            *(step for tau in taus for step in derivation.numeric_steps(tau)),
         ]
         data["steps"] = list(map(records.step_record, worked))
     return Report(data, derivation, (*worked, *sections, *values))

@@ -11,7 +11,7 @@ from sympy.series.gruntz import gruntz
 
 from qsym.claims.expressions import DesignExpression
 from qsym.core.bounded import attempt
-from qsym.core.errors import ConditionError, InputError, choice, naming, quoted
+from qsym.core.errors import ConditionError, InputError, choice, naming, option, quoted
 from qsym.core.reader import as_text
 from qsym.core.symbols import TAU, N, precise, real_number
 from qsym.results.derivation import Derivation
@@ -70,7 +70,7 @@ class ReadClaim:
         if claim.quantity not in QUANTITIES:
             raise InputError(
                 f"a claim is about the bias or the mse, not {quoted(claim.quantity)}; a limit or a "
-                "variance is for a two-stage --model"
+                f"variance is for a two-stage {option('model')}"
             )
         self.index, self._in_n = claim.index(design.terms), cache(self._new_in_n)
         self._what = f"the claimed {claim.quantity}"
@@ -101,7 +101,7 @@ class ReadClaim:
 
     def _new_in_n(self, tau: sp.Rational | None) -> sp.Expr:
         if tau is None and self.expression.has(TAU):
-            raise self.formula.error("it uses tau, so give --tau")
+            raise self.formula.error(f"it uses tau, so give {option('tau')}")
         expression = self.formula.at(self.derivation.population(tau), tau)
         return expression.xreplace({x: sp.Rational(x) for x in expression.atoms(sp.Float)})
 

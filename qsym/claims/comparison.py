@@ -111,9 +111,8 @@ def compare(claim: Claim, design: Design, tau: sp.Rational | None, n: int | None
     """
     target, j = _Symbolic(design, tau, symbolic=True), claim.index(design.terms)
     population = Population(design, target, Method())
-    stated = DesignExpression(claim.formula, "the claim", design, dict(claim.where)).at(
-        population, tau
-    )
+    formula = DesignExpression(claim.formula, "the claim", design, dict(claim.where))
+    stated = formula.at(population, tau)
     require_fit(expanded_terms(stated), _MOST_TERMS)
     expansion = expand(population)
     at_n = {s: value.subs(N, n) if n else value for s, value in expansion.definitions.items()}
@@ -123,31 +122,24 @@ def compare(claim: Claim, design: Design, tau: sp.Rational | None, n: int | None
     def derived(source: dict[str, sp.Matrix], name: str) -> sp.Expr:
         return source[name][j, 0 if name == "b" else j].xreplace(fixed)
 
-    outcome, difference = SAME, None
     for name, power in powers.items():
         if name in expansion.reasons:
             raise ConditionError(expansion.reasons[name])
         claimed = _coefficient(stated, power).subs(N, n or N)
-        whole, smooth = (
-            target.written_out(claimed - derived(source, name))
-            for source in (expansion.values, expansion.smooth)
-        )
+        whole = target.written_out(claimed - derived(expansion.values, name))
+        smooth = target.written_out(claimed - derived(expansion.smooth, name))
         if whole.has(sp.Float):
             raise ConditionError("the design's moments have no closed form")
         if not _is_zero(whole.xreplace(at_n)):
-            outcome = SAME_BUT_LATTICE if _is_zero(smooth) else DIFFERENT
-            words = f"printed {name} less derived"
-            difference = Equation(named("Delta"), _tidied(whole, expansion), words)
             break
-    if difference is None:
+    else:
         return Comparison(SAME)
-    corrected = [
-        Equation(named(name), _tidied(value, expansion))
-        for name in powers
-        if name in expansion.values
-        for value in [derived(expansion.values, name)]
-        for value in [value if design.score.level is None else target.written_out(value)]
-    ]
+    outcome = SAME_BUT_LATTICE if _is_zero(smooth) else DIFFERENT
+    difference = Equation(named("Delta"), _tidied(whole, expansion), f"printed {name} less derived")
+    values = {name: derived(expansion.values, name) for name in powers if name in expansion.values}
+    if design.score.level is not None:
+        values = {name: target.written_out(value) for name, value in values.items()}
+    corrected = [Equation(named(q), _tidied(value, expansion)) for q, value in values.items()]
     used = sp.Tuple(*(each.right for each in corrected))
     if design.score.level is None:
         corrected.append(Equation(psi_symbol(0), target.score.psi.expression(), "the score"))

@@ -30,9 +30,8 @@ def used_definitions(text: str, where: Mapping[str, str]) -> dict[str, str]:
     """Those of `where` that the text needs, each after the ones that it needs itself."""
 
     def needs(source: str) -> list[str]:
-        return [
-            word for word in re.findall(r"\b[A-Za-z]\w*", plain_letters(source)) if word in where
-        ]
+        words = re.findall(r"\b[A-Za-z]\w*", plain_letters(source))
+        return [word for word in words if word in where]
 
     uses, wanted = {}, needs(text)
     while wanted:
@@ -50,8 +49,8 @@ def read_defined(
 ) -> sp.Expr:
     """Read an expression, and put in the definitions of `where`, which may use each other."""
     names = {**values, "tau": TAU, "n": N}
-    for name in sorted(where.keys() & {*names, *CONSTANTS, *_FUNCTIONS, "u", "f", "f1", "f2"}):
-        raise InputError(f"{quoted(name)} already has a meaning, so it cannot be defined")
+    if taken := where.keys() & {*names, *CONSTANTS, *_FUNCTIONS, "u", "f", "f1", "f2"}:
+        raise InputError(f"{quoted(min(taken))} already has a meaning, so it cannot be defined")
     for name, source in used_definitions(text, where).items():
         names[name] = read(source, f"the definition of {name}", names, _FUNCTIONS)
         if next(islice(sp.preorder_traversal(names[name]), MAX_PARTS, None), None) is not None:
@@ -131,11 +130,10 @@ class DesignExpression:
                 # An expectation that stays a symbol is a constant, whatever it holds.
                 held = {mean: sp.Dummy() for mean in inner[0].atoms(E)}
                 integrand, order = inner[0].xreplace(held), _WEIGHTED.get(node.func)
-                mean = (
-                    self._mean(integrand, population)
-                    if order is None
-                    else self._weighted_mean(integrand, order, population)
-                )
+                if order is None:
+                    mean = self._mean(integrand, population)
+                else:
+                    mean = self._weighted_mean(integrand, order, population)
                 return mean.xreplace({dummy: atom for atom, dummy in held.items()})
             if node.func == _QUANTILE:
                 if not (inner[0].is_number and 0 < inner[0] < 1):

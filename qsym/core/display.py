@@ -73,19 +73,17 @@ def _latex_name(name: str) -> str:
         return r"\mathrm{" + re.sub(r"[^A-Za-z0-9]", r"\\_", name) + "}"
 
     def word(text: str) -> str:
-        capital = text.lower() in greek_letters_set and text in _CAPITALS
-        if (text in greek_letters_set and text != "omicron") or capital:
+        if (text in greek_letters_set and text != "omicron") or text in _CAPITALS:
             return "\\" + text
         return text if len(text) <= 2 or text.isdigit() else rf"\mathrm{{{text}}}"
 
     base, digits, primes, upper, lower = parts.groups()
     below = ",".join(word(part) for part in (digits, lower) if part)
-    text = (
-        word(base)
-        + primes
-        + (f"^{{{upper}}}" if upper else "")
-        + (f"_{{{below}}}" if below else "")
-    )
+    text = word(base) + primes
+    if upper:
+        text += f"^{{{upper}}}"
+    if below:
+        text += f"_{{{below}}}"
     return f"{{{text}}}" if primes or upper else text
 
 
@@ -102,15 +100,13 @@ def term_order(expression: sp.Expr) -> str | None:
 
 
 def text(expression: sp.Expr, digits: int = 15) -> str:
-    return _Text({"full_prec": False, "order": term_order(expression)}).doprint(
-        rounded(expression, digits)
-    )
+    printer = _Text({"full_prec": False, "order": term_order(expression)})
+    return printer.doprint(rounded(expression, digits))
 
 
 def latex(expression: sp.Expr) -> str:
-    return _Latex({"ln_notation": True, "order": term_order(expression)}).doprint(
-        rounded(expression)
-    )
+    printer = _Latex({"ln_notation": True, "order": term_order(expression)})
+    return printer.doprint(rounded(expression))
 
 
 def terms(expression: sp.Expr) -> list[sp.Expr]:

@@ -52,7 +52,9 @@ def suggestion(word: str, choices: Iterable[str]) -> str:
     by_lower_case = {choice.lower(): choice for choice in known}
     for nearest in get_close_matches(word.lower(), by_lower_case, n=1):
         return f"; did you mean {quoted(by_lower_case[nearest])}?"
-    listed = ", ".join(quoted(choice)[1:-1] for choice in known[:40]) + ", ..." * (len(known) > 40)
+    listed = ", ".join(quoted(choice)[1:-1] for choice in known[:40])
+    if len(known) > 40:
+        listed += ", ..."
     return f"; the choices are {listed}" if known else ""
 
 

@@ -1,4 +1,4 @@
-"""Figures as they stand in a sentence: to two digits."""
+"""Numbers as they stand in a sentence: to two digits."""
 
 from decimal import ROUND_CEILING, Context
 

@@ -30,6 +30,9 @@ def density_symbol(order: int) -> sp.Symbol:
     return named(f"f{order or ''}")
 
 
+DENSITY_ORDERS = {density_symbol(order).name: order for order in range(4)}
+
+
 def normal_pdf(x: sp.Expr) -> sp.Expr:
     return sp.exp(-(x**2) / 2) / sp.sqrt(2 * sp.pi)
 

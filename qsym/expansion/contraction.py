@@ -14,12 +14,10 @@ from qsym.algebra.ratios import Algebra, Ratio, ring_of
 from qsym.core.bounded import written_length
 from qsym.core.errors import ConditionError
 from qsym.core.symbols import DIGITS, E
-from qsym.expansion.networks import Moment, Network, slots
+from qsym.expansion.networks import JACOBIAN, Moment, Network, slots
 
 Indices = tuple[int, ...]
 Entries = dict[tuple[Indices, Indices], sp.Expr]
-
-JACOBIAN: Moment = ((1,),)
 
 _SHORT = 300  # symbols and operations
 _REALS = sp.RealField(dps=DIGITS)
@@ -135,10 +133,7 @@ class Tensors:
         self.k = k
         converted = {entry: self._kind.read(entry) for entry in distinct}
         self.arrays = {m: _filled(k, m, entries, converted) for m, entries in moments.items()}
-        self.inverse = np.empty((k, k), dtype=object)
-        for i, row in enumerate(self._kind.inverse(self.arrays[JACOBIAN])):
-            for j, element in enumerate(row):
-                self.inverse[i, j] = element
+        self.inverse = np.array(self._kind.inverse(self.arrays[JACOBIAN]), dtype=object)
         self.contract = cache(self._contract)
 
     def _contract(self, network: Network) -> sp.Matrix:

@@ -18,7 +18,7 @@ import sympy as sp
 
 from qsym.algebra.pieces import Pieces
 from qsym.core.errors import InputError, choice
-from qsym.core.symbols import U
+from qsym.core.symbols import U, named
 from qsym.model.scores import Score
 
 Orders = tuple[int, ...]
@@ -82,6 +82,11 @@ class Functional:
                 factor = comb(order, j) * (U**power).diff(U, j) * RATIOS[order - j]
                 regular += self.regular.coeff(ratio) * factor
         return Functional(regular, _nonzero(points))
+
+
+def g_product(orders: Orders) -> sp.Expr:
+    """For print: (0, 0, 1) is g² g′."""
+    return sp.prod(named("g" + "'" * j) for j in orders)
 
 
 def psi_symbol(order: int) -> sp.Symbol:
@@ -194,17 +199,8 @@ def _from_smooth_moments(score: Score, orders: Orders) -> Functional:
 
 def routes_agree(score: Score, convention: str = "exact") -> bool:
     """Whether both routes give the same value to everything that the MSE needs."""
-    groups: list[list[Orders]] = [
-        [(0, 0)],
-        [(1,)],
-        [(2,)],
-        [(3,)],
-        [(0, 1)],
-        [(0, 0, 0)],
-        [(0, 0, 1)],
-        [(1, 1), (0, 2)],
-    ]
-    for group in groups:
+    alone: list[Orders] = [(0, 0), (1,), (2,), (3,), (0, 1), (0, 0, 0), (0, 0, 1)]
+    for group in [*([orders] for orders in alone), [(1, 1), (0, 2)]]:
         gaps: dict[object, sp.Expr] = defaultdict(int)
         for sign, method in ((1, Method(convention)), (-1, Method(route="smooth"))):
             for functional in (expectation(score, orders, method) for orders in group):

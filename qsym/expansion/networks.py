@@ -7,7 +7,7 @@ networks of one-row moments. Nothing here depends on the score, the design or k.
 """
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache
 from itertools import permutations, product
@@ -17,17 +17,49 @@ from typing import NamedTuple
 import sympy as sp
 from sympy.utilities.iterables import multiset_partitions
 
-from qsym.expansion.delta import Method, Orders, expectation
+from qsym.core.display import Equation, latex
+from qsym.core.symbols import E, named
+from qsym.expansion.delta import Method, Orders, expectation, g_product
 from qsym.model.scores import Score
 
-# One row's moment E[z..z x..x ΠK], where each K is the expectation, given the row's regressors,
-# of a product of the score's derivatives. There are several K only for a fixed design.
-Moment = tuple[Orders, ...]
+Edges = tuple[tuple[int, int], ...]
 
 # For each result: how many free indices it has, and its power of 1/n.
 QUANTITIES = {"m1": (2, 1), "b": (1, 1), "m2": (2, 2)}
 
-_IDENTITY: Moment = ((1,),)
+FREE, SUMMED = "ab", "cdeghijk"  # indices
+
+
+class _Printed:
+    def expression(self) -> sp.Expr:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return str(self.expression())
+
+    def _repr_latex_(self) -> str:
+        return f"${latex(self.expression())}$"
+
+
+class Moment(_Printed, tuple[Orders, ...]):
+    """One row's moment: a product of g's derivatives, with a z for each g and an x for each prime.
+
+    In a fixed design it may hold several products, each in its own expectation over the error.
+
+    >>> Moment([(0, 1)])
+    E(g*g'*x_c*z_a*z_b)
+    """
+
+    def integrand(self) -> sp.Expr:
+        return g_product(self[0]) if len(self) == 1 else sp.prod(E(g_product(o)) for o in self)
+
+    def expression(self) -> sp.Expr:
+        z_count, x_count = slots(self)
+        columns = zip("z" * z_count + "x" * x_count, FREE + SUMMED, strict=False)
+        return E(self.integrand() * sp.prod(named(f"{name}_{index}") for name, index in columns))
+
+
+JACOBIAN = Moment([(1,)])
 
 
 class Tree(NamedTuple):
@@ -37,18 +69,49 @@ class Tree(NamedTuple):
     children: tuple["Tree", ...]
 
 
-@dataclass(frozen=True, order=True)
-class Network:
+@dataclass(frozen=True, order=True, repr=False)
+class Network(_Printed):
     """A product of moments. Edge (i, j) contracts a z of moment i with an x of moment j.
 
-    j = -1 and j = -2 are the result's free indices.
+    j = -1 and j = -2 are the result's free indices. In print, w = G⁻¹z, with G the Jacobian.
     """
 
     moments: tuple[Moment, ...]
-    edges: tuple[tuple[int, int], ...]
+    edges: Edges
+
+    def expression(self) -> sp.Expr:
+        return contracted([moment.integrand() for moment in self.moments], self.edges)
+
+    def symmetrised(self, labels: list) -> tuple[tuple, Edges]:
+        """`canonical`, with these labels for the moments, and the same for a matrix's transpose."""
+        edges = list(self.edges)
+        if all(destination != -2 for _, destination in edges):
+            return canonical(labels, edges)
+        transposed = [(i, j if j >= 0 else -3 - j) for i, j in edges]
+        return min(canonical(labels, edges), canonical(labels, transposed))
 
 
-def slots(moment: Moment) -> tuple[int, int]:
+def contracted(integrands: list[sp.Expr], edges: Edges) -> sp.Expr:
+    """A product of expectations, with an index on every edge."""
+    summed, factors = iter(SUMMED), list(integrands)
+    for source, destination in edges:
+        index = FREE[-1 - destination] if destination < 0 else next(summed)
+        factors[source] *= named(f"w^{index}")
+        if destination >= 0:
+            factors[destination] *= named(f"x_{index}")
+    return sp.prod(map(E, factors))
+
+
+def with_indices(quantity: str) -> sp.Symbol:
+    return named(f"{quantity}^{FREE[: QUANTITIES[quantity][0]]}")
+
+
+def in_index_notation(quantity: str, fixed_rows: bool) -> Equation:
+    terms = (weight * net.expression() for net, weight in networks(quantity, fixed_rows).items())
+    return Equation(with_indices(quantity), sp.Add(*terms))
+
+
+def slots(moment: Sequence[Orders]) -> tuple[int, int]:
     """How many z and how many x a moment has."""
     return sum(map(len, moment)), sum(map(sum, moment))
 
@@ -72,8 +135,8 @@ def error_term(order: int) -> dict[Tree, sp.Rational]:
 def networks(quantity: str, fixed_rows: bool = False) -> dict[Network, sp.Rational]:
     """b, m1 or m2 as a sum of networks.
 
-    >>> [(network.moments, weight) for network, weight in networks("b").items()]
-    [((((0, 0),), ((2,),)), -1/2), ((((0, 1),),), 1)]
+    >>> networks("b")
+    {E(g**2*w^c*w^d)*E(g''*w^a*x_c*x_d): -1/2, E(g*g'*w^a*w^c*x_c): 1}
     """
     indices, power = QUANTITIES[quantity]
     total: dict[Network, sp.Rational] = defaultdict(int)
@@ -87,6 +150,17 @@ def networks(quantity: str, fixed_rows: bool = False) -> dict[Network, sp.Ration
 
 
 def _pairings(forest: list[Tree], power: int, fixed_rows: bool) -> Iterator[tuple[Network, int]]:
+    """The part of order n^(−power) in the mean of a product of trees, as networks with weights.
+
+    The mean of a product of centred sample means is a sum over their partitions into groups, and
+    a group's joint cumulant κ, for one row, is a sum over its partitions π into blocks:
+
+        E Π means = Σ Π_groups κ(group) / n^(|group| − 1)
+        κ(group) = Σ_π (−1)^(|π| − 1) (|π| − 1)! Π_blocks E Π block
+
+    A group of one gives zero, and so does a block that is the score alone. Each block is a moment;
+    but with fixed rows κ is averaged over the rows, so all the blocks of a group are one moment.
+    """
     vertices: list[Tree] = []
     parents: list[int] = []
     waiting = [(tree, -1 - i) for i, tree in enumerate(forest)]
@@ -97,7 +171,6 @@ def _pairings(forest: list[Tree], power: int, fixed_rows: bool) -> Iterator[tupl
         parents.append(parent)
     orders = [len(vertex.children) for vertex in vertices]
     means = [[[v]] for v, vertex in enumerate(vertices) if not vertex.sampled]
-    # The joint cumulant of r sample means is one row's, divided by n^(r - 1).
     for groups in multiset_partitions([v for v, vertex in enumerate(vertices) if vertex.sampled]):
         if min(map(len, groups)) < 2 or sum(len(group) - 1 for group in groups) != power:
             continue
@@ -112,14 +185,16 @@ def _pairings(forest: list[Tree], power: int, fixed_rows: bool) -> Iterator[tupl
 
 def _network(nodes: list[list[list[int]]], orders: list[int], parents: list[int]) -> Network:
     def moment(node: list[list[int]]) -> Moment:
-        return tuple(sorted(tuple(sorted(orders[v] for v in block)) for block in node))
+        return Moment(sorted(tuple(sorted(orders[v] for v in block)) for block in node))
 
-    kept = [node for node in nodes if moment(node) != _IDENTITY]
+    kept = [node for node in nodes if moment(node) != JACOBIAN]  # G⁻¹G is the identity
     home = {v: i for i, node in enumerate(kept) for block in node for v in block}
 
     def destination(vertex: int) -> int:
         parent = parents[vertex]
-        return parent if parent < 0 else home[parent] if parent in home else destination(parent)
+        if parent < 0:
+            return parent
+        return home[parent] if parent in home else destination(parent)
 
     return Network(*canonical([moment(n) for n in kept], [(home[v], destination(v)) for v in home]))
 

@@ -110,13 +110,9 @@ def groups(design: Design) -> list[Group]:
         )
         if counts.size > 4 * design.k:
             return []
-        points = [
-            (
-                [sp.Rational(repr(float(x))) for x in value],
-                sp.Rational(int(count), regressors.row_count),
-            )
-            for value, count in zip(values.T, counts, strict=True)
-        ]
+        exact = [[sp.Rational(repr(float(x))) for x in value] for value in values.T]
+        shares = [sp.Rational(int(count), regressors.row_count) for count in counts]
+        points = list(zip(exact, shares, strict=True))
     else:
         atoms = [atoms_of(regressors.laws[v]) if v in regressors.laws else {} for v in variables]
         if not 0 < sp.prod(map(len, atoms)) <= _MOST_POINTS:

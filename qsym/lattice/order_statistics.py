@@ -4,6 +4,7 @@ The statistic of rank r is Q(U), with U ~ Beta(r, n + 1 − r). Q is expanded ab
 moments of U − tau are expanded in 1/n with the offset o = r − n tau held fixed.
 """
 
+from collections.abc import Callable
 from functools import cache
 from math import comb, factorial
 from typing import Any
@@ -70,13 +71,11 @@ def mse_term(power: int, midpoint: bool = False) -> sp.Expr:
     """The same for the mean squared error about Q(tau)."""
     pairs = [(i, j) for i in range(1, 2 * power) for j in range(1, 2 * power + 1 - i)]
 
-    def product(neighbours: bool) -> sp.Expr:
-        moments = (_central(*((i, j) if neighbours else (i + j, 0)), power + 1) for i, j in pairs)
-        return sp.Add(
-            *(_taylor(i) * _taylor(j) * m[power] for (i, j), m in zip(pairs, moments, strict=True))
-        )
+    def product(moment: Callable[[int, int], list[sp.Expr]]) -> sp.Expr:
+        return sp.Add(*(_taylor(i) * _taylor(j) * moment(i, j)[power] for i, j in pairs))
 
-    square = product(neighbours=False)
+    square = product(lambda i, j: _central(i + j, 0, power + 1))
     if not midpoint:
         return square
-    return (square + square.subs(OFFSET, OFFSET + 1) + 2 * product(neighbours=True)) / 4
+    neighbours = product(lambda i, j: _central(i, j, power + 1))
+    return (square + square.subs(OFFSET, OFFSET + 1) + 2 * neighbours) / 4

@@ -21,6 +21,7 @@ from qsym.lattice.kinds import (
 from qsym.lattice.order_statistics import OFFSET, bias_term, mse_term
 from qsym.model.design import Design
 from qsym.model.iv import IVOptions
+from qsym.model.reading import MAX_K
 from qsym.model.ties import RANK_SHIFTS
 from qsym.moments.population import Population
 
@@ -49,6 +50,11 @@ class Position:
     def definitions(self, level: sp.Expr) -> dict[sp.Symbol, sp.Expr]:
         a = sp.frac(N * self.share * level)
         return {self.a: a, self.tie: 1 - sp.ceiling(a)}
+
+
+_POSITIONS = [Position(), *(Position(str(group)) for group in range(1, MAX_K + 1))]
+TIES = [at.tie for at in _POSITIONS]
+LATTICE_SYMBOLS = [OFFSET, DENOMINATOR, *TIES, *(at.a for at in _POSITIONS)]
 
 
 @dataclass
@@ -127,7 +133,7 @@ def _group_term(population: Population, quantity: str) -> LatticeTerm:
     design, level = population.design, population.target.score.level
     found, fixed = groups(design), has_fixed_sizes(design)
     positions = [
-        Position(str(g + 1) * (design.k > 1), group.share) for g, group in enumerate(found)
+        Position(str(g) if design.k > 1 else "", group.share) for g, group in enumerate(found, 1)
     ]
     term, power = (bias_term, 1) if quantity == "b" else (mse_term, 2)
     if fixed:
@@ -137,9 +143,8 @@ def _group_term(population: Population, quantity: str) -> LatticeTerm:
     else:
         own = [_mean_over_sizes(design, term, power)] * design.k
         definitions = Position().definitions(level)
-    atoms = {TAU: level} | {
-        density_symbol(j): population.error_factor((j + 1,)) for j in range(power + 1)
-    }
+    atoms = {density_symbol(j): population.error_factor((j + 1,)) for j in range(power + 1)}
+    atoms[TAU] = level
     rows = sp.Matrix([group.x for group in found])
     to_coefficients = rows.inv() * sp.diag(*(group.scale / group.share for group in found))
     smooth = _intercept_alone(population, quantity)

@@ -79,7 +79,7 @@ class NamedShape(SciPyShape):
         return None if self.family.quantile is None else self.family.quantile.subs(P, p)
 
     def moment_formula(self, order: int) -> sp.Expr | None:
-        return self.family.moment and self.family.moment(order)
+        return None if self.family.moment is None else self.family.moment(order)
 
 
 def named_law(name: str, text: str, family: Family) -> Law:

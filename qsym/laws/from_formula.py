@@ -60,7 +60,8 @@ class DensityShape(TypedShape):
         self.table = DensityTable(raw)
         if abs(self.table.total - 1) < 1e-13:
             return sp.S.One
-        return (_is_polynomial(raw) and self._integral(raw)) or sp.Float(self.table.total, 17)
+        exact = self._integral(raw) if _is_polynomial(raw) else None
+        return exact or sp.Float(self.table.total, 17)
 
     @cached_property
     def tails(self) -> tuple[sp.Expr, sp.Expr] | None:
@@ -85,9 +86,8 @@ class DensityShape(TypedShape):
     def moment_formula(self, order: int) -> sp.Expr | None:
         if not (self.parameters or _is_polynomial(self.density)) or self.total.has(sp.Integral):
             return None
-        return self._integral(
-            self.density.with_parts([U**order * part for part in self.density.parts])
-        )
+        parts = [U**order * part for part in self.density.parts]
+        return self._integral(self.density.with_parts(parts))
 
     def pdf(self, x: Floats) -> Floats:
         return self.table.pdf(x)
@@ -112,10 +112,9 @@ def from_density(text: str, density: sp.Expr, low: sp.Expr, high: sp.Expr) -> La
 def _density_law(text: str, density: Pieces) -> Law:
     shape = DensityShape(density)
     total = f"{float(shape.total):.10g}" if shape.total.is_Float else str(shape.total)
-    notes = (
-        [] if shape.total == 1 else [f"The density '{text}' was normalised: divided by {total}."]
-    )
-    return Law(text, shape, assumes=(*_assumed(density), *shape.assumes), notes=tuple(notes))
+    note = f"The density '{text}' was normalised: divided by {total}."
+    notes = () if shape.total == 1 else (note,)
+    return Law(text, shape, assumes=(*_assumed(density), *shape.assumes), notes=notes)
 
 
 def _assumed(function: Pieces) -> list[sp.Basic]:
@@ -190,9 +189,8 @@ class QuantileShape(TypedShape):
     def moment_formula(self, order: int) -> sp.Expr | None:
         if not (self.parameters or _is_polynomial(self.function)):
             return None
-        return self._integral(
-            self.function.with_parts([part**order for part in self.function.parts])
-        )
+        parts = [part**order for part in self.function.parts]
+        return self._integral(self.function.with_parts(parts))
 
     def density_derivatives(self, order: int) -> list[Pieces]:
         """f, f1, ... as functions of p: f = 1/Q', and d/du is f d/dp."""

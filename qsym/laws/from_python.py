@@ -15,9 +15,9 @@ from qsym.laws.shape import Law
 
 # Where the set that SymPy declares is not the support.
 _SUPPORTS: dict[str, Callable[[Any], sp.Interval]] = {
-    "Davis": lambda law: sp.Interval(law.mu, sp.oo),
-    "Frechet": lambda law: sp.Interval(law.m, sp.oo),
-    "Kumaraswamy": lambda law: sp.Interval(0, 1),
+    "DavisDistribution": lambda law: sp.Interval(law.mu, sp.oo),
+    "FrechetDistribution": lambda law: sp.Interval(law.m, sp.oo),
+    "KumaraswamyDistribution": lambda law: sp.Interval(0, 1),
 }
 
 
@@ -108,7 +108,7 @@ def _from_sympy(variable: Any, values: Mapping[str, sp.Expr]) -> Law:
     space, distribution = variable.pspace, getattr(variable.pspace, "distribution", None)
     if distribution is None:
         raise InputError(f"the sympy.stats variable {variable} must have a law of its own")
-    name = type(distribution).__name__.removesuffix("Distribution")
+    name = type(distribution).__name__
     text = f"sympy.stats.{distribution}".replace("Distribution", "")
     if space.is_Finite:
         atoms = distribution.dict.items()
@@ -123,7 +123,7 @@ def _from_sympy(variable: Any, values: Mapping[str, sp.Expr]) -> Law:
             raise InputError("its density is a series; give it as a SciPy distribution")
         law = from_density(text, density, ours(support.inf), ours(support.sup))
     assert isinstance(law.shape, DensityShape)
-    if "Handmade" in name or law.parameters:
+    if name == "ContinuousDistributionHandmade" or law.parameters:
         return law
     # A named law needs no normalising, unless SymPy's set has cut off a part of it.
     if abs(law.shape.total - 1) > 1e-6:

@@ -110,7 +110,7 @@ class MirroredShape(Shape):
 
     @property
     def tails(self) -> tuple[sp.Expr, sp.Expr] | None:
-        return self.shape.tails and self.shape.tails[::-1]
+        return None if self.shape.tails is None else self.shape.tails[::-1]
 
     def quantile_formula(self, p: sp.Expr) -> sp.Expr | None:
         formula = self.shape.quantile_formula(1 - p)
@@ -151,10 +151,8 @@ def affine(text: str, law: Law, shift: sp.Expr, slope: sp.Expr) -> Law:
     assumes = law.assumes
     if isinstance(shape, DiscreteShape) and loc.is_number and scale.is_number:
         return Law(text, DiscreteShape((loc + scale * v, p) for v, p in shape.atoms.items()))
-    is_negative = slope.xreplace(
-        {s: sp.Dummy(positive=True) for s in slope.free_symbols}
-    ).is_negative
-    if is_negative and not isinstance(shape, AnyShape | DiscreteShape):
+    signed = slope.xreplace({s: sp.Dummy(positive=True) for s in slope.free_symbols})
+    if signed.is_negative and not isinstance(shape, AnyShape | DiscreteShape):
         shape, scale, slope = MirroredShape(shape), -scale, -slope
     if slope.free_symbols:
         assumes = (*assumes, sp.Gt(slope, 0, evaluate=False))

@@ -16,9 +16,8 @@ _NEGLIGIBLE = 1e-10
 
 def _radii(law: Law, coarse: bool) -> Floats:
     """The bounds of two shells. A coarse rule has others, so that the two check each other."""
-    return (
-        float(law.scale) * law.shape.spread * np.array([1e-6, 1e-8, 1e-10]) * (10 if coarse else 1)
-    )
+    radii = float(law.scale) * law.shape.spread * np.array([1e-6, 1e-8, 1e-10])
+    return 10 * radii if coarse else radii
 
 
 def finite_ends(law: Law) -> list[float]:

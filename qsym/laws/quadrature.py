@@ -1,18 +1,19 @@
 """Expectations as integrals of the quantile function over the logit of the probability.
 
 In that variable, heavy tails, poles of the density, location and scale all look alike, so one
-composite Gauss-Legendre rule serves every continuous law.
+composite Gauss-Legendre rule serves every continuous law. With p(s) = 1/(1 + exp(−s)),
+
+    E h(ξ) = ∫ h(Q(p(s))) p(s) (1 − p(s)) ds
 """
 
+from collections.abc import Callable
 from functools import cache
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from qsym.core.symbols import Floats
 
-if TYPE_CHECKING:
-    from qsym.laws.shape import Shape
+Map = Callable[[Floats], Floats]
 
 ORDER = 12
 REACH = 230.0  # a tail probability of 1e-100
@@ -43,36 +44,33 @@ def logistic_density(logit: Floats) -> Floats:
 class Quadrature:
     """Panels that resolve one shape's quantile function, and the rules built on them."""
 
-    def __init__(self, shape: "Shape") -> None:
-        self.shape = shape
-        kinks = shape.logit(np.array([float(kink) for kink in shape.kinks]))
+    def __init__(self, at_logit: Map, logit: Map, kinks: Floats, spread: float) -> None:
+        self._at_logit, self._logit, self._spread = at_logit, logit, spread
+        kinks = logit(kinks)
         edges = np.unique([*-_STEPS, 0.0, *_STEPS, *kinks[np.abs(kinks) < REACH]])
-        self.edges = self._refine(edges[np.abs(shape.at_logit(edges)) < 1e300])
-        self._rules: dict[tuple[int, float], tuple[Floats, Floats, Floats]] = {}
+        self.edges = self._refine(edges[np.abs(at_logit(edges)) < 1e300])
+        self._base = cache(self._new_base)
 
     def _on(self, low: Floats, high: Floats, order: int) -> tuple[Floats, Floats]:
         logits, weights = panels(low, high, order)
-        return self.shape.at_logit(logits), weights * logistic_density(logits)
+        return self._at_logit(logits), weights * logistic_density(logits)
 
     def _refine(self, edges: Floats) -> Floats:
         low, high = edges[:-1], edges[1:]
         while low.size and edges.size < _MAX_PANELS:
             middle = (low + high) / 2
-            nodes, weights = self._on(
-                np.stack([low, low, middle]), np.stack([high, middle, high]), 8
-            )
+            starts, ends = np.stack([low, low, middle]), np.stack([high, middle, high])
+            nodes, weights = self._on(starts, ends, 8)
             whole, left, right = (nodes * weights).sum(axis=-1)
-            size = self.shape.spread + 10 * np.abs(nodes[0] * weights[0]).sum(axis=-1)
+            size = self._spread + 10 * np.abs(nodes[0] * weights[0]).sum(axis=-1)
             rough = (np.abs(whole - left - right) > _RESOLVED * size) & (high - low > 1e-11)
             edges = np.union1d(edges, middle[rough])
             low, high = np.append(low[rough], middle[rough]), np.append(middle[rough], high[rough])
         return edges
 
-    def _base(self, order: int, reach: float) -> tuple[Floats, Floats, Floats]:
-        if (order, reach) not in self._rules:
-            edges = self.edges[np.abs(self.edges) <= reach]
-            self._rules[order, reach] = (edges, *self._on(edges[:-1], edges[1:], order))
-        return self._rules[order, reach]
+    def _new_base(self, order: int, reach: float) -> tuple[Floats, Floats, Floats]:
+        edges = self.edges[np.abs(self.edges) <= reach]
+        return edges, *self._on(edges[:-1], edges[1:], order)
 
     def rule(
         self, cuts: Floats | None = None, order: int = ORDER, reach: float = REACH
@@ -84,7 +82,7 @@ class Quadrature:
         edges, nodes, weights = self._base(order, reach)
         if cuts is None or cuts.shape[-1] == 0:
             return nodes.ravel(), weights.ravel()
-        cuts = np.sort(np.clip(self.shape.logit(cuts), edges[0], edges[-1]), axis=-1)
+        cuts = np.sort(np.clip(self._logit(cuts), edges[0], edges[-1]), axis=-1)
         panel = np.clip(np.searchsorted(edges, cuts) - 1, 0, edges.size - 2)
         # Each panel that holds a cut is replaced by its parts between the cuts.
         beyond = np.full((*cuts.shape[:-1], 1), np.inf)
@@ -97,13 +95,9 @@ class Quadrature:
         )
         whole = (panel[..., None] != np.arange(edges.size - 1)).all(axis=-2)
         kept = weights * whole[..., None]
-        rows = (*cuts.shape[:-1], -1)
-        return (
-            np.concatenate([np.broadcast_to(nodes, kept.shape), extra_nodes], axis=-2).reshape(
-                rows
-            ),
-            np.concatenate([kept, extra_weights], axis=-2).reshape(rows),
-        )
+        nodes = np.concatenate([np.broadcast_to(nodes, kept.shape), extra_nodes], axis=-2)
+        weights = np.concatenate([kept, extra_weights], axis=-2)
+        return nodes.reshape(*cuts.shape[:-1], -1), weights.reshape(*cuts.shape[:-1], -1)
 
 
 def gauss_rule(nodes: Floats, weights: Floats, size: int) -> tuple[Floats, Floats]:

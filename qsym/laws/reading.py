@@ -98,9 +98,9 @@ def as_law(text: str, expression: sp.Expr, laws: dict[sp.Symbol, Law]) -> Law | 
 
 def _gamma(law: Callable[..., sp.Expr], *arguments: sp.Expr, **options: sp.Expr) -> sp.Expr:
     """Inside an expression, gamma with one argument is the function."""
-    return (FUNCTIONS["gamma"] if len(arguments) == 1 and not options else law)(
-        *arguments, **options
-    )
+    if len(arguments) == 1 and not options:
+        return FUNCTIONS["gamma"](*arguments)
+    return law(*arguments, **options)
 
 
 def _draw(

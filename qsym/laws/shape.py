@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import mpmath
 import numpy as np
@@ -11,9 +10,7 @@ import sympy as sp
 
 from qsym.algebra.pieces import Pieces
 from qsym.core.symbols import DIGITS, Floats, U, precise
-
-if TYPE_CHECKING:
-    from qsym.laws.quadrature import Quadrature
+from qsym.laws.quadrature import Quadrature
 
 SAME_POINT = 1e-12
 
@@ -74,10 +71,8 @@ class Shape(ABC):
         return list(self.density.breaks) if self.density else []
 
     @cached_property
-    def quadrature(self) -> "Quadrature":
-        from qsym.laws.quadrature import Quadrature
-
-        return Quadrature(self)
+    def quadrature(self) -> Quadrature:
+        return Quadrature(self.at_logit, self.logit, np.array(self.kinks, dtype=float), self.spread)
 
     @cached_property
     def spread(self) -> float:
@@ -185,7 +180,7 @@ class Law:
     def moment_formula(self, order: int, centre: sp.Expr = sp.S.Zero) -> sp.Expr | None:
         """E (x - centre)^order in closed form, where the shape has one."""
         total, shift = sp.S.Zero, self.loc - centre
-        for j in range(order + 1) if shift != 0 else [order]:
+        for j in range(order if shift == 0 else 0, order + 1):
             moment = self.shape.moment_formula(j) if j else sp.S.One
             if moment is None:
                 return None

@@ -23,10 +23,9 @@ def index(value: float) -> sp.Expr:
 
 def tails_from_quantiles(shape: Shape, probabilities: Floats) -> tuple[sp.Expr, sp.Expr]:
     median = shape.ppf(np.array([0.5]))
-    left, right = (
-        sp.oo if end.is_finite else index(steady_slope(np.abs(far - median), probabilities))
-        for end, far in zip(
-            shape.support, (shape.ppf(probabilities), shape.isf(probabilities)), strict=True
-        )
-    )
-    return left, right
+
+    def of_side(end: sp.Expr, far: Floats) -> sp.Expr:
+        return sp.oo if end.is_finite else index(steady_slope(np.abs(far - median), probabilities))
+
+    low, high = shape.support
+    return of_side(low, shape.ppf(probabilities)), of_side(high, shape.isf(probabilities))

@@ -29,6 +29,7 @@ _GRADED = 3.0 ** -np.arange(210)  # down to 1e-100 of the window
 _NEGLIGIBLE = 1e-8
 
 
+@cache
 def local(function: Pieces, point: sp.Expr) -> Local:
     """v ↦ function(point + v), in a form that keeps its digits as v vanishes."""
 

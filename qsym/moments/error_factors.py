@@ -1,4 +1,4 @@
-"""The error's part of each moment, as an expression in named atoms.
+"""The error's factor in each moment, E[product of g's derivatives | x], in named atoms.
 
 The atoms are f, f1, ... (the density and its derivatives at the target), f(c), f1(c), ... (at
 another point) and expectations such as E(psi**2). `Target` gives them their values.
@@ -36,9 +36,8 @@ def regular_terms(
         elif score.level is not None and not product.has(U):
             # The target is where P(u < 0) equals the level.
             below, above = pieces.parts
-            terms.append(
-                (sp.factor(sign * (score.level * below + (1 - score.level) * above)), None)
-            )
+            mean = score.level * below + (1 - score.level) * above
+            terms.append((sp.factor(sign * mean), None))
         else:
             terms.append((sign * E(product), pieces))
     return tuple(terms)
@@ -82,5 +81,6 @@ def require_error_moments(law: Law, integrand: Pieces) -> list[sp.Basic]:
                 f"the error's moment E|u|^{power:g} is infinite ({law.text} has moments only "
                 f"below order {float(index):g})"
             )
-        assumes += [exists] * (exists != sp.true)
+        if exists != sp.true:
+            assumes.append(exists)
     return assumes

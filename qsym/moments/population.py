@@ -8,22 +8,16 @@ import sympy as sp
 
 from qsym.core.errors import ConditionError
 from qsym.core.symbols import Floats, U, vectorised
-from qsym.expansion.contraction import (
-    JACOBIAN,
-    Indices,
-    Tensors,
-    singular_jacobian,
-    symmetric_entries,
-)
+from qsym.expansion.contraction import Indices, Tensors, singular_jacobian, symmetric_entries
 from qsym.expansion.delta import Functional, Method, Orders, expectation
-from qsym.expansion.networks import Moment, Network, networks, slots
+from qsym.expansion.networks import JACOBIAN, Moment, Network, networks, slots
 from qsym.laws.cubature import Cubature
 from qsym.model.design import Design
 from qsym.model.regressors import Weight
 from qsym.moments.error_factors import error_factor
 from qsym.moments.target import Target
 
-VARIANCE: Moment = ((0, 0),)
+VARIANCE = Moment([(0, 0)])
 
 Entry = Callable[[Indices, Indices], sp.Expr]
 
@@ -79,20 +73,16 @@ class Population:
         return expectation(self.target.score, orders, self.method)
 
     def _error_factor(self, orders: Orders) -> sp.Expr:
-        return self.target.value(self.functional(orders), _scale_power(self.design, (orders,)))
+        return self.target.value(
+            self.functional(orders), _scale_power(self.design, Moment([orders]))
+        )
 
     def factor(self, moment: Moment) -> sp.Expr:
-        return (
-            sp.prod(self.error_factor(orders) for orders in moment)
-            if self._factors_out
-            else sp.S.One
-        )
+        return sp.prod(map(self.error_factor, moment)) if self._factors_out else sp.S.One
 
     def _vanishes(self, network: Network) -> bool:
-        blocks = (orders for moment in network.moments for orders in moment)
-        return any(
-            error_factor(self.target.score, self.functional(orders)) == 0 for orders in blocks
-        )
+        functionals = (self.functional(orders) for moment in network.moments for orders in moment)
+        return any(error_factor(self.target.score, each) == 0 for each in functionals)
 
     def terms(self, quantity: str) -> dict[Network, sp.Matrix]:
         """Each network's part of b, m1 or m2."""
@@ -126,10 +116,8 @@ class Population:
     def _new_tensors(self, moments: frozenset[Moment]) -> Tensors:
         if self._factors_out:
             return _design_tensors(self.design, moments)
-        ordered = sorted(moments, key=slots)
-        return Tensors(
-            self.design.k, {moment: self._symmetric_entries(moment) for moment in ordered}
-        )
+        entries = {moment: self._symmetric_entries(moment) for moment in sorted(moments, key=slots)}
+        return Tensors(self.design.k, entries)
 
     def entries(self, functional: Functional, degree: int) -> Entry:
         """E[z..z x..x K] for any functional K that is homogeneous of this degree in the scale."""
@@ -170,9 +158,8 @@ class Population:
             used = (scale > 0) & (cubature.weights > 1e-40)
             mean_probit = None
             if loadings:
-                mean_probit = np.sum(
-                    [b * cubature.probits[v][used] for v, b in loadings.items()], axis=0
-                )
+                parts = [b * cubature.probits[v][used] for v, b in loadings.items()]
+                mean_probit = np.sum(parts, axis=0)
             if not self.target.score.is_monotone:
                 chances = cubature.weights[used]
                 usual = np.quantile(scale[used], _USUAL, weights=chances, method="inverted_cdf")
@@ -180,11 +167,9 @@ class Population:
                     self.target.require_least_loss(float(value))
             for each in functionals:
                 self.target.require_breaks_off_edges(each, scale[used], cubature.weights[used])
+            factors = [self.target.conditional(f, scale[used], mean_probit) for f in functionals]
             values = np.zeros(scale.shape)
-            values[used] = np.prod(
-                [self.target.conditional(each, scale[used], mean_probit) for each in functionals],
-                axis=0,
-            )
+            values[used] = np.prod(factors, axis=0)
             return values
 
         return Weight(frozenset({*in_scale, *loadings}), None, on)
@@ -197,7 +182,7 @@ class Population:
                 "is simulated with --step none, or with --estimator iqr or newton"
             )
         if not self.design.is_separable:
-            entry = self._moment_entries(((0,),))
+            entry = self._moment_entries(Moment([(0,)]))
             variance = self.matrix(VARIANCE)
             checked = [((i,), variance[i, i]) for i in range(self.design.k)]
             if any(abs(entry(z, ())) > 1e-6 * sp.sqrt(size) for z, size in checked):

@@ -112,7 +112,9 @@ class Target:
         if not others:
             return ()
         nearest = sorted(sorted(others, key=lambda root: abs(root - best))[:4])
-        listed = ", ".join(map(self._as_typed, nearest)) + ", ..." * (len(others) > 4)
+        listed = ", ".join(map(self._as_typed, nearest))
+        if len(others) > 4:
+            listed += ", ..."
         return (
             f"The score's mean has {len(others) + 1} roots. The target is the error's value "
             f"{self._as_typed(best)}, which minimises the expected loss, and the results are for "
@@ -156,8 +158,8 @@ class Target:
             with np.errstate(all="ignore"):
                 if mean_probit is not None:
                     logits = self.shape.logit(nodes)
-                    scores = -np.sign(logits) * ndtri_exp(-np.logaddexp(0, np.abs(logits)))
-                    ratio = self._copula_ratio(np.clip(scores, -25, 25), mean_probit[rows, None])
+                    probits = -np.sign(logits) * ndtri_exp(-np.logaddexp(0, np.abs(logits)))
+                    ratio = self._copula_ratio(np.clip(probits, -25, 25), mean_probit[rows, None])
                     weights = weights * ratio
                 u = stretch[rows, None] * (nodes - centre[rows, None])
                 terms = weights * evaluate(u)
@@ -204,10 +206,8 @@ class Target:
             sides = self._sides(point, 2)
             moved = next((j for j in range(order) if self._trouble(sides, j)), order)
             cuts = np.append(panel_edges - float(point), (self.cuts(stretch) - float(at)) / stretch)
-            near = _local(function, at)
-            window = by_parts.over_window(
-                by_parts.stretched(near, stretch), density, order, moved, width, cuts
-            )
+            near = by_parts.stretched(by_parts.local(function, at), stretch)
+            window = by_parts.over_window(near, density, order, moved, width, cuts)
             if window is None:
                 trouble = self._trouble(sides, min(moved, 2)) or "is too rough"
                 raise self._not_smooth(trouble, at, point)
@@ -230,7 +230,7 @@ class Target:
             return density_atom(at, order)
         point = self.centre
         if self.score.level is None:
-            point = self._snapped(self.centre + (at and at / self.unit))
+            point = self._snapped(self.centre + at / self.unit)
         return self._density_at(point, order, at) / self.unit ** (order + 1)
 
     def _density_at(self, point: sp.Expr, order: int, at: sp.Expr) -> sp.Expr:
@@ -282,9 +282,7 @@ class Target:
         level = float(self.score.level or 0)
         step = min(level, 1 - level) / 2
         around = 2 * step / np.ptp(self.shape.ppf(np.array([level - step, level + step])))
-        empty = [
-            side[0] is not None and side[0] < 1e-7 * around for side in (sides.left, sides.right)
-        ]
+        empty = [f is not None and f < 1e-7 * around for f in (sides.left[0], sides.right[0])]
         if all(empty):
             raise ConditionError("the error's density is zero at the target")
         if any(empty):
@@ -388,26 +386,27 @@ class Target:
 
     @cached_property
     def _copula_form(self) -> tuple[sp.Expr, sp.Symbol, sp.Symbol]:
-        """The error's conditional density over its marginal one, in its probit."""
+        """The error's conditional density over its marginal one, in its probit Φ⁻¹(F(ξ))."""
         sd = self.design.regressors.error_spread
-        score, mean = named("score"), named("mean")
-        return sp.exp(score**2 / 2 - ((score - mean) / sd) ** 2 / 2) / sd, score, mean
+        probit, mean = named("probit"), named("mean")
+        return sp.exp(probit**2 / 2 - ((probit - mean) / sd) ** 2 / 2) / sd, probit, mean
 
     @cached_property
     def _copula_ratio(self) -> Callable[..., Floats]:
         return vectorised(*self._copula_form)
 
     def _copula_derivative(self, densities: list[Floats], points: Floats, mean: Floats) -> Floats:
+        """A derivative of the conditional density f × ratio, with d probit/dξ = f/φ(probit)."""
         from scipy.special import ndtri
 
-        ratio, score_symbol, mean_symbol = self._copula_form
+        ratio, probit, mean_symbol = self._copula_form
         f = [density_symbol(j) for j in range(len(densities))]
         form = f[0] * ratio
         for _ in f[1:]:
             chain = sum(form.diff(a) * b for a, b in pairwise(f))
-            form = chain + form.diff(score_symbol) * f[0] / normal_pdf(score_symbol)
-        scores = np.clip(ndtri(self.shape.cdf(points)), -8, 8)
-        return vectorised(form, score_symbol, mean_symbol, *f)(scores, mean, *densities)
+            form = chain + form.diff(probit) * f[0] / normal_pdf(probit)
+        probits = np.clip(ndtri(self.shape.cdf(points)), -8, 8)
+        return vectorised(form, probit, mean_symbol, *f)(probits, mean, *densities)
 
 
 def _without_noise(total: Floats, size: Floats) -> Floats:
@@ -415,7 +414,6 @@ def _without_noise(total: Floats, size: Floats) -> Floats:
     return np.where(np.abs(total) > 1e-13 * size, total, 0.0)
 
 
-_local = cache(by_parts.local)
 _diff = cache(Pieces.diff)
 
 

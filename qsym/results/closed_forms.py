@@ -12,7 +12,17 @@ from qsym.algebra.pieces import Pieces
 from qsym.algebra.tidying import tidy
 from qsym.core.bounded import expanded_terms, written_length
 from qsym.core.display import Equation
-from qsym.core.symbols import HALF, E, P, Phi_inv, U, density_symbol, named, normal_pdf
+from qsym.core.symbols import (
+    DENSITY_ORDERS,
+    HALF,
+    E,
+    P,
+    Phi_inv,
+    U,
+    density_symbol,
+    named,
+    normal_pdf,
+)
 from qsym.expansion.delta import psi_symbol, regular_pieces
 from qsym.laws.family_shape import NamedShape
 from qsym.laws.from_formula import QuantileShape
@@ -20,6 +30,7 @@ from qsym.laws.mixture import MixtureShape
 from qsym.model.design import Design
 
 ROOT = named("z_tau")
+PDF = [sp.Function("pdf" + "'" * order) for order in range(4)]  # the standard law's density
 
 _BIG_PHI, _SMALL_PHI = sp.Function("Phi"), sp.Function("phi")
 _SHORT = 45  # operations in an expression that still reads well inside a formula
@@ -78,17 +89,16 @@ def plain_definitions(design: Design, atoms: list[sp.Expr], centre: sp.Expr | No
         )
     definitions = []
     for atom in (a for a in atoms if not isinstance(a, E)):
-        order = _order(atom)
+        order = DENSITY_ORDERS[atom.name]
         point = (ROOT if centre is None else centre) + (atom.args[0] / unit if atom.args else 0)
-        derivative = sp.Function("pdf" + "'" * order)(point)
+        derivative = PDF[order](point)
         definitions.append(Equation(atom, derivative / unit ** (order + 1)))
     # The target lies inside the support, but another of the score's breaks may not.
-    density = (
-        _on_whole_line(shape.density) if any(a.left.args for a in definitions) else densities[0]
+    has_other_breaks = any(each.left.args for each in definitions)
+    density = _with_normal_names(
+        _on_whole_line(shape.density) if has_other_breaks else densities[0]
     )
-    definitions.append(
-        Equation(sp.Function("pdf")(U), _with_normal_names(density), "the standard law's density")
-    )
+    definitions.append(Equation(PDF[0](U), density, "the standard law's density"))
     return Rewriting({}, definitions if centre is not None else [*definitions, _named_root(design)])
 
 
@@ -123,10 +133,6 @@ def _at_level(design: Design, densities: list[sp.Expr]) -> list[sp.Expr] | None:
     ]
 
 
-def _order(atom: sp.Expr) -> int:
-    return int(atom.name[1:] or 0)
-
-
 def quantile_forms(design: Design) -> list[Rewriting]:
     """For a quantile: f, f1 and f2 in tau alone, and as multiples of the density at a root."""
     densities, shape, level = _densities(design), design.error.shape, design.score.level
@@ -146,7 +152,7 @@ def quantile_forms(design: Design) -> list[Rewriting]:
             return []
         values = [sp.factor(d.subs(P, level)) for d in densities]
         return [rewriting(values, [])] if sp.count_ops(values) <= 2 * _SHORT else []
-    density, found = densities[0], []
+    density = densities[0]
     slope = sp.expand_log(sp.log(density), force=True).diff(U)
     if sp.count_ops(slope) > _SHORT or expanded_terms(slope) > _SHORT:
         return []
@@ -155,20 +161,12 @@ def quantile_forms(design: Design) -> list[Rewriting]:
     if sp.count_ops(ratios[2]) > _SHORT:
         return []
     height = named("phi_tau" if density == normal_pdf(U) else "pdf_tau")
-    values = [ratio.subs(U, ROOT) * height for ratio in ratios]
-    found.append(
-        rewriting(
-            values,
-            [
-                Equation(
-                    height,
-                    _with_normal_names(density.subs(U, ROOT)),
-                    "the standard law's density there",
-                ),
-                _named_root(design),
-            ],
-        )
-    )
+    at_root = _with_normal_names(density.subs(U, ROOT))
+    definitions = [
+        Equation(height, at_root, "the standard law's density there"),
+        _named_root(design),
+    ]
+    found = [rewriting([ratio.subs(U, ROOT) * height for ratio in ratios], definitions)]
     quantile = shape.quantile_formula(level)
     if quantile is not None and not quantile.has(Phi_inv, sp.cot, sp.tan):
         values = [
@@ -239,7 +237,7 @@ def _partial_moment(integrand: sp.Expr, low: sp.Expr, point: sp.Expr) -> sp.Expr
         return weight * (_normal_moment(power, point) - _normal_moment(power, low))
     end = sp.Dummy(real=True)
     found = closed_integral(Pieces(U, (low, end), (integrand,)))
-    return found and found[0].subs(end, point)
+    return None if found is None else found[0].subs(end, point)
 
 
 def _normal_moment(order: int, point: sp.Expr) -> sp.Expr:

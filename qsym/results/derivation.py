@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from functools import cache, cached_property
 from itertools import islice
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import sympy as sp
@@ -24,13 +24,12 @@ from qsym.moments.target import Target
 from qsym.results.closed_forms import error_atoms
 from qsym.results.conditions import assumed, assumption_notes
 from qsym.results.existence import tail_index
+from qsym.results.formulas import NUMBERS_ONLY, Formulas, formulas
 from qsym.results.quantities import Expansion, expand, lattice_values
 from qsym.results.small_n import small_n_cautions
 from qsym.results.spot_check import Findings, entries, spot_check
+from qsym.results.steps import numeric_steps, steps
 from qsym.results.trials import Trials
-
-if TYPE_CHECKING:
-    from qsym.results.formulas import Formulas
 
 _NOISE = 1e-11
 _SMALLEST_TAU = sp.Rational(1, 10**9)
@@ -108,9 +107,8 @@ class Derivation:
 
     def _check_calculus(self) -> None:
         score = self.design.score
-        if any(
-            sp.expand(sum(terms)) != 0 for terms in divergent_terms(score, self.method).values()
-        ):
+        divergent = divergent_terms(score, self.method).values()
+        if any(sp.expand(sum(terms)) != 0 for terms in divergent):
             raise QbiasError("the delta-squared terms did not cancel, so no result is given")
         if not routes_agree(score):
             raise QbiasError("the delta and smooth routes disagree, so no result is given")
@@ -135,7 +133,8 @@ class Derivation:
             tails = tail_index(self.design, tau, n, self.design.rank)
             missing = {"bias": tails.missing(1, n), "mse": tails.missing(2, n)}
             reasons |= {quantity: reason for quantity, reason in missing.items() if reason}
-            notes += [tails.caveat] if tails.caveat else []
+            if tails.caveat:
+                notes.append(tails.caveat)
         notes += self.population(tau).target.notes
         if self.design.regressors.accuracy > 1e-7:
             notes.append(
@@ -213,19 +212,22 @@ class Derivation:
         return found
 
     @cached_property
-    def formulas(self) -> "Formulas":
+    def formulas(self) -> Formulas:
         """b, m1 and m2 with tau symbolic, and the definitions of the symbols in them."""
-        from qsym.results.formulas import formulas
-
+        if not self.design.is_separable:
+            return NUMBERS_ONLY
         with with_effort(self.effort):
-            return formulas(self)
+            return formulas(self.population(None), self.expansion(None), self.trials)
 
     @cached_property
     def steps(self) -> list[Step]:
         """The derivation, step by step."""
-        from qsym.results.steps import steps
+        return steps(self.design, self.method)
 
-        return steps(self)
+    def numeric_steps(self, tau: sp.Rational | None) -> list[Step]:
+        """The value of each atom, and each term of the last coefficient's result, at one tau."""
+        with with_effort(self.effort):
+            return numeric_steps(self.population(tau), self.expansion(tau), tau)
 
     def _repr_latex_(self) -> str:
         return self.formulas._repr_latex_()

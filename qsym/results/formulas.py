@@ -1,10 +1,8 @@
 """The results as formulas in tau, n and the parameters, with named sub-expressions."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING
 
 import sympy as sp
 
@@ -14,7 +12,8 @@ from qsym.core.display import Equation, Step, aligned, text
 from qsym.core.errors import ConditionError
 from qsym.core.symbols import E, density_symbol, named
 from qsym.expansion.delta import RATIOS, psi_symbol
-from qsym.lattice.terms import DENOMINATOR, Position
+from qsym.expansion.networks import with_indices
+from qsym.lattice.terms import DENOMINATOR, LATTICE_SYMBOLS, TIES, Position
 from qsym.laws.discrete import AnyShape
 from qsym.model.design import Design
 from qsym.moments.error_factors import has_free_growth
@@ -27,9 +26,7 @@ from qsym.results.index_form import IndexForm
 from qsym.results.quantities import Expansion, expand
 from qsym.results.spot_check import Reading, entries, spot_check
 from qsym.results.symmetry import Symmetry, symmetry_of
-
-if TYPE_CHECKING:
-    from qsym.results.derivation import Derivation
+from qsym.results.trials import Trials
 
 Results = dict[tuple[str, str], sp.Expr]
 
@@ -61,7 +58,7 @@ class Formulas:
 
     def is_long(self, quantity: str) -> bool:
         """Whether a reader is given it in index notation."""
-        return any(str(equation.left).startswith(f"{quantity}^") for equation in self.indexed)
+        return any(equation.left == with_indices(quantity) for equation in self.indexed)
 
     def sections(self, terms: Sequence[str]) -> list[Step]:
         """The formulas for a reader: each quantity in its shorter form, then the definitions."""
@@ -81,17 +78,16 @@ class Formulas:
         return f"$${aligned([*results, *self.definitions])}$$"
 
 
-def formulas(derivation: "Derivation") -> Formulas:
-    design = derivation.design
-    if not design.is_separable:
-        return Formulas({}, (), ("This design has no closed form; its results are numbers only.",))
-    population, expansion = derivation.population(None), derivation.expansion(None)
-    failed = dict(expansion.reasons)
+NUMBERS_ONLY = Formulas({}, (), ("This design has no closed form; its results are numbers only.",))
+
+
+def formulas(population: Population, expansion: Expansion, trials: Trials) -> Formulas:
+    """From a separable design's population and expansion, with tau left out."""
+    design, failed = population.design, expansion.reasons
     if population.target.has_numbers:
-        population = Population(design, Target(design, None, symbolic=True), derivation.method)
+        population = Population(design, Target(design, None, symbolic=True), population.method)
         expansion = expand(population)
-    reasons = dict(expansion.reasons)
-    symmetry = symmetry_of(design)
+    reasons, symmetry = expansion.reasons, symmetry_of(design)
     general: Results = {
         (term, q): symmetry.applied(expansion.values[q][j, 0 if q == "b" else j])
         for j, term in enumerate(design.terms)
@@ -115,15 +111,15 @@ def formulas(derivation: "Derivation") -> Formulas:
         definitions.append(Equation(Position().a, fraction))
 
     assumes = assumed(population)
-    trials = list(derivation.trials.meeting(assumes, None))
+    tried = list(trials.meeting(assumes, None))
     written = {
         q: entries(results[term, q] for term in design.terms)
         for q in _QUANTITIES
         if (design.terms[0], q) in results
     }
-    checked = spot_check(written, definitions, trials)
+    checked = spot_check(written, definitions, tried)
     summed = {q: partial(_summed, form) for q, form in forms.items()}
-    differ = checked.differ | spot_check(dict(summed), definitions, trials).differ
+    differ = checked.differ | spot_check(dict(summed), definitions, tried).differ
     results = {key: value for key, value in results.items() if key[1] not in differ}
     indexed = [_index_equation(q, forms[q]) for q in _QUANTITIES if q in forms and q not in differ]
     notes = _missing(reasons | differ) + checked.notes()
@@ -164,8 +160,8 @@ def _index_form(population: Population, quantity: str, symmetry: Symmetry) -> In
 
 
 def _index_equation(quantity: str, form: IndexForm) -> Equation:
-    left = named(f"{quantity}^{'a' if quantity == 'b' else 'ab'}")
-    return Equation(left, sp.Add(*(weight * contraction for contraction, weight in form.items())))
+    terms = (weight * contraction for contraction, weight in form.items())
+    return Equation(with_indices(quantity), sp.Add(*terms))
 
 
 def _summed(form: IndexForm, reading: Reading) -> list[float]:
@@ -189,10 +185,9 @@ def too_large_note(names: str) -> str:
 
 def _has_symbolic_moments(design: Design) -> bool:
     laws = design.regressors.laws.values()
-    in_columns = sp.Tuple(design.scale, *design.columns, *design.instruments).has(
-        *design.parameters
-    )
-    return in_columns or any(law.parameters or isinstance(law.shape, AnyShape) for law in laws)
+    if sp.Tuple(design.scale, *design.columns, *design.instruments).has(*design.parameters):
+        return True
+    return any(law.parameters or isinstance(law.shape, AnyShape) for law in laws)
 
 
 def _shortest(
@@ -227,8 +222,7 @@ def _written(value: sp.Expr, rewriting: Rewriting) -> sp.Expr:
     value = value.xreplace(rewriting.replacements)
     symbols = [equation.left for equation in rewriting.definitions if equation.left.is_Symbol]
     leading = [*error_atoms(value), *symbols, *value.atoms(E, sp.log)]
-    lattice = [s for s in value.free_symbols if re.fullmatch(r"[aIod]\d*_tau", s.name)]
-    return gathered(value, leading, apart=lattice)
+    return gathered(value, leading, apart=LATTICE_SYMBOLS)
 
 
 def _definitions(
@@ -253,7 +247,7 @@ def lattice_definitions(expansion: Expansion, used: sp.Basic) -> list[Equation]:
     found = []
     for symbol, value in expansion.definitions.items():
         if used.has(symbol):
-            words = "1 where it is a tie, else 0" if symbol.name.startswith("I") else ""
+            words = "1 where it is a tie, else 0" if symbol in TIES else ""
             found.append(Equation(symbol, value, words))
     if used.has(DENOMINATOR):
         found.append(Equation(DENOMINATOR, None, "the denominator of tau in lowest terms"))
@@ -265,14 +259,13 @@ def _cautions(design: Design) -> list[str]:
     edges = list(error.shape.kinks)
     if score.level is None:
         edges += [end for end in error.shape.support if end.is_finite]
-    if edges and (score.psi.breaks != (0,) or score.uses_tau or design.parameters):
+    breaks = score.psi.breaks
+    if edges and breaks and (breaks != (0,) or score.uses_tau or design.parameters):
         points = ", ".join(text(tidy(error.loc + error.scale * x, []), 6) for x in edges)
-        where = "the target" if score.psi.breaks == (0,) else "a break of the score"
-        if score.psi.breaks:
-            notes.append(
-                f"The formulas need a smooth density, so they may fail where {where} is at "
-                f"{points}."
-            )
+        where = "the target" if breaks == (0,) else "a break of the score"
+        notes.append(
+            f"The formulas need a smooth density, so they may fail where {where} is at {points}."
+        )
     if not score.is_monotone and design.parameters:
         notes.append("If the score's mean has several roots, the target is the one of least loss.")
     unknown_tails = error.shape.tails is None or has_free_growth(score.psi)

@@ -5,7 +5,6 @@ atoms times a contraction of the regressors' moments. With s the scale and d the
 G = E[z x′ s^(d − 1)] and w = G⁻¹ z, and a moment with i factors w and j factors x has s^(d i − j).
 """
 
-import re
 from collections import defaultdict
 from collections.abc import Callable
 from functools import cache
@@ -15,18 +14,18 @@ import sympy as sp
 
 from qsym.core.display import Equation
 from qsym.core.symbols import E, Floats, named
-from qsym.expansion.networks import Network, canonical, networks, slots
+from qsym.expansion.networks import FREE, SUMMED, contracted, networks, slots
 from qsym.lattice.kinds import Lattice, lattice_of
 from qsym.lattice.terms import Position, lattice_term
 from qsym.model.design import Design
 from qsym.moments.population import Population
 from qsym.results.quantities import require_expansion
-from qsym.results.theorem import network_expression
 
 LEGEND = "a and b number the coefficients; repeated indices are summed; m2 is made symmetric."
 
 _SCALE = sp.Function("s")(named("x"))
-_INDEXED = re.compile(r"(?:w\^|x_)([a-k])")
+_INDEX_OF_W = {named(f"w^{index}"): index for index in FREE + SUMMED}
+_INDEX_OF_X = {named(f"x_{index}"): index for index in FREE + SUMMED}
 
 # A coefficient for each contraction.
 IndexForm = dict[sp.Expr, sp.Expr]
@@ -45,16 +44,12 @@ def index_form(population: Population, quantity: str) -> IndexForm | None:
             form |= _line_term(population)
     elif lattice_term(population, quantity) is not None:
         return None
-    jacobian, merged = population.error_factor((1,)), {}
+    jacobian = population.error_factor((1,))
     for network, weight in networks(quantity).items():
-        labels = [slots(moment) for moment in network.moments]
-        flipped = [(a, b if b >= 0 or quantity == "b" else -3 - b) for a, b in network.edges]
-        key = min(canonical(labels, list(network.edges)), canonical(labels, flipped))
-        if key not in merged:
-            scales = [_scale_power(design, *label) for label in key[0]]
-            merged[key] = network_expression(Network((), key[1]), scales)
+        labels, edges = network.symmetrised([slots(moment) for moment in network.moments])
+        contraction = contracted([_scale_power(design, *label) for label in labels], edges)
         factors = sp.prod(population.factor(moment) for moment in network.moments)
-        form[merged[key]] += weight * factors / jacobian ** len(network.edges)
+        form[contraction] += weight * factors / jacobian ** len(network.edges)
     return form
 
 
@@ -102,13 +97,13 @@ def diagonal(form: IndexForm, design: Design, number: Callable[[sp.Expr], float]
     for contraction, coefficient in form.items():
         tensors, letters = [], []
         for atom in sp.Mul.make_args(contraction):
-            symbols = sorted((s for s in atom.free_symbols if _INDEXED.fullmatch(s.name)), key=str)
-            z_count = sum(symbol.name[0] == "w" for symbol in symbols)
-            tensor = moments(z_count, len(symbols) - z_count, atom.args[0] / sp.prod(symbols))
-            for axis in range(z_count):
+            w = {symbol: index for symbol, index in _INDEX_OF_W.items() if atom.has(symbol)}
+            x = {symbol: index for symbol, index in _INDEX_OF_X.items() if atom.has(symbol)}
+            tensor = moments(len(w), len(x), atom.args[0] / sp.prod(w | x))
+            for axis in range(len(w)):
                 tensor = np.moveaxis(np.tensordot(inverse, tensor, (1, axis)), 0, axis)
             tensors.append(tensor)
-            letters.append("".join(symbol.name[-1] for symbol in symbols).replace("b", "a"))
+            letters.append("".join((w | x).values()).replace("b", "a"))
         summed = np.einsum(f"{','.join(letters)}->a", *tensors, optimize=True)
         total += number(coefficient) * summed
     return total

@@ -1,6 +1,5 @@
 """Compares a symbolic result, read through its printed definitions, with the numeric route."""
 
-import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cache
@@ -11,10 +10,20 @@ from sympy.core.function import AppliedUndef
 from qsym.algebra.pieces import split
 from qsym.core.display import Equation
 from qsym.core.errors import QbiasError
-from qsym.core.symbols import DIGITS, TAU, E, N, U, normal_cdf, normal_pdf, real_number
+from qsym.core.symbols import (
+    DENSITY_ORDERS,
+    DIGITS,
+    TAU,
+    E,
+    N,
+    U,
+    normal_cdf,
+    normal_pdf,
+    real_number,
+)
 from qsym.expansion.delta import regular_pieces
 from qsym.laws.cdf_table import DensityTable
-from qsym.results.closed_forms import ROOT, error_atoms
+from qsym.results.closed_forms import PDF, ROOT, error_atoms
 from qsym.results.quantities import lattice_values
 from qsym.results.trials import Trial
 
@@ -59,7 +68,7 @@ class Reading:
         if isinstance(node, E):
             return self._mean(node)
         if isinstance(node, AppliedUndef):
-            return self._call(node.name, self._value(node.args[0]))
+            return self._call(node.func, self._value(node.args[0]))
         if isinstance(node, sp.Integral):  # what a typed density is divided by
             integrand, (_, low, high) = node.xreplace(self.trial.values).args
             return sp.Float(DensityTable(split(integrand, U, low, high)).total)
@@ -68,8 +77,8 @@ class Reading:
     def _symbol(self, symbol: sp.Symbol) -> sp.Expr:
         if symbol == ROOT:
             return self._target.centre
-        if re.fullmatch(r"f\d*", symbol.name):
-            return self._call(symbol.name, sp.S.Zero)
+        if symbol.name in DENSITY_ORDERS:
+            return self._target.density(DENSITY_ORDERS[symbol.name])
         return self.lattice.get(symbol, symbol)
 
     def _mean(self, atom: E) -> sp.Expr:
@@ -78,16 +87,15 @@ class Reading:
             return self._target.mean_in_units(regular_pieces(self._target.score, integrand))
         return self.trial.population.design.regressors.expect(integrand).evalf(DIGITS)
 
-    def _call(self, name: str, point: sp.Expr) -> sp.Expr:
-        if name in _NORMAL:
-            return _NORMAL[name](point)
-        if name.startswith("pdf"):
-            density = self._value(self._defined[sp.Function("pdf")(U)])
+    def _call(self, function: sp.FunctionClass, point: sp.Expr) -> sp.Expr:
+        if function.name in _NORMAL:
+            return _NORMAL[function.name](point)
+        if function in PDF:
+            density, order = self._value(self._defined[PDF[0](U)]), PDF.index(function)
             pieces = split(density, U) if density.has(sp.Piecewise) else None
-            order = name.count("'")
             derivative = pieces.diff(order).expression() if pieces else density.diff(U, order)
             return derivative.xreplace({U: point}).evalf(DIGITS)
-        return self._target.density(int(name[1:] or 0), point)
+        return self._target.density(DENSITY_ORDERS[function.name], point)
 
 
 # The value of one quantity for each coefficient.

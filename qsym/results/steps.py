@@ -1,32 +1,23 @@
 """The steps of a derivation, read from the objects that computed it."""
 
-from typing import TYPE_CHECKING
-
 import sympy as sp
 
 from qsym.algebra.tidying import tidy
-from qsym.core.bounded import with_effort
 from qsym.core.display import Equation, Step
 from qsym.core.errors import ConditionError
 from qsym.core.symbols import E, named
 from qsym.expansion import delta
-from qsym.expansion.delta import Orders, expectation
-from qsym.expansion.networks import Network, Tree, divergent_terms, error_term, networks
+from qsym.expansion.delta import Method, Orders, expectation, g_product
+from qsym.expansion.networks import Tree, divergent_terms, error_term, in_index_notation, networks
 from qsym.lattice.kinds import Lattice, lattice_of
+from qsym.model.design import Design
 from qsym.model.scores import Score
 from qsym.moments.error_factors import error_factor
 from qsym.moments.population import Population
 from qsym.results.closed_forms import error_atoms
-from qsym.results.theorem import network_expression
-
-if TYPE_CHECKING:
-    from qsym.results.derivation import Derivation
+from qsym.results.quantities import Expansion
 
 _DIVERGENT = E(delta.DELTAS[0] ** 2)
-
-
-def _g(orders: Orders) -> sp.Expr:
-    return sp.prod(named("g" + "'" * j) for j in orders)
 
 
 def _tree(tree: Tree) -> sp.Expr:
@@ -35,23 +26,18 @@ def _tree(tree: Tree) -> sp.Expr:
     return sp.Function(name)(*map(_tree, tree.children)) if count else named(name)
 
 
-def _network(network: Network) -> sp.Expr:
-    factors = [sp.prod(E(_g(o)) if len(m) > 1 else _g(o) for o in m) for m in network.moments]
-    return network_expression(network, factors)
-
-
 def _used_orders() -> list[Orders]:
     found = {orders for network in networks("m2") for (orders,) in network.moments} | {(1,)}
     return sorted(found, key=lambda orders: (sum(orders), len(orders)))
 
 
-def steps(derivation: "Derivation") -> list[Step]:
+def steps(design: Design, method: Method) -> list[Step]:
     """The steps that hold at every tau."""
-    score, method = derivation.design.score, derivation.method
+    score = design.score
     functionals = {orders: expectation(score, orders, method) for orders in _used_orders()}
     derivatives = [
         Equation(
-            _g((j,)),
+            g_product((j,)),
             tidy(form, [delta.STEP, *delta.DELTAS]),
             f"near u = {at}" if len(score.psi.breaks) > 1 else "",
         )
@@ -62,8 +48,10 @@ def steps(derivation: "Derivation") -> list[Step]:
     factors = []
     for orders, functional in functionals.items():
         value = error_factor(score, functional) + sum(functional.divergent.values()) * _DIVERGENT
-        factors.append(Equation(E(_g(orders)), tidy(value, [*error_atoms(value), _DIVERGENT])))
-    fixed = bool(derivation.design.regressors.rows)
+        factors.append(
+            Equation(E(g_product(orders)), tidy(value, [*error_atoms(value), _DIVERGENT]))
+        )
+    fixed = bool(design.regressors.rows)
     return [
         Step(
             "Score",
@@ -71,16 +59,8 @@ def steps(derivation: "Derivation") -> list[Step]:
             "g(t) = -psi(-t).",
             (Equation(delta.psi_symbol(0), score.psi.expression()),),
         ),
-        Step(
-            "Derivatives",
-            _derivatives_text(score),
-            tuple(derivatives),
-        ),
-        Step(
-            "Rules",
-            _rules_text(derivation),
-            tuple(Equation(term, reduced) for term, reduced in rules.items()),
-        ),
+        Step("Derivatives", _derivatives_text(score), tuple(derivatives)),
+        Step("Rules", _rules_text(score, method), tuple(Equation(*rule) for rule in rules.items())),
         Step(
             "Expectations",
             "Over the error, given the regressors. By parts, the j-th derivative of delta gives "
@@ -101,14 +81,9 @@ def steps(derivation: "Derivation") -> list[Step]:
             "Pairing",
             "Two sample means give a covariance, three a third cumulant, four their three "
             "pairings. Repeated indices are summed, and w is z times the inverse Jacobian.",
-            tuple(
-                Equation(
-                    named(name), sp.Add(*(c * _network(n) for n, c in networks(q, fixed).items()))
-                )
-                for q, name in (("b", "b^a"), ("m1", "m1^ab"), ("m2", "m2^ab"))
-            ),
+            tuple(in_index_notation(quantity, fixed) for quantity in ("b", "m1", "m2")),
         ),
-        _checks(derivation),
+        _checks(score, method),
     ]
 
 
@@ -123,58 +98,57 @@ def _derivatives_text(score: Score) -> str:
     return "The score is smooth, so its derivatives are the ordinary ones."
 
 
-def _rules_text(derivation: "Derivation") -> str:
-    if derivation.method.route == "smooth" or derivation.design.score.cusps:
+def _rules_text(score: Score, method: Method) -> str:
+    if method.route == "smooth" or score.cusps:
         return "No delta is used: each expectation is a derivative of M_j(t) = E g(t)^j."
-    if derivation.method.convention == "wang":
+    if method.convention == "wang":
         return "Wang's convention puts H for H^2 next to a delta, which the chain rule forbids."
     return "Each follows from the chain rule. H^2 = H is used only where no delta multiplies it."
 
 
-def _checks(derivation: "Derivation") -> Step:
-    score = derivation.design.score
+def _checks(score: Score, method: Method) -> Step:
     if score.cusps:
         return Step("Checks", "With a cusp there is one route only, so none is compared.", ())
-    gathered = divergent_terms(score, derivation.method).values()
+    gathered = divergent_terms(score, method).values()
     sums = {
         sp.Add(*(w * _DIVERGENT for w in weights), evaluate=False): sum(weights)
         for weights in gathered
     }
-    agree = delta.routes_agree(score, derivation.method.convention)
+    text = "No delta is squared."
+    if sums:
+        text = (
+            f"E delta^2 diverges. It multiplies {len(gathered)} contractions, and cancels in each."
+        )
+    agree = "agree" if delta.routes_agree(score, method.convention) else "do NOT agree"
     return Step(
         "Checks",
-        (
-            f"E delta^2 diverges. It multiplies {len(gathered)} contractions, and cancels in each. "
-            if sums
-            else "No delta is squared. "
-        )
-        + f"The delta rules {'agree' if agree else 'do NOT agree'} with the route through "
-        "M_j(t) = E g(t)^j, which uses no delta.",
+        f"{text} The delta rules {agree} with the route through M_j(t) = E g(t)^j, which uses no "
+        "delta.",
         tuple(Equation(terms, sp.expand(total)) for terms, total in sums.items()),
     )
 
 
-def numeric_steps(derivation: "Derivation", tau: sp.Rational | None) -> list[Step]:
-    """The value of each atom, and each term of the last coefficient's result, at one tau."""
-    population: Population = derivation.population(tau)
-    design, expansion = derivation.design, derivation.expansion(tau)
+def numeric_steps(
+    population: Population, expansion: Expansion, tau: sp.Rational | None
+) -> list[Step]:
+    """The steps that follow at one tau."""
+    design = population.design
     where = "" if tau is None else f" at tau = {float(tau):g}"
     found = []
     if design.is_separable and population.target.has_numbers:
         values = []
         for orders in _used_orders():
             try:
-                values.append(Equation(E(_g(orders)), population.error_factor(orders)))
+                values.append(Equation(E(g_product(orders)), population.error_factor(orders)))
             except ConditionError as error:
-                values.append(Equation(E(_g(orders)), None, str(error)))
+                values.append(Equation(E(g_product(orders)), None, str(error)))
         found.append(Step(f"Values{where}", "The finite parts, at a scale of one.", tuple(values)))
     for quantity, smooth in expansion.smooth.items():
         weights, equations = networks(quantity, bool(design.regressors.rows)), []
-        with with_effort(derivation.effort):
-            parts = population.terms(quantity)
+        parts = population.terms(quantity)
         all_numbers = all(part[-1].is_number for part in parts.values())
         for j, (network, part) in enumerate(parts.items(), 1):
-            term, value = weights[network] * _network(network), sp.factor_terms(part[-1])
+            term, value = weights[network] * network.expression(), sp.factor_terms(part[-1])
             if all_numbers:
                 equations.append(Equation(term, value))
             else:

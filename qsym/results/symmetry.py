@@ -7,7 +7,7 @@ from sympy.core.function import AppliedUndef
 
 from qsym.algebra.assumptions import example_values
 from qsym.algebra.pieces import Pieces
-from qsym.core.symbols import E, U, density_symbol, real_number
+from qsym.core.symbols import DENSITY_ORDERS, E, U, density_symbol, real_number
 from qsym.expansion.delta import RATIOS, psi_symbol
 from qsym.model.design import Design
 from qsym.results.closed_forms import error_atoms
@@ -31,7 +31,7 @@ class Symmetry:
                 if atom.args[0].xreplace(mirrored) == -atom.args[0]:
                     known[atom] = sp.S.Zero
             elif isinstance(atom, AppliedUndef) and atom.args[0] in self.breaks_below:
-                known[atom] = (-1) ** int(atom.name[1:] or 0) * atom.func(-atom.args[0])
+                known[atom] = (-1) ** DENSITY_ORDERS[atom.name] * atom.func(-atom.args[0])
         return expression.xreplace(known)
 
 

@@ -8,12 +8,10 @@ from qsym.algebra.tidying import tidy
 from qsym.core.display import Equation
 from qsym.core.symbols import E, named
 from qsym.expansion.delta import Method, expectation
-from qsym.expansion.networks import QUANTITIES, Network, canonical, networks, slots
+from qsym.expansion.networks import contracted, networks, slots, with_indices
 from qsym.model.scores import Score
 from qsym.moments.error_factors import error_factor
 from qsym.results.closed_forms import error_atoms
-
-_SUMMED = "cdeghijk"
 
 LEGEND = (
     "Repeated indices are summed. w = G^-1 z, with z the instruments (x itself if there are none). "
@@ -22,21 +20,9 @@ LEGEND = (
 )
 
 
-def network_expression(network: Network, integrands: list[sp.Expr]) -> sp.Expr:
-    """A product of expectations, with an index on every edge."""
-    summed = iter(_SUMMED)
-    factors = list(integrands)
-    for source, destination in network.edges:
-        index = "ab"[-1 - destination] if destination < 0 else next(summed)
-        factors[source] *= named(f"w^{index}")
-        if destination >= 0:
-            factors[destination] *= named(f"x_{index}")
-    return sp.prod(map(E, factors))
-
-
 def general_terms(score: Score, method: Method, quantity: str) -> sp.Expr:
     """One of b, m1, m2: networks that are alike, or transposes, are added together."""
-    gathered: dict[tuple, list[sp.Expr]] = defaultdict(list)
+    gathered: dict[tuple, sp.Expr] = defaultdict(int)
     integrands: dict[str, sp.Expr] = {}
     for network, weight in networks(quantity).items():
         labels = []
@@ -46,15 +32,10 @@ def general_terms(score: Score, method: Method, quantity: str) -> sp.Expr:
             weight *= outside
             integrands[str(inside)] = inside
             labels.append((slots((orders,)), str(inside)))
-        flipped = [(a, b if b >= 0 or quantity == "b" else -3 - b) for a, b in network.edges]
-        gathered[min(canonical(labels, list(network.edges)), canonical(labels, flipped))].append(
-            weight
-        )
+        gathered[network.symmetrised(labels)] += weight
     products = {
-        network_expression(Network((), edges), [integrands[name] for _, name in labels]): sum(
-            weights
-        )
-        for (labels, edges), weights in gathered.items()
+        contracted([integrands[name] for _, name in labels], edges): weight
+        for (labels, edges), weight in gathered.items()
     }
     return sp.Add(*(tidy(weight, []) * product for product, weight in products.items()))
 
@@ -63,8 +44,7 @@ def theorem(score: Score, method: Method) -> list[Equation]:
     """G, b, m1, m2 and the bias-corrected estimator's m2, for any k."""
     gradient = error_factor(score, expectation(score, (1,), method))
     results = [
-        Equation(named(f"{q}^{'ab'[: QUANTITIES[q][0]]}"), general_terms(score, method, q))
-        for q in ("b", "m1", "m2")
+        Equation(with_indices(q), general_terms(score, method, q)) for q in ("b", "m1", "m2")
     ]
     corrected = named("m2^ab") - named("b^a") * named("b^b")
     return [

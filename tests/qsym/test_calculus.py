@@ -8,7 +8,7 @@ from scipy import special, stats
 from qsym import derive, read_design
 from qsym.core.symbols import TAU, U, density_symbol
 from qsym.expansion.delta import Method, expectation, routes_agree
-from qsym.expansion.networks import divergent_terms
+from qsym.expansion.networks import divergent_terms, networks
 from qsym.model.scores import Score, read_score
 from qsym.moments.error_factors import error_factor
 from qsym.results.derivation import as_floats
@@ -90,3 +90,12 @@ def test_a_typed_score_equals_the_named_one(score, estimator, tau):
         for how in ({"score": score}, {"estimator": estimator})
     )
     assert as_floats(typed.mse) == pytest.approx(as_floats(named.mse))
+
+
+def test_moments_and_networks_print_as_mathematics():
+    """m1 is the sandwich G⁻¹ E[g² z z′] G⁻¹′, and w is G⁻¹z."""
+    (sandwich,) = networks("m1")
+    assert (str(sandwich), str(sandwich.moments[0])) == ("E(g**2*w^a*w^b)", "E(g**2*z_a*z_b)")
+    assert sandwich._repr_latex_() == r"$\mathrm{E}\!\left[g^{2} {w^{a}} {w^{b}}\right]$"
+    for network in networks("m2", fixed_rows=True):
+        assert "((" not in repr(network) + repr(network.moments[0])
