@@ -13,11 +13,14 @@ import numpy as np
 from scipy.special import ndtri
 
 from qnum import fit_quantile_batch
+from qnum.estimators.base import Data
+from qnum.estimators.choice import solver_for
 from qnum.inference import local
 from qnum.inference.corrections import bias_parts, plugged_in, total
-from qnum.inference.fitted import Data, Estimator
 from qnum.inference.plugin import row_factors
 from qnum.inference.settings import Settings
+from qsym.model.estimators import ESTIMATORS
+from qsym.results.derivation import read_tau
 
 QUANTILES = {
     "uniform": lambda u: u,
@@ -123,11 +126,12 @@ def assess(case, methods, reps, rows):
     """The raw mean |n × bias|, its noise, and for each method what is left and the RMSE's ratio."""
     raw, noise = raw_bias(case, rows)
     rng, errors, biases = np.random.default_rng(2), [], {name: [] for name in methods}
+    solvers = [solver_for(ESTIMATORS["qr"], read_tau(tau)) for tau in case.taus]
     for _ in range(reps // 1000):
         X, _, y = case.draw(rng, 1000)
         data = Data(y, X, X)
-        fits = [Estimator("qr", tau).fit(data) for tau in case.taus]
-        errors.append([fit.coef - case.truth(fit.estimator.tau) for fit in fits])
+        fits = [solver.fit(data) for solver in solvers]
+        errors.append([fit.coef - case.truth(fit.solver.level) for fit in fits])
         for name, method in methods.items():
             biases[name].append([total(method(fit), fit) for fit in fits])
     errors, results = np.concatenate(errors, axis=1), {}
@@ -145,7 +149,9 @@ def over(cases, *arguments):
 
 def tune():
     def method(tuning):
-        return lambda fit: plugged_in(fit, row_factors(fit, local.from_neighbours(fit, tuning)))
+        return lambda fit: plugged_in(
+            fit, row_factors(fit, {0: local.from_neighbours(fit, tuning)})
+        )
 
     tunings = [local.DEFAULT] + [
         replace(local.DEFAULT, **{name: factor * getattr(local.DEFAULT, name)})

@@ -8,22 +8,26 @@ from time import perf_counter
 
 import numpy as np
 
-from qnum.inference.bootstrap import mean_and_covariance
+from qnum.estimators.choice import solver_for
+from qnum.inference.analysis import analyse
+from qnum.inference.bootstrap import mean_and_covariance, replicates
 from qnum.inference.settings import Settings
 from qnum.parallel.streams import generator
 from qnum.solvers.quantile import fit_quantile_batch
-from qnum.two_stage import analysis, misreporting, samples
+from qnum.two_stage import samples
+from qsym.results.derivation import read_tau
 from qsym.two_stage.lamarche import read_lamarche
 
 DESIGN = read_lamarche(None, None, {})
+SOLVER = solver_for(DESIGN.estimator, read_tau(0.5))
 
 
 def time():
     seconds = []
     for seed in range(41):
-        data, V = samples.draw_lamarche(DESIGN, generator(seed), 1, 5000)
+        data = samples.draw_lamarche(DESIGN, generator(seed), 1, 5000)
         start = perf_counter()
-        samples.estimate_lamarche("qrem", data, V, 0.5)
+        SOLVER.fit(data)
         middle = perf_counter()
         fit_quantile_batch(data.y, data.W, 0.5)
         seconds.append((middle - start, perf_counter() - middle))
@@ -33,15 +37,11 @@ def time():
 
 
 def intervals(seed, n, draws):
-    data, V = samples.draw_lamarche(DESIGN, generator(seed), 1, n)
-    column, step = analysis.first_step(data, V[0], list(DESIGN.terms))
-    fit = analysis.analyse_misreported(
-        data, column, step, 0.5, "qrem", Settings("none", "sandwich")
-    )
+    data = samples.draw_lamarche(DESIGN, generator(seed), 1, n)
+    column, fit = 2, analyse(data, SOLVER, Settings("none", "sandwich"))
     estimate, reach = fit.estimate[column], np.array([-1.96, 1.96])
-    found = misreporting.bootstrap(
-        data, column, step, 0.5, "qrem", Settings("none", "pairs", draws=draws, seed=seed)
-    )
+    settings = Settings("none", "pairs", draws=draws, seed=seed)
+    found = replicates(SOLVER.fit(data), settings, weighted=False)[0]
     se = np.sqrt(mean_and_covariance(found[None])[1][0, column, column])
     return {
         "bootstrap standard error": estimate + reach * se,

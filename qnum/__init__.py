@@ -1,5 +1,6 @@
 """Numerical side of qbias: exact estimators, exact moments, simulation and verdicts."""
 
+from qnum.estimators.misreporting import ProbitFit, fit_partial_probit
 from qnum.exact.moments import exact_moments
 from qnum.moments import Moments
 from qnum.simulation.run import simulate
@@ -9,7 +10,6 @@ from qnum.solvers.iv.inverse import fit_inverse_quantile
 from qnum.solvers.iv.stepped import IVEstimate, fit_2sls, fit_ivqr_newton, fit_ivqr_symmetric
 from qnum.solvers.quantile import QuantileBatch, QuantileFit, fit_quantile, fit_quantile_batch
 from qnum.solvers.scored import ExpectileBatch, ExpectileFit, fit_expectile, fit_expectile_batch
-from qnum.two_stage.misreporting import ProbitFit, fit_partial_probit
 from qnum.verdicts.verification import Verification, verify
 from qsym.claims.verdict import Verdict
 

@@ -136,10 +136,14 @@ FIT = [
     _argument("formula", "Such as 'y ~ x + log(w) + C(g)' or 'y ~ x + [d ~ z]'."),
     _flag("tau", "LIST", "Levels, such as 0.1,0.5,0.9 (default 0.5).", list[str]),
     _flag(
-        "estimator", "NAME", "qr, expectile; with instruments ivqr, iqr, 2sqr, 2sls, qrem or 3sqr."
+        "estimator",
+        "NAME",
+        "qr, expectile, huber(c), smoothed(bandwidth); with instruments ivqr, iqr, 2sqr, 2sls, "
+        "qrem or 3sqr.",
     ),
+    _flag("score", "EXPR", "Your own score in the residual u, such as 'tanh(u/50)'."),
     _flag("error", "LAW", "The error's family, for --correction law and a rolling window's MSE."),
-    _flag("set", "NAME=VALUE", "A parameter of that law. Repeatable.", list[str]),
+    _flag("set", "NAME=VALUE", "A parameter of that law or of the score. Repeatable.", list[str]),
     _flag("subset", "CONDITION", "The rows to use, such as 'year >= 1952 and year <= 1989'."),
     _flag("horizon", "H", "Predict the response H rows ahead."),
     _flag("window", "ROWS", "Fit every window of this many consecutive rows, and average."),

@@ -1,37 +1,36 @@
 """fit: from data and a formula, or from arrays, to a report."""
 
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
+import sympy as sp
 
-from qbias.commands.fit_two_stage import fit_two_stage
 from qbias.data.expressions import names_in
 from qbias.data.formula import Arrays, Model
 from qbias.data.table import Reading, Table, from_file, from_frame
-from qbias.results.fit_report import FitReport, fit_data
+from qbias.results.fit_records import fit_result, with_first_step
+from qbias.results.fit_report import FitReport
 from qbias.runtime.cluster import workers_from
-from qbias.study.fit_settings import FitStudy, load_fit
+from qbias.study.fit_settings import ArrayOptions, FitOptions, FitStudy, load_fit
 from qbias.study.reading import read_bandwidths, read_taus
+from qnum.estimators.base import Data, Solver, TwoStageSolver
+from qnum.estimators.choice import solver_for
+from qnum.estimators.misreporting import Misreported
 from qnum.inference.analysis import analyse
-from qnum.inference.choices import choose
-from qnum.inference.fitted import ESTIMATORS, Data, Estimator
+from qnum.inference.choices import check_has_fit, choose, obstacle
 from qnum.inference.rolling import rolling
+from qnum.inference.settings import Settings
 from qnum.parallel.workers import Workers, read_workers
 from qnum.solvers import arrays as checks
-from qnum.two_stage.analysis import STANDARD_ERRORS
-from qsym.core.errors import InputError, choice, quoted
+from qsym.core.errors import InputError, option, quoted
 from qsym.core.reader import read_number
 from qsym.laws.reading import read_law
-from qsym.model.iv import read_corner, read_norm
+from qsym.model.estimators import LINEAR, Estimator, read_estimator
+from qsym.model.iv import IVOptions, read_iv_options
 from qsym.model.ties import check_tie_rule
-
-_OWNERS = {
-    **dict.fromkeys(("norm", "corner", "time_limit"), ("ivqr",)),
-    **dict.fromkeys(("first_stage", "trim", "q", "negative_q"), ("2sqr",)),
-    "lags": ("2sqr", "2sls"),
-    "misreport": ("qrem", "3sqr"),
-}
+from qsym.two_stage.kim_muller import TwoStageOptions
 
 
 def fit(
@@ -40,23 +39,21 @@ def fit(
     *,
     workers: Workers | None = None,
     scheduler: str | None = None,
-    **options: Any,
+    **options: Unpack[FitOptions],
 ) -> FitReport:
     """Fit `formula` at each tau, with standard errors, an estimated bias, and estimate − bias.
 
     `data` is a data frame, a data file, a fit's study file or "engel". `options` are the flags of
-    `qbias fit`, such as tau, estimator, correction, se, subset, horizon and window.
+    `qbias fit`, such as tau, estimator, score, correction, se, subset, horizon and window.
 
     >>> row = fit("engel", "foodexp ~ income", tau=0.9, correction="fgw").rows[1]
     >>> round(row["estimate"], 4), round(row["corrected"], 4)
     (0.6863, 0.6993)
+    >>> fit("engel", "foodexp ~ income", estimator="huber(100)").params.round(2).to_dict()
+    {'intercept': 98.68, 'income': 0.54}
     """
-    if (
-        isinstance(data, str)
-        and "~" in data[1:]
-        and formula is not None
-        and not Path(data).is_file()
-    ):
+    is_formula = isinstance(data, str) and "~" in data[1:]
+    if is_formula and formula is not None and not Path(data).is_file():
         data, formula = formula, data  # as R and statsmodels order them
     study = load_fit(data, formula, options)
     if study.formula is None:
@@ -64,11 +61,8 @@ def fit(
     if study.horizon < 0:
         raise InputError(f"the horizon is a number of rows ahead, not {study.horizon}")
     model = Model(study.formula, study.misreport)
-    arrays = model.arrays(
-        _table(study, names_in(f"{study.formula} {study.subset or ''} {study.misreport or ''}")),
-        study.subset,
-        study.horizon,
-    )
+    wanted = names_in(f"{study.formula} {study.subset or ''} {study.misreport or ''}")
+    arrays = model.arrays(_table(study, wanted), study.subset, study.horizon)
     with workers_from(workers, scheduler) as chosen:
         return _run(study, arrays, model, chosen)
 
@@ -80,7 +74,7 @@ def fit_arrays(
     *,
     names: list[str] | None = None,
     workers: Workers | None = None,
-    **options: Any,
+    **options: Unpack[ArrayOptions],
 ) -> FitReport:
     """`fit` for arrays: X is n by k, and X and the instruments Z bring their own intercept.
 
@@ -90,34 +84,25 @@ def fit_arrays(
     [('intercept', 1.0), ('x1', 1.0)]
     """
     study = load_fit(None, None, options)
-    if study.horizon or study.subset or study.misreport:
-        raise InputError("a horizon, a subset and misreporting need a formula and a data frame")
+    for key, value in options.items():
+        if key not in ArrayOptions.__annotations__ and value is not None and value != 0:
+            raise InputError(f"{option(key)} needs a formula and a data frame or file; use fit")
     names = names or [str(name) for name in getattr(X, "columns", [])]
     y, W = checks.single(y, X)
     instruments = W if Z is None else checks.single(y, Z, "Z")[1]
     if not names:
-        first = int((W[:, 0] == 1).all())
-        names = ["intercept"] * first + [f"x{j + 1}" for j in range(W.shape[1] - first)]
+        names = ["intercept"] if (W[:, 0] == 1).all() else []
+        names += [f"x{j + 1}" for j in range(W.shape[1] - len(names))]
     if len(names) != W.shape[1]:
         raise InputError(f"there are {len(names)} names for {W.shape[1]} columns")
     labels = [f"z{j}" for j in range(instruments.shape[1])]
-    return _run(
-        study,
-        Arrays("y", names, labels, y, W, instruments, np.arange(len(y))),
-        None,
-        read_workers(workers),
-    )
+    arrays = Arrays("y", names, labels, y, W, instruments, np.arange(len(y)))
+    return _run(study, arrays, None, read_workers(workers))
 
 
 def _table(study: FitStudy, wanted: set[str]) -> Table:
-    reading = Reading(
-        study.separator,
-        study.decimal,
-        study.encoding,
-        study.header_row,
-        study.sheet,
-        tuple(study.na),
-    )
+    layout = study.separator, study.decimal, study.encoding, study.header_row, study.sheet
+    reading = Reading(*layout, tuple(study.na))
     if isinstance(study.data, str | Path):
         return from_file(Path(study.data), wanted, reading)
     return from_frame(study.data, reading)
@@ -131,7 +116,9 @@ def _check_rank(matrix: np.ndarray, names: list[str], kind: str) -> None:
         )
     if not np.isfinite(matrix).all():
         raise InputError(f"a product of the {kind} is too large to compute")
-    for j in np.flatnonzero(checks.spanned_columns(matrix)):
+    spanned = checks.spanned_columns(matrix)
+    if spanned.any():
+        j = int(spanned.argmax())
         sizes = np.abs(matrix[:, : j + 1]).max(axis=0)
         scaled = matrix[:, : j + 1] / np.where(sizes > 0, sizes, 1)
         weights = np.linalg.lstsq(scaled[:, :j], scaled[:, j])[0]
@@ -151,79 +138,118 @@ def _thin_groups(arrays: Arrays, tail: float) -> list[str]:
     ]
 
 
-def _estimator_name(study: FitStudy, arrays: Arrays) -> str:
-    has_instruments = arrays.Z is not arrays.W
-    name = study.estimator or ("ivqr" if has_instruments else "qr")
-    if has_instruments and name in ("qr", "expectile"):
+def _values(study: FitStudy) -> dict[str, sp.Expr]:
+    return {key: read_number(value, f"the value of {key}") for key, value in study.set.items()}
+
+
+def _estimator(study: FitStudy, arrays: Arrays) -> Estimator:
+    has_instruments, name = arrays.Z is not arrays.W, study.estimator
+    if has_instruments and not name and study.score is None:
+        name = "ivqr"
+    estimator = read_estimator(name, study.score, _values(study), has_instruments)
+    check_has_fit(estimator)
+    name = estimator.name
+    if has_instruments and estimator.instruments == "none":
         raise InputError(
-            f"{name} takes no instruments; use --estimator ivqr or iqr, or drop [d ~ z]"
+            f"{name} takes no instruments; use {option('estimator', 'ivqr')} or iqr, or drop "
+            "[d ~ z]"
         )
-    choice(name, (*ESTIMATORS, *STANDARD_ERRORS), "estimator")
-    if name in ("iqr", *STANDARD_ERRORS) and not has_instruments:
+    if not has_instruments and estimator.instruments == "required":
         raise InputError(f"{name} needs an excluded instrument, as in 'y ~ x + [d ~ z]'")
-    for key, owners in _OWNERS.items():
-        if getattr(study, key) is not None and name not in owners:
-            raise InputError(
-                f"--{key.replace('_', '-')} belongs to --estimator {' or '.join(owners)}"
-            )
+    estimator.check_options(dict(study))
+    if "misreport" in estimator.options and arrays.V is None:
+        example = option("misreport", "w1 + w2")
+        raise InputError(f"{name} needs the variables that explain misreporting, as in {example}")
+    if unset := sorted(map(str, estimator.score.parameters)):
+        example = option("set", f"{unset[0]}=1")
+        raise InputError(f"fit needs a value for {', '.join(unset)}, as in {example}")
+    return estimator
+
+
+def _solvers(study: FitStudy, estimator: Estimator, workers: Workers) -> list[Solver]:
+    """One for each tau."""
+    taus = read_taus(study.tau)
+    if not taus:
+        raise InputError("fit needs at least one tau")
+    if not estimator.score.uses_tau:
+        if len(taus) > 1 and LINEAR in estimator.models:
+            raise InputError(f"{estimator.name} has no tau, so {option('tau')} takes no list")
+        taus = taus[:1]
+    check_tie_rule(study.ties)
+    options: IVOptions | TwoStageOptions
+    if "q" in estimator.options:
+        options = TwoStageOptions.read(study.first_stage, study.trim, study.q, study.negative_q)
+    else:
+        norm = study.norm or 2
+        options = read_iv_options(norm=norm, corner=study.corner, time_limit=study.time_limit)
+    threads = workers if isinstance(workers, int) else 1
+    return [solver_for(estimator, tau, options, study.ties, threads) for tau in taus]
+
+
+def _data(arrays: Arrays) -> Data:
+    """A batch of one sample, once its columns are checked."""
     if arrays.Z.shape[1] < arrays.W.shape[1]:
         raise InputError("too few instruments: each endogenous column needs one of its own")
-    return name
+    _check_rank(arrays.W, arrays.terms, "regressors")
+    y, W = arrays.y[None], arrays.W[None]
+    if arrays.Z is arrays.W:
+        return Data(y, W, W)
+    _check_rank(arrays.Z, arrays.instruments, "instruments")
+    if arrays.V is None:
+        return Data(y, W, arrays.Z[None])
+    _check_rank(arrays.V, arrays.reporting_terms, "misreporting variables")
+    return Misreported(y, W, arrays.Z[None], arrays.V[None])
+
+
+def _settings(study: FitStudy, arrays: Arrays, solver: Solver, workers: Workers) -> Settings:
+    law = None if study.error is None else read_law(study.error, _values(study), "the error")
+    if law and (law.shape.discrete or (study.correction not in (None, "law") and not study.window)):
+        raise InputError(
+            f"{option('error')} takes a continuous law, and is for {option('correction', 'law')} "
+            "or a rolling window"
+        )
+    if study.lags is not None and not (study.se == "hac" and 0 <= study.lags < len(arrays.y)):
+        raise InputError(f"{option('lags')} is a count below n, for {option('se', 'hac')}")
+    return choose(
+        solver,
+        arrays.Z.shape[1] - arrays.W.shape[1],
+        study.correction or ("law" if law else None),
+        study.se,
+        law=law,
+        bandwidths=read_bandwidths(study.bandwidths),
+        workers=workers,
+        **study.model_dump(include={"draws", "seed", "level", "lags"}),
+    )
+
+
+def _notes(study: FitStudy, arrays: Arrays, solvers: list[Solver]) -> list[str]:
+    """What the choice of estimator means for these data."""
+    solver, estimator = solvers[0], solvers[0].estimator
+    tail = min(min(each.level, 1 - each.level) for each in solvers)
+    notes = [*_thin_groups(arrays, tail), *solver.notes]
+    if isinstance(solver, TwoStageSolver):
+        return notes
+    if solver.tau is None and "tau" in study.model_fields_set:
+        notes.append("This score has no tau, so the one that was given is not used.")
+    if study.correction is None and arrays.Z.shape[1] > arrays.W.shape[1]:
+        notes.append(
+            "With spare instruments there is no bias formula; --correction bootstrap applies."
+        )
+    if study.correction is None and (reason := obstacle(estimator.corrections[0], solver.score)):
+        notes.append(f"There is no bias formula: {reason}; --correction bootstrap applies.")
+    return notes
 
 
 def _run(study: FitStudy, arrays: Arrays, model: Model | None, workers: Workers) -> FitReport:
-    taus, name = read_taus(study.tau), _estimator_name(study, arrays)
-    if not taus:
-        raise InputError("fit needs at least one tau")
-    _check_rank(arrays.W, arrays.terms, "regressors")
-    if arrays.Z is not arrays.W:
-        _check_rank(arrays.Z, arrays.instruments, "instruments")
-    check_tie_rule(study.ties)
-    arrays.notes += _thin_groups(arrays, float(min(min(tau, 1 - tau) for tau in taus)))
-    how = (
-        study.ties,
-        read_norm(study.norm or 2),
-        read_corner(study.corner or "centre"),
-        workers if isinstance(workers, int) else 1,
-    )
-    estimators = [Estimator(name, float(tau), *how) for tau in taus]
-    W = arrays.W[None]
-    data = Data(arrays.y[None], W, W if arrays.Z is arrays.W else arrays.Z[None])
-    if name in STANDARD_ERRORS:
-        if arrays.V is not None:
-            _check_rank(arrays.V, arrays.reporting_terms, "misreporting variables")
-        settings, analyses, more = fit_two_stage(
-            study, arrays, data, name, list(map(float, taus)), workers
-        )
-        found = fit_data(study, arrays, estimators[0], settings, analyses, [])
-        found["design"] |= more.pop("options")
-        return FitReport(found | more, model, arrays.W)
-    if arrays.Z.shape[1] > arrays.W.shape[1] and study.correction is None:
-        arrays.notes.append(
-            "With spare instruments there is no bias formula; --correction bootstrap applies."
-        )
-    values = {key: read_number(value, f"the value of {key}") for key, value in study.set.items()}
-    law = None if study.error is None else read_law(study.error, values, "the error")
-    if law is not None and (
-        law.shape.discrete or (study.correction not in (None, "law") and study.window is None)
-    ):
-        raise InputError(
-            "--error takes a continuous law, and is for --correction law or a rolling window"
-        )
-    settings = choose(
-        estimators[0], arrays.Z.shape[1] - arrays.W.shape[1],
-        study.correction or ("law" if law else None), study.se,
-        law=law, draws=study.draws, seed=study.seed, level=study.level,
-        bandwidths=read_bandwidths(study.bandwidths), workers=workers,
-    )  # fmt: skip
+    solvers, data = _solvers(study, _estimator(study, arrays), workers), _data(arrays)
+    settings = _settings(study, arrays, solvers[0], workers)
+    probit = data.probit(arrays.terms) if isinstance(data, Misreported) else None
     if study.window is None:
-        analyses, windows = (
-            [analyse(data, each, settings, study.time_limit) for each in estimators],
-            [],
-        )
+        analyses = [analyse(data, solver, settings) for solver in solvers]
     else:
-        windows = [rolling(data, each, settings, study.window) for each in estimators]
-        analyses = [each.mean for each in windows]
-    return FitReport(
-        fit_data(study, arrays, estimators[0], settings, analyses, windows), model, arrays.W
-    )
+        analyses = [rolling(data, solver, settings, study.window) for solver in solvers]
+    arrays = replace(arrays, notes=[*arrays.notes, *_notes(study, arrays, solvers)])
+    result = fit_result(study, arrays, solvers[0], settings, analyses)
+    if probit is not None:
+        result = with_first_step(result, probit, arrays, study.misreport or "")
+    return FitReport(result, model, arrays.W, [each.covariance for each in analyses])

@@ -266,10 +266,10 @@ class Model:
         for alias, levels in self._levels.items():
             if alias in values:
                 labels = values[alias].astype(object).map(str, na_action="ignore")
-                for unseen in set(labels.dropna()) - set(levels):
+                if unseen := set(labels.dropna()) - set(levels):
                     raise InputError(
-                        f"{self._label(alias)} has the level {quoted(unseen)}, which the fit "
-                        "never saw"
+                        f"{self._label(alias)} has the level {quoted(min(unseen))}, which the "
+                        "fit never saw"
                     )
                 values[alias] = pd.Categorical(labels, levels)
         matrix = self._specs["W"].get_model_matrix(values, context={}).to_numpy(float)

@@ -1,9 +1,11 @@
 """The settings of a fit, from flags, keywords or a study file."""
 
 import logging
+from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, TypedDict
 
+import sympy as sp
 from pydantic import BaseModel, BeforeValidator, ConfigDict
 
 from qbias.study.reading import (
@@ -18,6 +20,9 @@ from qbias.study.reading import (
     validated,
 )
 from qsym.core.errors import InputError
+from qsym.core.reader import as_text
+
+Expression = Annotated[str, BeforeValidator(as_text)]
 
 
 class FitStudy(BaseModel):
@@ -30,7 +35,8 @@ class FitStudy(BaseModel):
     data: Any = None
     formula: str | None = None
     tau: Numbers = ["0.5"]
-    estimator: str | None = None
+    estimator: Expression | None = None
+    score: Expression | None = None
     correction: str | None = None
     se: str | None = None
     level: float | None = None
@@ -60,6 +66,48 @@ class FitStudy(BaseModel):
     na: Annotated[list[Text], BeforeValidator(as_list)] = []
 
 
+class ArrayOptions(TypedDict, total=False):
+    """The keywords of `fit_arrays`. Each is the flag of that name, and None keeps a default."""
+
+    format: int
+    title: str | None
+    tau: float | str | sp.Expr | Iterable[float | str | sp.Expr] | None
+    estimator: str | sp.Expr | None
+    score: str | sp.Expr | None
+    correction: str | None
+    se: str | None
+    level: float | None
+    error: Any
+    set: Mapping[Any, float | str | sp.Expr] | str | Iterable[str] | None
+    bandwidths: str | Iterable[float] | None
+    draws: int | None
+    seed: int | None
+    ties: str | None
+    norm: float | str | None
+    corner: str | None
+    time_limit: float | None
+    first_stage: str | None
+    trim: float | None
+    q: float | str | None
+    negative_q: str | None
+    lags: int | None
+    window: int | None
+
+
+class FitOptions(ArrayOptions, total=False):
+    """`fit` also has the keywords that need a formula or a file."""
+
+    misreport: str | None
+    subset: str | None
+    horizon: int | None
+    separator: str | None
+    decimal: str | None
+    encoding: str | None
+    header_row: int | None
+    sheet: str | int | None
+    na: str | float | Iterable[str | float] | None
+
+
 def built_in_fits() -> dict[str, Path]:
     return {path.stem: path for path in sorted((built_in_folder() / "fits").glob("*.toml"))}
 
@@ -74,7 +122,7 @@ def _data_file(study: Path, name: str) -> Path:
     return shipped[name]
 
 
-def load_fit(data: Any, formula: str | None, options: dict[str, Any]) -> FitStudy:
+def load_fit(data: Any, formula: str | None, options: Mapping[str, Any]) -> FitStudy:
     """`data` may be a study file, or a built-in fit, which lends only its data to a new formula."""
     stored: dict[str, Any] = {}
     if isinstance(data, str | Path):
@@ -87,9 +135,12 @@ def load_fit(data: Any, formula: str | None, options: dict[str, Any]) -> FitStud
             data = _data_file(path, stored["data"])
             if formula is not None and path in built_in_fits().values():
                 stored = {}
+    # An unknown keyword is an error even if it is None.
     given = {
         key: value
         for key, value in {**options, "data": data, "formula": formula}.items()
-        if value is not None
+        if value is not None or key not in FitStudy.model_fields
     }
+    if given.keys() & {"estimator", "score"}:  # either replaces the file's estimator
+        stored |= {"estimator": None, "score": None}
     return validated(FitStudy, stored | given, "")

@@ -104,8 +104,7 @@ class Study(BaseModel):
     bandwidths: Numbers = []
 
     def design(self) -> Design:
-        two_stage = self.estimator in ("2sqr", "2sls", "qrem", "3sqr")
-        if two_stage or any(
+        if any(
             getattr(self, key) is not None for key in ("first_stage", "trim", "q", "negative_q")
         ):
             raise InputError(

@@ -5,64 +5,50 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from qnum.estimators.base import Data, Fitted, Solver, TwoStageSolver
 from qnum.inference.corrections import CORRECTIONS, bias_parts, total
-from qnum.inference.covariances import COVARIANCES, quantile_gaps, standard_errors
-from qnum.inference.fitted import Data, Estimator, Fitted
+from qnum.inference.covariances import (
+    COVARIANCES,
+    covariance,
+    is_too_flat,
+    quantile_gaps,
+    standard_errors,
+)
 from qnum.inference.settings import Settings
-from qnum.solvers import arrays
-from qnum.solvers.iv.exact import fit_ivqr
-from qnum.solvers.iv.inputs import iv_single
-from qnum.solvers.quantile import fit_quantile
 from qsym.core.errors import ConditionError, QbiasWarning
 from qsym.core.symbols import Floats
 
 _ROWS_FOR_TRUST = 5  # beyond the fit, for each coefficient
+_TOO_FLAT = (
+    "too few residuals lie where the score has a slope; widen its constants, or use the bootstrap"
+)
 
 
 @dataclass(frozen=True)
 class Analysis:
-    """`se` and `bias` are None where they cannot be had, and `notes` says why."""
+    """`se`, `covariance` and `bias` are None where they cannot be had, and `notes` says why.
 
-    tau: float
+    A rolling fit has each figure of each window in `windows`, and no covariance.
+    """
+
+    tau: float | None
     estimate: Floats
-    se: Floats | None
-    bias: Floats | None
+    se: Floats | None = None
+    bias: Floats | None = None
     parts: dict[str, Floats] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     more: dict[str, Floats | None] = field(default_factory=dict)
+    covariance: Floats | None = None
+    windows: dict[str, Floats] = field(default_factory=dict)
 
-
-def _fit_once(data: Data, estimator: Estimator, time_limit: float | None) -> Fitted:
-    y, W, Z = data.y[0], data.W[0], data.Z[0]
-    if estimator.name == "qr":
-        fit = fit_quantile(y, W, estimator.tau, ties=estimator.ties)
-        if not fit.unique:
-            warnings.warn(
-                f"the optimum is not unique; the tie rule '{estimator.ties}' chose",
-                QbiasWarning,
-                stacklevel=1,
-            )
-        return Fitted(data, estimator, fit.coef[None], fit.basis[None])
-    if estimator.name == "ivqr":
-        standard = estimator.instruments(data)[0]
-        exact = fit_ivqr(
-            y,
-            W,
-            standard,
-            estimator.tau,
-            estimator.norm,
-            corner=estimator.corner,
-            time_limit=time_limit,
-        )
-        return Fitted(data, estimator, exact.coef[None], exact.zero_rows[None])
-    iv_single(y, W, Z) if estimator.name == "iqr" else arrays.single(y, W)
-    return estimator.fit(data)
+    def noting(self, *notes: str) -> "Analysis":
+        return replace(self, notes=(*self.notes, *notes))
 
 
 def tail_trouble(tau: float, n: int, k: int) -> tuple[bool, list[str]]:
     """Whether too few rows lie beyond the fit for any figure, and a note if few do."""
-    rows = n * min(tau, 1 - tau)
-    where = f"only about {rows:.2g} rows lie beyond the fit, for {k} coefficient{'s' * (k > 1)}"
+    rows, noun = n * min(tau, 1 - tau), "coefficients" if k > 1 else "coefficient"
+    where = f"only about {rows:.2g} rows lie beyond the fit, for {k} {noun}"
     if rows < k or n < 2 * k + 4:
         return True, [f"{where}: too few in the tail for a standard error or a correction"]
     if rows < _ROWS_FOR_TRUST * k:
@@ -70,66 +56,86 @@ def tail_trouble(tau: float, n: int, k: int) -> tuple[bool, list[str]]:
     return False, []
 
 
-def analyse(
-    data: Data, estimator: Estimator, settings: Settings, time_limit: float | None = None
-) -> Analysis:
+def analyse(data: Data, solver: Solver, settings: Settings) -> Analysis:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", QbiasWarning)
-        fit = _fit_once(data, estimator, time_limit)
+        fit = solver.fit_one(data)
+    troubles = [str(each.message) for each in caught if each.category is QbiasWarning]
+    if isinstance(solver, TwoStageSolver):
+        return _two_stage(fit, settings, troubles)
     if not np.isfinite(fit.coef).all():
+        cause = "the score has no root" if data.Z is data.W else "the instruments are too weak"
         raise ConditionError(
-            f"{estimator.name} found no estimate: the instruments are too weak, or the data "
-            "ill-conditioned"
+            f"{solver.estimator.name} found no estimate: {cause}, or the data ill-conditioned"
         )
-    hopeless, notes = tail_trouble(estimator.tau, *data.W.shape[1:])
-    notes += [str(each.message) for each in caught if each.category is QbiasWarning]
-    plain = Analysis(
-        estimator.tau,
-        fit.coef[0],
-        None,
-        np.zeros(fit.coef.size) if settings.correction == "none" else None,
-    )
+    no_bias = np.zeros(fit.coef.size) if settings.correction == "none" else None
+    found = Analysis(solver.tau_value, fit.coef[0], bias=no_bias)
     if np.abs(fit.residuals).max() <= 1e-13 * np.abs(data.y).max():
-        return replace(plain, notes=("the fit is perfect, so there is no error to measure",))
-    if hopeless:
-        return replace(plain, notes=tuple(notes))
-    errors = standard_errors(fit, settings)[0]
+        return found.noting("the fit is perfect, so there is no error to measure")
+    hopeless, notes = tail_trouble(solver.level, *data.W.shape[1:])
+    found = found.noting(*notes, *troubles)
+    if hopeless or fit.is_ambiguous:
+        return found
+    return _with_bias(_with_errors(found, fit, settings), fit, settings)
+
+
+def _with_errors(found: Analysis, fit: Fitted, settings: Settings) -> Analysis:
+    matrix = covariance(fit, settings)[0]
+    errors = standard_errors(matrix)
     if (errors > 0).all() and np.isfinite(errors).all():
-        plain = replace(plain, se=errors)
+        found = replace(found, se=errors, covariance=matrix)
     else:
-        cause = (
-            COVARIANCES[settings.se].failure
-            if np.isnan(errors).any()
-            else "the estimate does not vary"
-        )
-        notes.append(f"no '{settings.se}' standard errors: {cause}")
-    if (
-        settings.se == "hk"
-        and (crossed := int((quantile_gaps(fit)[0] <= 0).sum())) > 0.05 * data.y.size
-    ):
-        notes.append(
+        cause = COVARIANCES[settings.se].failure
+        if not np.isnan(errors).any():
+            cause = "the estimate does not vary"
+        elif settings.se == "sandwich" and is_too_flat(fit, settings)[0]:
+            cause = _TOO_FLAT
+        found = found.noting(f"no '{settings.se}' standard errors: {cause}")
+    crossed = int((quantile_gaps(fit)[0] <= 0).sum()) if settings.se == "hk" else 0
+    if crossed > 0.05 * fit.data.y.size:
+        return found.noting(
             f"the fits at neighbouring levels cross at {crossed} rows, which 'hk' leaves out"
         )
+    return found
+
+
+def _with_bias(found: Analysis, fit: Fitted, settings: Settings) -> Analysis:
+    missing = f"no '{settings.correction}' correction"
     try:
         parts = bias_parts(fit, settings)
-        cause = CORRECTIONS[settings.correction].failure
     except ConditionError as error:
-        parts, cause = {"failed": np.nan * fit.coef}, str(error)
+        return found.noting(f"{missing}: {error}")
     bias = total(parts, fit)[0]
     if not np.isfinite(bias).all():
-        return replace(plain, notes=(*notes, f"no '{settings.correction}' correction: {cause}"))
-    if plain.se is not None and (np.abs(bias) > plain.se).any():
-        notes.append(
+        is_flat = settings.correction == "plugin" and is_too_flat(fit, settings)[0]
+        cause = _TOO_FLAT if is_flat else CORRECTIONS[settings.correction].failure
+        return found.noting(f"{missing}: {cause}")
+    found = replace(found, bias=bias, parts={name: part[0] for name, part in parts.items()})
+    if found.se is not None and (np.abs(bias) > found.se).any():
+        found = found.noting(
             "the correction exceeds a standard error, which a second-order term should not"
         )
-    if (
-        settings.correction != "none"
-        and np.unique(data.y).size < 0.25 * data.y.size
-        and np.unique(data.y).size < 30
-    ):
-        notes.append(
+    if settings.correction != "none" and np.unique(fit.data.y).size < min(fit.data.y.size / 4, 30):
+        found = found.noting(
             "the response has few distinct values, and the formulas assume a continuous one"
         )
-    return replace(
-        plain, bias=bias, parts={name: part[0] for name, part in parts.items()}, notes=tuple(notes)
-    )
+    return found
+
+
+def _two_stage(fit: Fitted, settings: Settings, troubles: list[str]) -> Analysis:
+    if not np.isfinite(fit.coef).all():
+        raise ConditionError(
+            "the second stage is collinear or has no minimum: the instruments do not identify it"
+        )
+    level, (n, k) = fit.solver.level, fit.data.W.shape[1:]
+    hopeless, notes = tail_trouble(level, n, k)
+    found = Analysis(level, fit.coef[0], notes=(*troubles, *notes))
+    if fit.q is not None:
+        found = replace(found, more={"q": np.full(k, fit.q[0])})
+    if hopeless:
+        return found
+    # Not Lamarche's interval, from reflected quantiles of the draws: it covers too seldom.
+    matrix = covariance(fit, settings)[0]
+    if not (standard_errors(matrix) > 0).all():
+        return found.noting("no standard errors: too few distinct rows lie near the fit")
+    return replace(found, se=standard_errors(matrix), covariance=matrix)

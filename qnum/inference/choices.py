@@ -1,53 +1,82 @@
 """Fills in the default standard error and correction, and refuses those that do not apply."""
 
+from collections.abc import Collection
 from typing import Any
 
+from qnum.estimators.base import Solver
 from qnum.inference.corrections import CORRECTIONS
 from qnum.inference.covariances import COVARIANCES
-from qnum.inference.fitted import ESTIMATORS, Estimator
 from qnum.inference.settings import Settings
-from qsym.core.errors import InputError, choice, quoted, suggestion
+from qsym.core.errors import InputError, choice, option, quoted
+from qsym.model.estimators import Estimator
+from qsym.model.scores import Score
 
-_DEFAULTS = {
-    "qr": ("local", "hk"),
-    "expectile": ("plugin", "sandwich"),
-    "ivqr": ("fgw", "fgw"),
-    "iqr": ("fgw", "fgw"),
-}
 _RESAMPLING = ("none", "bootstrap", "pairs", "weighted")
 
 
+def check_has_fit(estimator: Estimator) -> None:
+    if not estimator.standard_errors:
+        raise InputError(f"there is no fit for the estimator {quoted(estimator.name)}")
+
+
+def obstacle(method: str, score: Score) -> str | None:
+    """Why a correction or a standard error would be wrong for a score of this shape."""
+    if method in ("plugin", "sandwich") and score.cusps:
+        return "the score has a cusp, where its derivatives have no steady sample mean"
+    if method == "plugin" and score.jumps:
+        return "the score jumps, which adds a term that is known only for a quantile"
+    if method == "weighted" and score.degree is None:
+        return "the score is not homogeneous, so scaling a row does not weight it"
+    return None
+
+
 def choose(
-    estimator: Estimator,
-    spare_instruments: int,
-    correction: str | None,
-    se: str | None,
-    **more: Any,
+    solver: Solver, spare_instruments: int, correction: str | None, se: str | None, **more: Any
 ) -> Settings:
-    """`more` holds the other fields of `Settings`; None keeps a default."""
-    name = estimator.name
-    if name not in ESTIMATORS:
-        raise InputError(
-            f"there is no fit for the estimator {quoted(name)}{suggestion(name, ESTIMATORS)}"
-        )
-    # Only the quadratic norm's weighting of spare instruments is known to the sandwich.
-    no_sandwich = spare_instruments > 0 and not (name == "ivqr" and estimator.norm == 2)
-    if correction in (None, "default"):
-        correction = "none" if spare_instruments else _DEFAULTS[name][0]
-    assert correction is not None
-    se = se or ("pairs" if no_sandwich else "fgw" if correction == "fgw" else _DEFAULTS[name][1])
-    tables: dict[str, Any] = {"correction": CORRECTIONS, "standard error": COVARIANCES}
-    for (kind, table), chosen, refused in zip(
-        tables.items(), (correction, se), (spare_instruments, no_sandwich), strict=True
+    """`more` holds the other fields of `Settings`; None keeps a default.
+
+    Where the score rules out a default that nobody asked for, the estimator's next is taken.
+    """
+    estimator = solver.estimator
+    check_has_fit(estimator)
+    if correction in (None, "default") and spare_instruments:
+        correction = "none"
+    elif correction == "default":
+        correction = estimator.corrections[0]
+    correction = correction or _first_usable(estimator.corrections, solver.score)
+    _check(solver, "correction", correction, CORRECTIONS, estimator.corrections)
+    no_sandwich = spare_instruments > 0 and not solver.sandwich_takes_spare_instruments
+    if not se and no_sandwich:
+        se = "pairs"
+    elif not se and correction == "fgw":
+        se = "fgw"
+    se = se or _first_usable(estimator.standard_errors, solver.score)
+    _check(solver, "se", se, COVARIANCES, estimator.standard_errors)
+    for key, method, is_barred in (
+        ("correction", correction, spare_instruments > 0),
+        ("se", se, no_sandwich),
     ):
-        choice(chosen, table, kind)
-        if name not in table[chosen].estimators:
-            fitting = ", ".join(key for key, each in table.items() if name in each.estimators)
-            raise InputError(f"the {kind} '{chosen}' is not for {name}; the choices are {fitting}")
-        if refused and chosen not in _RESAMPLING:
+        if is_barred and method not in _RESAMPLING:
             raise InputError(
-                f"the {kind} '{chosen}' needs exactly as many instruments as endogenous regressors"
+                f"{option(key, method)} needs exactly as many instruments as endogenous regressors"
             )
-    return Settings(
-        correction, se, **{key: value for key, value in more.items() if value is not None}
-    )
+    given = {key: value for key, value in more.items() if value is not None}
+    return Settings(correction, se, **given)
+
+
+def _first_usable(methods: tuple[str, ...], score: Score) -> str:
+    return next((method for method in methods if not obstacle(method, score)), methods[0])
+
+
+def _check(
+    solver: Solver, key: str, method: str, known: Collection[str], own: tuple[str, ...]
+) -> None:
+    choice(method, known, key)
+    reason = obstacle(method, solver.score) if method in own else None
+    if method not in own or reason:
+        usable = ", ".join(each for each in own if not obstacle(each, solver.score))
+        because = f": {reason}" if reason else ""
+        raise InputError(
+            f"{option(key, method)} is not for {solver.estimator.name}{because}; "
+            f"the choices are {usable}"
+        )

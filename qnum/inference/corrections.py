@@ -1,14 +1,15 @@
 """Feasible estimates of the bias. Each gives its parts, reps by k, and NaN where it fails."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cache
+from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
+import sympy as sp
 
+from qnum.estimators.base import Fitted
 from qnum.inference import bootstrap, local
-from qnum.inference.covariances import EMPTY_WINDOW, TOO_FEW_DRAWS
-from qnum.inference.fitted import ESTIMATORS, Fitted
+from qnum.inference.covariances import EMPTY_WINDOW, TOO_FEW_DRAWS, is_too_flat
 from qnum.inference.plugin import ErrorFactors, SampleExpansion, row_factors
 from qnum.inference.settings import Settings
 from qnum.sample_moments import (
@@ -22,10 +23,11 @@ from qnum.sample_moments import (
 )
 from qsym.core.symbols import Floats
 from qsym.laws.shape import Law
+from qsym.model.estimators import Estimator
 from qsym.model.reading import read_design
 from qsym.moments.population import Population
 from qsym.results import fgw
-from qsym.results.derivation import derive, read_tau
+from qsym.results.derivation import derive
 
 Parts = dict[str, Floats]
 
@@ -33,13 +35,13 @@ Parts = dict[str, Floats]
 def _moment_part(fit: Fitted, inverse: Floats) -> Floats:
     """G⁻¹(ĝ − ĝ*)/2: what is left of the sample moments, which holds the lattice term."""
     return fit.in_units(
-        times(inverse, moments(fit.residuals, fit.data.white[1], fit.estimator.tau, 0.5))
+        times(inverse, moments(fit.residuals, fit.data.white[1], fit.solver.level, 0.5))
     )
 
 
 def _fgw(fit: Fitted, settings: Settings) -> Parts:
     """FGW 2024, sections 3.3 and 3.4, to the letter."""
-    (W, Z, _), residuals, tau = fit.data.white, fit.residuals, fit.estimator.tau
+    (W, Z, _), residuals, tau = fit.data.white, fit.residuals, fit.solver.level
     G, *others = finite_differences(residuals, W, Z, tau, settings.bandwidths)
     parts, n = fgw.Components(tau, inverted(G), *others), residuals.shape[1]
     return {
@@ -51,25 +53,23 @@ def _fgw(fit: Fitted, settings: Settings) -> Parts:
 
 def plugged_in(fit: Fitted, factors: ErrorFactors) -> Parts:
     expansion = SampleExpansion(fit, factors)
-    leftover = (
-        {}
-        if fit.estimator.name == "expectile"
-        else {"moment": _moment_part(fit, expansion.inverse)}
-    )
-    return leftover | dict(sorted(expansion.bias_parts().items(), reverse=True))
+    parts = dict(sorted(expansion.bias_parts().items(), reverse=True))
+    if fit.solver.score.level is None:  # a continuous score leaves nothing of its moments
+        return parts
+    return {"moment": _moment_part(fit, expansion.inverse)} | parts
 
 
-@cache
-def _population(law: Law, estimator: str, tau: float) -> Population:
+@lru_cache(maxsize=128)
+def _population(law: Law, estimator: Estimator, tau: sp.Rational | None) -> Population:
     """The law in its standard units: its scale is estimated, so it may be left symbolic."""
-    design = read_design(Law(law.text, law.shape), estimator=estimator)
+    design = replace(read_design(Law(law.text, law.shape)), estimator=estimator)
     design.require_numbers("the correction 'law'")
-    return derive(design).population(read_tau(tau))
+    return derive(design).population(tau)
 
 
 def law_factors(fit: Fitted, law: Law) -> ErrorFactors:
     """The law's own error factors, at a linear scale that matches the residuals' quartiles."""
-    population = _population(law, fit.estimator.name, fit.estimator.tau)
+    population = _population(law, fit.solver.estimator, fit.solver.tau)
     scale, standard = local.linear_scale(fit)
     quartiles = np.ptp(
         np.quantile(np.nan_to_num(standard), [0.25, 0.75], axis=1, method="hazen"), axis=0
@@ -83,10 +83,26 @@ def law_factors(fit: Fitted, law: Law) -> ErrorFactors:
 
 def residual_factors(fit: Fitted, settings: Settings) -> ErrorFactors:
     """Each row's own residual, with FGW's windows for the density and its slope."""
-    residuals, n = fit.residuals, fit.residuals.shape[1]
+    n, unit = fit.residuals.shape[1], spread(fit.residuals)
     widths = settings.bandwidths[0] * n**-0.2, settings.bandwidths[1] * n ** (-1 / 7)
-    density = window_density(residuals, widths[0] / 2 * spread(residuals))
-    return row_factors(fit, [density, window_slope(residuals, widths[1] * spread(residuals))])
+    densities = {}
+    for at in map(float, fit.solver.score.psi.breaks):
+        density = window_density(fit.residuals - at, widths[0] / 2 * unit)
+        densities[at] = [density, window_slope(fit.residuals - at, widths[1] * unit)]
+    return row_factors(fit, densities)
+
+
+def _plugin(fit: Fitted, settings: Settings) -> Parts:
+    parts, is_flat = plugged_in(fit, residual_factors(fit, settings)), is_too_flat(fit, settings)
+    return {name: np.where(is_flat[:, None], np.nan, part) for name, part in parts.items()}
+
+
+def _local(fit: Fitted, settings: Settings) -> Parts:
+    return plugged_in(fit, row_factors(fit, {0: local.from_neighbours(fit)}))
+
+
+def _location_scale(fit: Fitted, settings: Settings) -> Parts:
+    return plugged_in(fit, row_factors(fit, {0: local.from_location_scale(fit)}))
 
 
 def _law(fit: Fitted, settings: Settings) -> Parts:
@@ -104,30 +120,19 @@ class Correction:
     """`failure` says what a NaN from `compute` means."""
 
     compute: Callable[[Fitted, Settings], Parts]
-    estimators: tuple[str, ...]
     failure: str
 
 
 _FLAT = "the response's quantile function is flat near tau (ties, or too few rows)"
 
 CORRECTIONS = {
-    "none": Correction(lambda fit, _: {}, ESTIMATORS, ""),
-    "local": Correction(
-        lambda fit, _: plugged_in(fit, row_factors(fit, local.from_neighbours(fit))), ("qr",), _FLAT
-    ),
-    "location-scale": Correction(
-        lambda fit, _: plugged_in(fit, row_factors(fit, local.from_location_scale(fit))),
-        ("qr",),
-        _FLAT,
-    ),
-    "fgw": Correction(_fgw, ("qr", "ivqr", "iqr"), EMPTY_WINDOW),
-    "law": Correction(_law, ("qr", "expectile"), _FLAT),
-    "plugin": Correction(
-        lambda fit, settings: plugged_in(fit, residual_factors(fit, settings)),
-        ("expectile",),
-        EMPTY_WINDOW,
-    ),
-    "bootstrap": Correction(_bootstrap, ESTIMATORS, TOO_FEW_DRAWS),
+    "none": Correction(lambda fit, _: {}, ""),
+    "local": Correction(_local, _FLAT),
+    "location-scale": Correction(_location_scale, _FLAT),
+    "fgw": Correction(_fgw, EMPTY_WINDOW),
+    "law": Correction(_law, _FLAT),
+    "plugin": Correction(_plugin, EMPTY_WINDOW),
+    "bootstrap": Correction(_bootstrap, TOO_FEW_DRAWS),
 }
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from qnum.inference.fitted import Fitted
+from qnum.estimators.base import Fitted
 from qnum.sample_moments import mean_of, times
 from qnum.solvers.iv.arrangement import whitened
 from qnum.solvers.quantile import fit_quantile_batch
@@ -92,13 +92,13 @@ def from_neighbours(fit: Fitted, tuning: Tuning = DEFAULT) -> list[Floats]:
     In a location-scale model c is proportional to s. The departure from that is let in as the
     data grow able to show it, so the estimate is consistent wherever the quantiles are linear.
     """
-    X, residuals, tau = with_constant(fit), fit.residuals, fit.estimator.tau
+    X, residuals, tau = with_constant(fit), fit.residuals, fit.solver.level
     n, columns = X.shape[1:]
 
     def derivatives(half_width: float) -> tuple[Floats, Floats, float]:
         levels, weights = _window(tau, n, half_width)
         coefs = [
-            fit_quantile_batch(residuals, X, level, fit.estimator.workers).coef for level in levels
+            fit_quantile_batch(residuals, X, level, fit.solver.workers).coef for level in levels
         ]
         slopes, curves = (times(X, np.tensordot(each, coefs, 1)) for each in weights)
         return slopes, curves, _EFFECTIVE_SHARE * float(np.ptp(levels))
@@ -135,6 +135,6 @@ def linear_scale(fit: Fitted) -> tuple[Floats, Floats]:
 def from_location_scale(fit: Fitted) -> list[Floats]:
     """f and f′ from the order statistics of residuals that a linear scale has standardised."""
     scale, standard = linear_scale(fit)
-    levels, weights = _window(fit.estimator.tau, standard.shape[1], DEFAULT.window)
+    levels, weights = _window(fit.solver.level, standard.shape[1], DEFAULT.window)
     slope, curve = weights @ np.quantile(np.nan_to_num(standard), levels, axis=1, method="hazen")
     return _densities(slope[:, None] * scale, curve[:, None] * scale, fit.residuals)

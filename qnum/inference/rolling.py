@@ -1,15 +1,13 @@
 """A fit on every window of consecutive rows, with the first- and second-order MSE of each."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import sympy as sp
 from numpy.lib.stride_tricks import sliding_window_view
 
+from qnum.estimators.base import Data, Fitted, Solver
 from qnum.inference.analysis import Analysis, tail_trouble
 from qnum.inference.corrections import bias_parts, law_factors, residual_factors, total
-from qnum.inference.covariances import standard_errors
-from qnum.inference.fitted import Data, Estimator, Fitted
+from qnum.inference.covariances import covariance, standard_errors
 from qnum.inference.plugin import SampleExpansion
 from qnum.inference.settings import Settings
 from qnum.sample_moments import row_tensor, transposed
@@ -17,23 +15,16 @@ from qsym.core.errors import ConditionError, InputError
 from qsym.core.symbols import Floats
 from qsym.lattice.terms import mean_pair
 from qsym.laws.reading import read_law
+from qsym.model.estimators import ESTIMATORS
 from qsym.results.derivation import read_tau
 
 _CELLS_AT_ONCE = 2**18
 
 
-@dataclass(frozen=True)
-class Rolling:
-    """`windows` holds each figure for each window; `mean` averages those that have it."""
-
-    mean: Analysis
-    windows: dict[str, Floats]
-
-
 def _mse(fit: Fitted, settings: Settings) -> tuple[Floats, Floats]:
     """m1/n and m1/n + m2/n². A quantile's f″ cannot be had from a window, so a law supplies it."""
     (W, _, back), (n, k) = fit.data.white, fit.data.W.shape[1:]
-    is_quantile = fit.estimator.name == "qr"
+    is_quantile = fit.solver.score.level is not None
     law = settings.law or (read_law("normal") if is_quantile else None)
     factors = residual_factors(fit, settings) if law is None else law_factors(fit, law)
     expansion = SampleExpansion(fit, factors)
@@ -43,7 +34,7 @@ def _mse(fit: Fitted, settings: Settings) -> tuple[Floats, Floats]:
         pair = np.array(mean_pair(lambda *index: tensors[len(index)][(..., *index)])).transpose(
             2, 0, 1
         )
-        bernoulli = float(sp.bernoulli(2, sp.frac(n * read_tau(fit.estimator.tau))))
+        bernoulli = float(sp.bernoulli(2, sp.frac(n * read_tau(fit.solver.level))))
         m2 = m2 - bernoulli * expansion.inverse @ pair @ expansion.inverse
     first, second = (
         np.diagonal(back @ m @ transposed(back), axis1=1, axis2=2)
@@ -53,9 +44,9 @@ def _mse(fit: Fitted, settings: Settings) -> tuple[Floats, Floats]:
 
 
 def _figures(
-    data: Data, estimator: Estimator, settings: Settings, only_estimate: bool
+    data: Data, solver: Solver, settings: Settings, only_estimate: bool
 ) -> dict[str, Floats]:
-    fit = estimator.fit(data)
+    fit = solver.fit(data)
     blank = np.nan * fit.coef
     if only_estimate:
         return {"estimate": fit.coef} | dict.fromkeys(
@@ -63,26 +54,27 @@ def _figures(
         )
     with np.errstate(all="ignore"):
         (first, second), parts = _mse(fit, settings), bias_parts(fit, settings)
-    found = {"estimate": fit.coef, "se": standard_errors(fit, settings), "bias": total(parts, fit)}
-    return {
-        name: value + 0 * fit.coef
-        for name, value in (found | {"mse_first": first, "mse_second": second} | parts).items()
-    }
+    se = standard_errors(covariance(fit, settings))
+    found = {"estimate": fit.coef, "se": se, "bias": total(parts, fit)}
+    found |= {"mse_first": first, "mse_second": second} | parts
+    return {name: value + 0 * fit.coef for name, value in found.items()}
 
 
-def rolling(data: Data, estimator: Estimator, settings: Settings, window: int) -> Rolling:
+def rolling(data: Data, solver: Solver, settings: Settings, window: int) -> Analysis:
+    """Each figure is the mean over the windows that have it."""
     n, k = data.W.shape[1:]
-    if estimator.name not in ("qr", "expectile"):
-        raise InputError("a rolling window is for quantile and expectile regression")
+    if not solver.estimator.rolling:
+        owners = " and ".join(name for name, each in ESTIMATORS.items() if each.rolling)
+        raise InputError(f"a rolling window is for {owners}, not {solver.estimator.name}")
     if not k < window <= n:
         raise InputError(
             f"the window must hold more than {k} rows and at most all {n}, not {window}"
         )
-    hopeless, notes = tail_trouble(estimator.tau, window, k)
+    hopeless, notes = tail_trouble(solver.level, window, k)
     rows = sliding_window_view(np.arange(n), window)
     size = max(1, _CELLS_AT_ONCE // (window * k * k))
     chunks = [
-        _figures(data.take((0, rows[i : i + size])), estimator, settings, hopeless)
+        _figures(data.take((0, rows[i : i + size])), solver, settings, hopeless)
         for i in range(0, len(rows), size)
     ]
     windows = {name: np.concatenate([chunk[name] for chunk in chunks]) for name in chunks[0]}
@@ -100,4 +92,6 @@ def rolling(data: Data, estimator: Estimator, settings: Settings, window: int) -
         raise ConditionError("the regressors are collinear in every window")
     more = {name: means.pop(name) for name in ("mse_first", "mse_second")}
     parts = {name: part for name, part in means.items() if part is not None}
-    return Rolling(Analysis(estimator.tau, estimate, se, bias, parts, tuple(notes), more), windows)
+    return Analysis(
+        solver.tau_value, estimate, se, bias, parts, tuple(notes), more, windows=windows
+    )

@@ -1,20 +1,27 @@
 """The choices that standard errors and corrections take."""
 
 from dataclasses import dataclass
+from numbers import Real
 
 from qnum.parallel.workers import Workers
 from qnum.sample_moments import BANDWIDTHS
-from qsym.core.errors import InputError
+from qsym.core.errors import InputError, option
 from qsym.laws.shape import Law
 
 MAX_DRAWS = 10**6
+
+
+def check_level(level: float) -> float:
+    if not (isinstance(level, Real) and 0 < level < 1):
+        raise InputError(f"the intervals' level must lie between 0 and 1, not {level}")
+    return float(level)
 
 
 @dataclass(frozen=True)
 class Settings:
     """`bandwidths` are FGW's constants for G, for the Hessian and for kappa.
 
-    `workers` share the bootstrap's draws.
+    `workers` share the bootstrap's draws. `lags` are for "hac".
     """
 
     correction: str
@@ -25,6 +32,7 @@ class Settings:
     seed: int = 0
     level: float = 0.95
     workers: Workers = 1
+    lags: int | None = None
 
     def __post_init__(self) -> None:
         if len(self.bandwidths) != 3 or not all(0 < each < 1e6 for each in self.bandwidths):
@@ -33,9 +41,9 @@ class Settings:
             )
         if not 2 <= self.draws <= MAX_DRAWS:
             raise InputError(f"the bootstrap takes from 2 to {MAX_DRAWS:,} draws, not {self.draws}")
-        if not 0 < self.level < 1:
-            raise InputError(f"the intervals' level must lie between 0 and 1, not {self.level:g}")
+        check_level(self.level)
         if self.seed < 0:
             raise InputError(f"the seed must not be negative, and is {self.seed}")
         if self.correction == "law" and self.law is None:
-            raise InputError("the correction 'law' needs the error's family, as in --error 't(5)'")
+            example = option("error", "t(5)")
+            raise InputError(f"the correction 'law' needs the error's family, as in {example}")

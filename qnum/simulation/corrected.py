@@ -6,15 +6,16 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
+from qnum.estimators.base import Fitted
+from qnum.estimators.choice import solver_for
 from qnum.inference.choices import choose
 from qnum.inference.corrections import bias_parts, total
-from qnum.inference.covariances import standard_errors
-from qnum.inference.fitted import Data, Estimator, Fitted
-from qnum.simulation.estimators import Estimates
+from qnum.inference.covariances import covariance, standard_errors
 from qnum.simulation.sampling import Sample
 from qsym.core.errors import InputError
 from qsym.core.symbols import Floats
 from qsym.moments.population import Population
+from qsym.results.derivation import read_tau
 
 _DRAWS = 100
 
@@ -23,28 +24,20 @@ class Corrected:
     """For the raw and corrected estimates: the error, its square and size, and the coverage."""
 
     def __init__(self, population: Population, tau: float, correction: str, **options: Any) -> None:
-        design, level = population.design, population.target.score.level
-        name = design.iv.method if design.iv else "qr" if level is not None else design.score.name
+        design = population.design
         if design.rank is not None or (design.has_instruments and not design.iv):
             raise InputError("corrections are for the estimators that `fit` has")
-        iv = (design.iv.norm, design.iv.corner) if design.iv else ()
-        self.estimator = Estimator(name, tau if level is None else float(level), design.ties, *iv)
+        self.solver = solver_for(design.estimator, read_tau(tau), design.iv, design.ties)
         spare = len(design.instruments) - design.k
         se, options = options.pop("se", None), {"law": design.error, **options}
         options["draws"] = options.get("draws") or _DRAWS
-        self.settings = choose(
-            self.estimator,
-            spare,
-            correction,
-            se,
-            **options,
-        )
+        self.settings = choose(self.solver, spare, correction, se, **options)
 
-    def __call__(self, sample: Sample, estimates: Estimates) -> dict[str, Floats]:
+    def __call__(self, sample: Sample, estimates: Fitted) -> dict[str, Floats]:
         raw = estimates.coef if estimates.raw is None else estimates.raw
-        fit = Fitted(Data(sample.y, sample.X, sample.Z), self.estimator, raw, estimates.basis)
+        fit = Fitted(estimates.data, self.solver, raw, estimates.basis)
         settings = replace(self.settings, seed=sample.seed)
-        reach = ndtri((1 + settings.level) / 2) * standard_errors(fit, settings)
+        reach = ndtri((1 + settings.level) / 2) * standard_errors(covariance(fit, settings))
         found: dict[str, Floats] = {}
         for name, error in (
             ("raw", raw),

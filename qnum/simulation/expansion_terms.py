@@ -6,8 +6,9 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
+from qnum.estimators.base import Fitted
 from qnum.sample_moments import finite_differences, inverted, moments, residuals_at, times
-from qnum.simulation.estimators import Estimates, iv_estimator
+from qnum.simulation.estimators import estimator_for
 from qnum.simulation.sampling import Sample
 from qsym.core.errors import InputError
 from qsym.core.symbols import Floats
@@ -15,7 +16,7 @@ from qsym.moments.population import Population
 from qsym.results import fgw
 
 # Further statistics of each replication, by name: each is reps by some number.
-Statistics = Callable[[Sample, Estimates], dict[str, Floats]]
+Statistics = Callable[[Sample, Fitted], dict[str, Floats]]
 
 _components = lru_cache(maxsize=32)(fgw.components)
 
@@ -31,7 +32,7 @@ class _Terms:
 
     population: Population
     sample: Sample
-    estimates: Estimates
+    estimates: Fitted
 
     @property
     def true(self) -> fgw.Components:
@@ -78,7 +79,7 @@ class _Terms:
         options = self.population.design.iv
         assert options is not None
         other = replace(options, norm=1.0 if options.norm == np.inf else np.inf, step="none")
-        return self.raw - iv_estimator(self.population, other)(self.sample).coef
+        return self.raw - estimator_for(self.population, None, other)(self.sample).coef
 
     def error_of(self, part: Callable[[fgw.Components], Floats]) -> Floats:
         """FGW's finite-difference estimate of a part of the formula, less the part."""
@@ -105,7 +106,7 @@ RATES: dict[str, Callable[[_Terms], Floats]] = {
 def component_statistics(population: Population) -> Statistics:
     _components(population)  # here, before the threads need it
 
-    def statistics(sample: Sample, estimates: Estimates) -> dict[str, Floats]:
+    def statistics(sample: Sample, estimates: Fitted) -> dict[str, Floats]:
         terms = _Terms(population, sample, estimates)
         whole, half = (terms.scaled(terms.moments(tied)) for tied in (1.0, 0.5))
         return dict(zip(fgw.COMPONENTS, (whole, half - whole, half, terms.raw - half), strict=True))
@@ -114,14 +115,13 @@ def component_statistics(population: Population) -> Statistics:
 
 
 def length_statistics(population: Population, term: str) -> Statistics:
-    options = population.design.iv
-    if term == "norms" and (options is None or options.method != "ivqr"):
+    if term == "norms" and "norm" not in population.design.estimator.options:
         raise InputError("the distance between two norms' minimisers needs --estimator ivqr")
     _components(population)
     if term == "expansion":
         _third_derivative(population)
 
-    def statistics(sample: Sample, estimates: Estimates) -> dict[str, Floats]:
+    def statistics(sample: Sample, estimates: Fitted) -> dict[str, Floats]:
         values = RATES[term](_Terms(population, sample, estimates))
         return {"length": np.linalg.norm(values.reshape(len(values), -1), axis=1, keepdims=True)}
 

@@ -15,7 +15,8 @@ from qnum.solvers.quantile import fit_quantile_batch
 from qsym.algebra.pieces import Pieces
 from qsym.core.errors import ConditionError
 from qsym.core.symbols import TAU, Floats, U
-from qsym.model.scores import Score, read_score
+from qsym.model.estimators import ESTIMATORS
+from qsym.model.scores import Score
 
 _RAMP = sp.Dummy("ramp", positive=True)
 
@@ -59,19 +60,16 @@ def fit_expectile_batch(
     [[0.5], [2.0]]
     """
     y, X = arrays.batch(y, X)
-    coef = _newton(y, X, _expectile(), arrays.level(tau), worker_count(workers))
+    coef = _newton(y, X, ESTIMATORS["expectile"].score, arrays.level(tau), worker_count(workers))
     return ExpectileBatch(coef, np.isnan(coef.sum(axis=1)))
 
 
-@cache
-def _expectile() -> Score:
-    return read_score("expectile", None, {})
-
-
-def solve_score(y: Floats, X: Floats, score: Score, ties: str) -> Floats:
-    """The roots for a score with no symbol left in it; NaN where there is none."""
+def solve_score(
+    y: Floats, X: Floats, score: Score, ties: str, tau: float = 0.5, workers: int = 1
+) -> Floats:
+    """The roots, or NaN. The score has no symbol but tau, and a staircase has none."""
     if not score.is_step:
-        return _newton(y, X, score, 0.5, workers=1)
+        return _newton(y, X, score, tau, workers)
     # A staircase is a quantile regression on one weighted, shifted copy of the rows for each step.
     steps = [(float(at), float(size)) for at, size in score.jumps.items()]
     level = float(score.psi.parts[-1]) / sum(size for _, size in steps)

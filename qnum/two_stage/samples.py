@@ -2,27 +2,28 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import signal, special
 
-from qnum.inference.bootstrap import mean_and_covariance
-from qnum.inference.fitted import Data
+from qnum.estimators.base import Data, Solver
+from qnum.estimators.choice import solver_for
+from qnum.estimators.misreporting import Misreported
+from qnum.inference.bootstrap import mean_and_covariance, resampled
 from qnum.inference.settings import Settings
 from qnum.simulation.draws import from_scores
-from qnum.solvers.iv.inverse import inverse_quantile
-from qnum.solvers.quantile import fit_quantile_batch
-from qnum.two_stage import composite, misreporting
-from qsym.core.errors import InputError
+from qsym.core.errors import InputError, option
 from qsym.core.symbols import Floats
 from qsym.laws.shape import Law
+from qsym.results.derivation import read_tau
 from qsym.two_stage import kim_muller, lamarche
 from qsym.two_stage.base import quantile
 from qsym.two_stage.kim_muller import KimMuller
 from qsym.two_stage.lamarche import Lamarche
 
 TwoStageDesign = KimMuller | Lamarche
-Estimator = Callable[[np.random.Generator, int, int], dict[str, Floats]]
+Estimate = Callable[[np.random.Generator, int, int], dict[str, Floats]]
 
 
 def _errors(law: Law, scores: Floats) -> Floats:
@@ -54,9 +55,7 @@ def draw_kim_muller(
     )
 
 
-def draw_lamarche(
-    design: Lamarche, rng: np.random.Generator, reps: int, n: int
-) -> tuple[Data, Floats]:
+def draw_lamarche(design: Lamarche, rng: np.random.Generator, reps: int, n: int) -> Misreported:
     """The outcome's data, with (1, x, z) as instruments; and the misreporting equation's (1, w)."""
     z, w, *independent = rng.standard_normal((5, reps, n))
     scores = np.einsum("ab,bri->ari", np.linalg.cholesky(design.correlation), independent)
@@ -70,56 +69,45 @@ def draw_lamarche(
         + u
     )
     d = np.where(takes_part, reports, chance < design.false_positives)
-    return Data(y, _columns(x, d), _columns(x, z)), _columns(w)
+    return Misreported(y, _columns(x, d), _columns(x, z), _columns(w))
 
 
-def estimate_lamarche(
-    estimator: str, data: Data, V: Floats, tau: float, bootstrap: Settings | None = None
-) -> dict[str, Floats]:
-    """`coef`; and, for the estimators with a first step, `bootstrap_variance` if that is asked."""
-    if estimator == "iqr":
-        return {"coef": inverse_quantile(data.y, data.W, data.Z, tau)}
-    if estimator in ("naive", "reduced-form"):
-        W = (
-            data.W
-            if estimator == "naive"
-            else _columns(data.Z[..., 1], 1.0 * (data.Z[..., 2] >= 0))
-        )
-        return {"coef": fit_quantile_batch(data.y, W, tau).coef}
-    coef, variance = np.full((2, len(V), 3), np.nan)
-    for r in np.flatnonzero(np.ptp(data.W[..., 2], axis=1) > 0):
-        sample = data.take((slice(r, r + 1),))
-        step = misreporting.FirstStep(sample.W[0, :, 2], sample.Z[0], V[r])
-        coef[r] = misreporting.fit_misreported(sample, 2, step, tau, estimator)
-        if bootstrap:
-            own = replace(bootstrap, seed=bootstrap.seed + int(r))
-            draws = misreporting.bootstrap(sample, 2, step, tau, estimator, own)
-            variance[r] = np.diag(mean_and_covariance(draws[None])[1][0])
-    return {"coef": coef} | ({"bootstrap_variance": variance} if bootstrap else {})
-
-
-def estimator_for(design: TwoStageDesign, tau: float, draws: int = 0) -> Estimator:
-    """From a generator, reps and n to `coef`, and the weight `q` where that is estimated."""
-    if draws and design.estimator not in ("qrem", "3sqr"):
-        raise InputError("in a two-stage design, --draws bootstraps qrem and 3sqr")
+def estimator_for(design: TwoStageDesign, tau: float, draws: int = 0) -> Estimate:
+    """From a generator, reps and n to `coef`; `q`, if estimated; and `bootstrap_variance`."""
+    if draws and "misreport" not in design.estimator.options:
+        raise InputError(f"in a two-stage design, {option('draws')} bootstraps qrem and 3sqr")
     if isinstance(design, Lamarche):
         settings = Settings("none", "pairs", draws=draws) if draws else None
-
-        def misreported(rng: np.random.Generator, reps: int, n: int) -> dict[str, Floats]:
-            data, V = draw_lamarche(design, rng, reps, n)
-            own = settings and replace(settings, seed=int(rng.integers(2**62)))
-            return estimate_lamarche(design.estimator, data, V, tau, own)
-
-        return misreported
+        return partial(_misreported, design, solver_for(design.estimator, read_tau(tau)), settings)
     options = design.options
     if options.q == "optimal":
         options = replace(options, q=design.limits(tau).figures["q"])
+    solver = solver_for(design.estimator, read_tau(tau), options)
 
-    def weighted(rng: np.random.Generator, reps: int, n: int) -> dict[str, Floats]:
-        data = draw_kim_muller(design, tau, rng, reps, n)
-        if design.estimator == "2sls":
-            return {"coef": composite.fit_least_squares(data).coef}
-        fit = composite.fit_composite(data, tau, options)
-        return {"coef": fit.coef} | ({"q": fit.q[:, None]} if options.q == "estimated" else {})
+    def estimate(rng: np.random.Generator, reps: int, n: int) -> dict[str, Floats]:
+        fit = solver.fit(draw_kim_muller(design, tau, rng, reps, n))
+        if fit.q is not None and options.q == "estimated":
+            return {"coef": fit.coef, "q": fit.q[:, None]}
+        return {"coef": fit.coef}
 
-    return weighted
+    return estimate
+
+
+def _misreported(
+    design: Lamarche,
+    solver: Solver,
+    bootstrap: Settings | None,
+    rng: np.random.Generator,
+    reps: int,
+    n: int,
+) -> dict[str, Floats]:
+    data = draw_lamarche(design, rng, reps, n)
+    fit = solver.fit(data)
+    if bootstrap is None:
+        return {"coef": fit.coef}
+    seed, variance = int(rng.integers(2**62)), np.full(fit.coef.shape, np.nan)
+    for r in data.first_steps:
+        refit = solver.resampler(fit, r, weighted=False)
+        draws = resampled(refit, data.W[r].size, replace(bootstrap, seed=seed + r))
+        variance[r] = np.diag(mean_and_covariance(draws[None])[1][0])
+    return {"coef": fit.coef, "bootstrap_variance": variance}

@@ -121,8 +121,8 @@ def local_forms(score: Score) -> dict[sp.Expr, list[sp.Expr]]:
 def expectation(score: Score, orders: Orders, method: Method) -> Functional:
     """E of the product of g's derivatives of these orders.
 
-    >>> from qsym.model.scores import read_score
-    >>> expectation(read_score("qr", None, {}), (0, 0, 1), Method()).points
+    >>> from qsym.model.estimators import ESTIMATORS
+    >>> expectation(ESTIMATORS["qr"].score, (0, 0, 1), Method()).points
     {(0, 0): tau**2 - tau + 1/3}
     """
     if method.route == "smooth" or score.cusps:

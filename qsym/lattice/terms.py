@@ -20,6 +20,7 @@ from qsym.lattice.kinds import (
 )
 from qsym.lattice.order_statistics import OFFSET, bias_term, mse_term
 from qsym.model.design import Design
+from qsym.model.estimators import SolvedBy
 from qsym.model.iv import IVOptions
 from qsym.model.reading import MAX_K
 from qsym.model.ties import RANK_SHIFTS
@@ -86,7 +87,7 @@ def lattice_term(population: Population, quantity: str) -> LatticeTerm | None:
     """What to add to b or m2; None if nothing. Raises where the term is not known."""
     design = population.design
     kind = lattice_of(design)
-    if quantity == "b" and design.iv and design.iv.method == "ivqr":
+    if quantity == "b" and design.iv and design.estimator.solver is SolvedBy.LEAST_NORM:
         _require_symmetry(design, design.iv)
         return None
     if quantity == "m1" or kind is Lattice.NONE or population.method.convention == "wang":

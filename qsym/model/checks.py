@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import sympy as sp
 
-from qsym.core.errors import InputError, quoted
+from qsym.core.errors import InputError, option, quoted
 from qsym.core.symbols import Floats, U, vectorised
 from qsym.laws.discrete import AnyShape
 from qsym.laws.shape import Law
@@ -38,6 +38,14 @@ def fixed_matrix(design: Design) -> Floats:
 
 
 def check_design(design: Design) -> None:
+    if design.iv and (design.rank is not None or design.ties != "midpoint"):
+        raise InputError(
+            f"an IV estimator has a corner rule ({option('corner')}), not a rank or a tie rule"
+        )
+    if design.rank is not None and (
+        design.columns != (1,) or design.score.level is None or design.rank < 1
+    ):
+        raise InputError("a rank is a whole number from 1, for a quantile with an intercept alone")
     _check_rank(design, design.columns, design.terms, "regressors")
     _check_instruments(design)
     _check_scale(design)
@@ -66,8 +74,8 @@ def _check_instruments(design: Design) -> None:
     count, needed = len(design.instruments) - first, design.k - first
     if count < needed:
         raise InputError(
-            f"too few instruments: {count} for {needed} regressors; give a --z for each, "
-            "naming an exogenous regressor as its own (--z x2)"
+            f"too few instruments: {count} for {needed} regressors; give one for each, "
+            f"naming an exogenous regressor as its own ({option('z', 'x2')})"
         )
     names = [*design.terms[:first], *(f"z{j + 1}" for j in range(count))]
     for name, instrument in zip(
@@ -77,7 +85,8 @@ def _check_instruments(design: Design) -> None:
             raise InputError(
                 f"the instrument {name} depends on the error"
                 if design.has_instruments
-                else f"{name} depends on the error, so the estimator needs instruments (--z)"
+                else f"{name} depends on the error, so the estimator needs instruments "
+                f"({option('z')})"
             )
     if design.has_instruments:
         _check_rank(design, design.instruments, names, "instruments")

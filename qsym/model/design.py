@@ -5,11 +5,12 @@ from functools import cached_property
 
 import sympy as sp
 
-from qsym.core.errors import InputError
+from qsym.core.errors import InputError, option
 from qsym.core.portable import Portable
 from qsym.core.symbols import U
 from qsym.laws.discrete import AnyShape
 from qsym.laws.shape import Law
+from qsym.model.estimators import Estimator
 from qsym.model.iv import IVOptions
 from qsym.model.regressors import Regressors
 from qsym.model.scores import Score
@@ -31,7 +32,7 @@ class Design(Portable):
         summary: The model in words, as (label, text) pairs.
     """
 
-    score: Score
+    estimator: Estimator
     error: Law
     regressors: Regressors = field(repr=False)
     terms: tuple[str, ...]
@@ -44,6 +45,10 @@ class Design(Portable):
     values: dict[str, sp.Expr] = field(repr=False)
     summary: tuple[tuple[str, str], ...] = field(repr=False)
     notes: tuple[str, ...] = field(repr=False)
+
+    @property
+    def score(self) -> Score:
+        return self.estimator.score
 
     @property
     def k(self) -> int:
@@ -80,10 +85,13 @@ class Design(Portable):
 
     def require_numbers(self, job: str) -> None:
         if self.has_unstated_law:
-            raise InputError(f"{job} needs a stated law for the error (--error) and each regressor")
+            raise InputError(
+                f"{job} needs a stated law for the error ({option('error')}) and each regressor"
+            )
         if self.parameters:
             names = ", ".join(map(str, self.parameters))
-            raise InputError(f"{job} needs a value for {names}, as in --set {self.parameters[0]}=1")
+            example = option("set", f"{self.parameters[0]}=1")
+            raise InputError(f"{job} needs a value for {names}, as in {example}")
 
     def check_n(self, n: int) -> None:
         if n < self.k:

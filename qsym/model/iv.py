@@ -1,11 +1,11 @@
 """The choices that define an instrumental-variable quantile estimator."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import inf
+from typing import Any
 
 from qsym.core.errors import InputError, choice, quoted
 
-METHODS = ("ivqr", "iqr", "newton")
 CORNERS = ("centre", "lower", "upper", "left", "right")
 STEPS = ("symmetric", "none")
 MAX_ITERATIONS = 100
@@ -24,49 +24,40 @@ def read_corner(corner: str) -> str:
 
 @dataclass(frozen=True)
 class IVOptions:
-    """How the estimator is computed.
+    """Each estimator heeds those that its `options` name.
 
     Attributes:
-        method: "ivqr" minimises a norm of the moments exactly; "iqr" is inverse quantile
-            regression; "newton" takes Newton steps from two-stage least squares.
-        step: For "ivqr": "symmetric" adds FGW's symmetric step with the true Jacobian.
-        box: For "ivqr": each coefficient stays within this of its true value.
-        iterations: For "newton": the number of steps.
+        step: "symmetric" adds FGW's symmetric step with the true Jacobian.
+        box: Each coefficient stays within this of its true value.
+        iterations: The number of Newton steps.
+        time_limit: Seconds, for the search on a user's data.
     """
 
-    method: str
     norm: float = 1.0
     corner: str = "centre"
     step: str = "symmetric"
     box: float | None = None
     iterations: int = 1
+    time_limit: float | None = None
 
-    @property
-    def summary(self) -> list[tuple[str, str]]:
-        if self.method != "ivqr":
-            return [("Iterations", str(self.iterations))] * (self.method == "newton")
-        box = [] if self.box is None else [("Box", f"within {self.box:g} of the truth")]
-        return [("Norm", f"{self.norm:g}"), ("Corner", self.corner), ("Step", self.step), *box]
+    def summary(self, options: tuple[str, ...]) -> list[tuple[str, str]]:
+        texts = {
+            "norm": f"{self.norm:g}",
+            "corner": self.corner,
+            "step": self.step,
+            "box": None if self.box is None else f"within {self.box:g} of the truth",
+            "iterations": str(self.iterations),
+        }
+        return [(key.capitalize(), text) for key in options if (text := texts.get(key))]
 
 
-def read_iv_options(method: str, **given: object) -> IVOptions | None:
-    """The options of an IV estimator, or None for any other, which takes none of them."""
-    given = {name: value for name, value in given.items() if value is not None}
-    allowed = {"ivqr": ("norm", "corner", "step", "box"), "newton": ("iterations",)}
-    for name in (name for name in given if name not in allowed.get(method, ())):
-        owner = next(each for each, names in allowed.items() if name in names)
-        raise InputError(f"--{name} belongs to --estimator {owner}")
-    if method not in METHODS:
-        return None
-    step, box, iterations = (
-        str(given.get("step", STEPS[0])),
-        given.get("box"),
-        given.get("iterations", 1),
-    )
-    choice(step, STEPS, "step")
+def read_iv_options(**given: Any) -> IVOptions:
+    """None keeps a default."""
+    raw = IVOptions(**{name: value for name, value in given.items() if value is not None})
+    box, iterations = raw.box, raw.iterations
+    choice(str(raw.step), STEPS, "step")
     if not (box is None or (isinstance(box, int | float) and 0 < box < inf)):
         raise InputError(f"the box is a positive half-width, not {quoted(box)}")
     if not (isinstance(iterations, int) and 0 <= iterations <= MAX_ITERATIONS):
         raise InputError(f"iterations must be from 0 to {MAX_ITERATIONS}, not {quoted(iterations)}")
-    corner = read_corner(str(given.get("corner", CORNERS[0])))
-    return IVOptions(method, read_norm(given.get("norm", 1)), corner, step, box, iterations)
+    return replace(raw, norm=read_norm(raw.norm), corner=read_corner(str(raw.corner)))

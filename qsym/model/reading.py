@@ -8,18 +8,18 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from qsym.core.errors import InputError, quoted
+from qsym.core.errors import InputError, option, quoted
 from qsym.core.portable import portable
-from qsym.core.reader import CONSTANTS, plain_letters, read, read_number
+from qsym.core.reader import CONSTANTS, as_text, plain_letters, read, read_number
 from qsym.core.symbols import Floats, U, named
 from qsym.laws.mixture import affine
 from qsym.laws.reading import as_law, law_text, read_law, read_random
 from qsym.laws.shape import Law
 from qsym.model.checks import check_design
 from qsym.model.design import Design
+from qsym.model.estimators import LINEAR, Estimator, read_estimator
 from qsym.model.iv import read_iv_options
 from qsym.model.regressors import Regressors
-from qsym.model.scores import read_score
 from qsym.model.ties import check_tie_rule
 
 MAX_K = 12
@@ -34,13 +34,13 @@ def read_design(
     x: Sequence[Any] | Any = (),
     *,
     intercept: bool = True,
-    scale: str | None = None,
-    estimator: str | None = None,
-    score: str | None = None,
+    scale: str | float | sp.Expr | None = None,
+    estimator: str | sp.Expr | None = None,
+    score: str | sp.Expr | None = None,
     z: Sequence[Any] | Any = (),
     correlation: Mapping[str, Any] | None = None,
     matrix: Any = None,
-    values: Mapping[str, Any] | None = None,
+    values: Mapping[Any, Any] | None = None,
     ties: str = "midpoint",
     rank: int | None = None,
     norm: float | str | None = None,
@@ -50,6 +50,9 @@ def read_design(
     iterations: int | None = None,
 ) -> Design:
     """The model y = x′β + scale × (error − target), with an estimator.
+
+    A SymPy expression does wherever text does, and its symbols count by name alone. One regressor
+    or instrument needs no list.
 
     Args:
         error: A law, as text or as a SciPy or `sympy.stats` object. None leaves it unstated.
@@ -64,64 +67,53 @@ def read_design(
 
     >>> read_design("normal(0, 1)", ["uniform(0, 1)"], scale="0.5 + x1").terms
     ('intercept', 'x1')
+    >>> u, c = sp.symbols("u c")
+    >>> read_design("gumbel", score=sp.tanh(u / c), values={c: 2}).summary[0]
+    ('Score', 'tanh(u/c)')
     """
     check_tie_rule(ties)
     numbers = {
         _parameter_name(k): read_number(v, f"the value of {k}") for k, v in (values or {}).items()
     }
-    psi = read_score(estimator, score, numbers)
+    sources = {"x": _listed(x), "z": _listed(z)}
+    chosen = read_estimator(estimator, score, numbers, has_instruments=bool(sources["z"]))
+    options = {"norm": norm, "corner": corner, "step": step, "box": box, "iterations": iterations}
+    _check_estimator(chosen, options, has_instruments=bool(sources["z"]))
+    iv = None if chosen.instruments == "none" else read_iv_options(**options)
     law = read_law("any" if error is None else error, numbers, "the error")
     if law.shape.discrete:
         raise InputError(f"the error must have a density, and {quoted(law.text)} is discrete")
-    sources = {"x": _listed(x), "z": _listed(z)}
-    if matrix is not None and (sources["x"] or sources["z"]):
-        raise InputError("give a design matrix or laws for x and z, not both")
-    if sources["z"] and psi.name == "qr":
-        raise InputError("instruments (--z) need --estimator ivqr, iqr or newton")
-    method = "ivqr" if sources["z"] and score and psi.level is not None else psi.name
-    iv = read_iv_options(
-        method, norm=norm, corner=corner, step=step, box=box, iterations=iterations
+    reader = _Columns(sources, matrix, numbers)
+    regressors = Regressors(reader.laws, _correlations(correlation or {}, reader.laws), reader.rows)
+    columns, instruments = reader.columns(intercept)
+    sigma = _scale(scale, numbers, reader.definitions, regressors)
+    summary = _summary(
+        ("Estimator" if score is None else "Score", chosen.name),
+        ("Error", law.text),
+        ("Scale", scale),
+        ("Intercept", "yes" if intercept else "no"),
+        *reader.texts.items(),
+        *((f"Correlation of {pair}", r) for pair, r in (correlation or {}).items()),
+        *(values or {}).items(),
+        ("Rank", rank),
+        ("Ties", None if ties == "midpoint" else ties),
+        *(iv.summary(chosen.options) if iv else ()),
     )
-    if iv and (rank is not None or ties != "midpoint"):
-        raise InputError("an IV estimator has a corner rule (--corner), not a rank or a tie rule")
-    rows = _fixed_rows(matrix)
-    reader = _Columns(sources, numbers)
-    definitions = reader.resolved() | {v: v for v in rows}
-    regressors = Regressors(reader.laws, _correlations(correlation or {}, reader.laws), rows)
-    names = {kind: [s for s in definitions if s.name[0] == kind] for kind in "xz"}
-    constant = (sp.S.One,) * intercept
-    columns = (*constant, *(definitions[s] for s in names["x"]))
-    if not 1 <= len(columns) <= MAX_K:
-        raise InputError(
-            f"a model has from 1 to {MAX_K} coefficients, and this has {len(columns)}"
-            + ("; give a regressor (--x) or keep the intercept" if not columns else "")
-        )
-    sigma = _scale(scale, numbers, definitions, regressors)
-    summary = [("Score" if score else "Estimator", psi.name), ("Error", law.text)]
-    summary += [("Scale", " ".join(str(scale).split()))] * (scale is not None)
-    summary += [("Intercept", "yes" if intercept else "no"), *reader.texts.items()]
-    summary += [("Design matrix", f"{regressors.row_count} fixed rows")] * bool(rows)
-    summary += [(f"Correlation of {pair}", str(r)) for pair, r in (correlation or {}).items()]
-    summary += [(name, str(value)) for name, value in (values or {}).items()]
-    summary += [("Rank", str(rank))] * (rank is not None) + [("Ties", ties)] * (ties != "midpoint")
-    summary += iv.summary if iv else []
     if not sigma.has(*regressors.variables):
         law, sigma = affine(law.text, law, sp.S.Zero, sigma), sp.S.One
-    if rank is not None and (columns != (1,) or psi.level is None or rank < 1):
-        raise InputError("a rank is a whole number from 1, for a quantile with an intercept alone")
     design = Design(
-        score=psi,
+        estimator=chosen,
         error=law,
         regressors=regressors,
-        terms=(*["intercept"] * intercept, *(s.name for s in names["x"])),
-        columns=columns,
-        instruments=(*constant, *(definitions[s] for s in names["z"])) if names["z"] else columns,
+        terms=tuple(columns),
+        columns=tuple(columns.values()),
+        instruments=tuple(instruments.values()),
         scale=sigma,
         ties=ties,
         rank=rank,
         iv=iv,
         values=numbers,
-        summary=tuple(summary),
+        summary=summary,
         notes=(*law.notes, *reader.notes),
     )
     _check_names(design)
@@ -130,11 +122,31 @@ def read_design(
 
 
 def _listed(sources: Any) -> list[Any]:
-    return list(sources) if isinstance(sources, list | tuple) else [sources]
+    if sources is None:
+        return []
+    return list(sources) if isinstance(sources, list | tuple | sp.Tuple) else [sources]
 
 
-def _parameter_name(text: str) -> str:
-    name = plain_letters(text).strip()
+def _summary(*lines: tuple[object, object]) -> tuple[tuple[str, str], ...]:
+    """The lines that have a value, as text."""
+    given = [(label, value) for label, value in lines if value is not None]
+    return tuple((str(label), " ".join(as_text(value).split())) for label, value in given)
+
+
+def _check_estimator(estimator: Estimator, options: dict[str, Any], has_instruments: bool) -> None:
+    if LINEAR not in estimator.models:
+        model = option("model", estimator.models[0])
+        raise InputError(f"a two-stage estimator needs its design: {model}")
+    # With instruments a smooth score still has a root, whose expansion can be derived.
+    if has_instruments and estimator.instruments == "none" and estimator.score.level is not None:
+        raise InputError(
+            f"instruments ({option('z')}) need {option('estimator', 'ivqr')}, iqr or newton"
+        )
+    estimator.check_options(options)
+
+
+def _parameter_name(text: str | sp.Symbol) -> str:
+    name = plain_letters(str(text)).strip()
     if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", name):
         raise InputError(f"{quoted(text)} is not a parameter's name")
     if _RESERVED.fullmatch(name) or name in CONSTANTS:
@@ -153,7 +165,12 @@ def _check_names(design: Design) -> None:
 class _Columns:
     """Reads x1, x2, ... and z1, z2, ..., giving each law in them a variable of its own."""
 
-    def __init__(self, sources: dict[str, list[Any]], values: dict[str, sp.Expr]) -> None:
+    def __init__(
+        self, sources: dict[str, list[Any]], matrix: Any, values: dict[str, sp.Expr]
+    ) -> None:
+        if matrix is not None and any(sources.values()):
+            raise InputError("give a design matrix or laws for x and z, not both")
+        self.rows = _fixed_rows(matrix)
         self.laws: dict[sp.Symbol, Law] = {}
         self.texts: dict[str, str] = {}
         self.notes: list[str] = []
@@ -163,6 +180,21 @@ class _Columns:
                 raise InputError(f"a model has at most {MAX_K} coefficients")
             for j, source in enumerate(listed, 1):
                 self._read(named(f"{kind}{j}"), source, values)
+        self.definitions = self._resolved() | {v: v for v in self.rows}
+        if self.rows:
+            self.texts["Design matrix"] = f"{len(self.rows[named('x1')])} fixed rows"
+
+    def columns(self, intercept: bool) -> tuple[dict[str, sp.Expr], dict[str, sp.Expr]]:
+        """The regressors and the instruments, by name."""
+        constant = {"intercept": sp.S.One} if intercept else {}
+        x, z = ({s.name: e for s, e in self.definitions.items() if s.name[0] == k} for k in "xz")
+        count = len(constant | x)
+        if not 1 <= count <= MAX_K:
+            hint = "" if count else f"; give a regressor ({option('x')}) or keep the intercept"
+            raise InputError(
+                f"a model has from 1 to {MAX_K} coefficients, and this has {count}{hint}"
+            )
+        return constant | x, constant | (z or x)
 
     def _read(self, symbol: sp.Symbol, source: Any, values: dict[str, sp.Expr]) -> None:
         expression, laws = read_random(source, values, symbol.name)
@@ -183,7 +215,7 @@ class _Columns:
             raise InputError(f"{symbol} is defined in terms of itself")
         self._definitions[symbol] = expression
 
-    def resolved(self) -> dict[sp.Symbol, sp.Expr]:
+    def _resolved(self) -> dict[sp.Symbol, sp.Expr]:
         found = dict(self._definitions)
         derived = {s: e.free_symbols & set(found) for s, e in found.items() if s not in self.laws}
         try:
@@ -214,14 +246,14 @@ def _degree(expression: sp.Expr, variables: list[sp.Symbol]) -> float:
 
 
 def _scale(
-    text: str | None,
+    text: object,
     values: dict[str, sp.Expr],
     definitions: dict[sp.Symbol, sp.Expr],
     regressors: Regressors,
 ) -> sp.Expr:
     if text is None:
         return sp.S.One
-    scale = read(str(text), "the scale", values).xreplace(definitions)
+    scale = read(as_text(text), "the scale", values).xreplace(definitions)
     if scale.has(U):
         raise InputError("the scale cannot depend on the error u")
     for symbol in scale.free_symbols - set(regressors.variables):

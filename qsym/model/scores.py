@@ -1,50 +1,19 @@
 """Scores: the function psi of the residual whose weighted sum an estimator sets to zero."""
 
-import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cache, cached_property, partial
+from functools import cache, cached_property
 
 import numpy as np
 import sympy as sp
 
 from qsym.algebra.assumptions import holds, positive
 from qsym.algebra.pieces import Pieces, split
-from qsym.core.errors import InputError, choice, naming, quoted
-from qsym.core.reader import read
-from qsym.core.symbols import TAU, Floats, N, U, normal_cdf, real_number, vectorised
-from qsym.model import iv
+from qsym.core.errors import InputError, naming, quoted
+from qsym.core.symbols import TAU, Floats, N, U, real_number, vectorised
 from qsym.model.sharp_bends import bends
 
-HUBER_CONSTANT = sp.Rational("1.345")  # 95% efficient at the standard normal
-
 DISTANCE = sp.Dummy("distance", positive=True)
-
-
-def _quantile() -> sp.Expr:
-    return TAU - sp.Heaviside(-U)
-
-
-def _expectile() -> sp.Expr:
-    return U * sp.Piecewise((1 - TAU, U < 0), (TAU, True))
-
-
-def _huber(c: sp.Expr = HUBER_CONSTANT) -> sp.Expr:
-    return sp.Max(-c, sp.Min(c, U))
-
-
-def _smoothed(bandwidth: sp.Expr) -> sp.Expr:
-    return TAU - normal_cdf(-U / bandwidth)
-
-
-# A new estimator with a score of the residual is one entry; its parameters are positive.
-ESTIMATORS: dict[str, Callable[..., sp.Expr]] = {
-    "qr": _quantile,
-    **dict.fromkeys(iv.METHODS, _quantile),
-    "expectile": _expectile,
-    "huber": _huber,
-    "smoothed": _smoothed,
-}
 
 
 @dataclass(frozen=True)
@@ -102,6 +71,11 @@ class Score:
             signs = np.sign(_typical_function(function)(points))
             found.append(points[:-1][signs[:-1] * signs[1:] < 0])
         return np.array(sorted(np.concatenate(found), key=abs)[:20])
+
+    @property
+    def functions(self) -> tuple[Callable[..., Floats], Callable[..., Floats]]:
+        """ψ and its ordinary derivative, as NumPy functions of u and tau."""
+        return _function(self, 0), _function(self, 1)
 
     @property
     def is_step(self) -> bool:
@@ -162,6 +136,11 @@ class Score:
 @cache
 def _at(score: Score, tau: sp.Rational) -> Score:
     return Score(score.name, score.expression.subs(TAU, tau)).check()
+
+
+@cache
+def _function(score: Score, order: int) -> Callable[..., Floats]:
+    return vectorised(score.psi.diff(order).expression(), U, TAU)
 
 
 def beside(part: sp.Expr, point: sp.Expr, sign: int) -> sp.Expr:
@@ -226,29 +205,3 @@ def _rises(pieces: Pieces) -> bool:
 
 def _typical_function(pieces: Pieces) -> Callable[..., np.ndarray]:
     return vectorised(pieces.typical(pieces.expression()), U)
-
-
-def read_score(estimator: str | None, score: str | None, values: Mapping[str, sp.Expr]) -> Score:
-    """The score of a named estimator, such as `huber(1.5)`, or the user's own."""
-    names = {**values, "tau": TAU, "n": N}
-    if score is not None:
-        if estimator is not None:
-            raise InputError("give an estimator or a score, not both")
-        return Score(" ".join(score.split()), read(score, "the score", names)).check()
-    text = (estimator or "qr").strip()
-    name = text.partition("(")[0].strip()
-    choice(name, ESTIMATORS, "estimator")
-    call = text if "(" in text else f"{name}()"
-    return Score(text, read(call, "the estimator", names, {name: partial(_build, name)})).check()
-
-
-def _build(name: str, /, *arguments: sp.Expr, **options: sp.Expr) -> sp.Expr:
-    signature = inspect.signature(ESTIMATORS[name])
-    try:
-        bound = signature.bind(*arguments, **options)
-    except TypeError:
-        raise InputError(f"write it as {name}({', '.join(signature.parameters)})") from None
-    for label, value in bound.arguments.items():
-        if value.is_positive is False or value.has(U):
-            raise InputError(f"{label} must be a positive number")
-    return ESTIMATORS[name](*arguments, **options)

@@ -2,14 +2,15 @@
 
 import sympy as sp
 
-from qsym.core.errors import choice
+from qsym.core.errors import choice, naming, option
 
 # Where n tau is a whole number r, each rule averages the order statistics of rank r + shift.
 RANK_SHIFTS = {"lower": (0,), "midpoint": (0, 1), "upper": (1,)}
 
 
 def check_tie_rule(ties: str) -> None:
-    choice(ties, RANK_SHIFTS, "tie rule")
+    with naming(option("ties", ties)):
+        choice(ties, RANK_SHIFTS, "tie rule")
 
 
 def ranks(n: int, tau: sp.Rational, ties: str) -> tuple[int, ...]:

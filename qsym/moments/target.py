@@ -31,7 +31,7 @@ class Target:
     """
 
     def __init__(self, design: Design, tau: sp.Rational | None, symbolic: bool = False) -> None:
-        self.design = design
+        self.design, self.tau = design, tau
         self.score = design.score.at(tau)
         self.shape = design.error.shape
         self.unit = design.error.scale

@@ -11,6 +11,7 @@ from qsym.core.symbols import N
 from qsym.expansion.networks import QUANTITIES
 from qsym.lattice.terms import DENOMINATOR, lattice_term
 from qsym.model.design import Design
+from qsym.model.estimators import SolvedBy
 from qsym.moments.population import Population
 
 _COLUMNS_IN_A_MOMENT = {"m1": 2, "b": 3, "m2": 4}
@@ -56,7 +57,7 @@ def require_expansion(population: Population, quantity: str) -> None:
     design = population.design
     if quantity == "m1":
         population.require_identified()
-    if quantity != "m1" and design.iv and design.iv.method == "newton":
+    if quantity != "m1" and design.estimator.solver is SolvedBy.NEWTON_STEPS:
         raise ConditionError(
             "Newton steps do not reach a root of the sample moments, so the expansion does not "
             "apply beyond the first order"

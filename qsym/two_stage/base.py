@@ -51,8 +51,9 @@ def read_error(source: Any, given: Mapping[str, Any], own: Mapping[str, Any]) ->
     """A continuous law, with numbers for its parameters from what is not the design's `own`."""
     others = {name: read_number(value, name) for name, value in given.items() if name not in own}
     law = read_law("normal(0, 1)" if source is None else source, others, "the error")
-    for name in (name for name in others if name not in law.text):
-        raise InputError(f"the design has no parameter {quoted(name)}{suggestion(name, own)}")
+    for name in others:
+        if name not in law.text:
+            raise InputError(f"the design has no parameter {quoted(name)}{suggestion(name, own)}")
     if law.parameters or law.shape.discrete or isinstance(law.shape, AnyShape):
         raise InputError(
             f"this design needs a continuous error law with numbers, not {quoted(law.text)}"

@@ -14,7 +14,7 @@ import sympy as sp
 from scipy.special import ndtri
 
 from qsym.core.display import Equation, Step
-from qsym.core.errors import ConditionError, InputError, choice
+from qsym.core.errors import ConditionError, InputError, choice, option
 from qsym.core.portable import Portable, portable
 from qsym.core.reader import read_number
 from qsym.core.symbols import TAU, E, Floats, named
@@ -22,6 +22,7 @@ from qsym.laws.mixture import affine, mixture
 from qsym.laws.quadrature import panels
 from qsym.laws.shape import Law
 from qsym.model.design import Design
+from qsym.model.estimators import KIM_MULLER, Estimator, estimator_in
 from qsym.model.reading import read_design
 from qsym.two_stage import first_stage as stages
 from qsym.two_stage.base import (
@@ -33,7 +34,6 @@ from qsym.two_stage.base import (
     read_settings,
 )
 
-ESTIMATORS = ("2sqr", "2sls")
 NEGATIVE_WEIGHTS = ("reflect", "literal")
 PAPER = "Kim-Muller (2020)"
 
@@ -71,7 +71,8 @@ class TwoStageOptions:
         first_stage: str | None, trim: float | None, q: Any, negative_q: str | None
     ) -> "TwoStageOptions":
         if trim is not None and not (0 < trim < 0.5 and first_stage == "trimmed"):
-            raise InputError("--trim is a share between 0 and 0.5, for --first-stage trimmed")
+            stage = option("first_stage", "trimmed")
+            raise InputError(f"{option('trim')} is a share between 0 and 0.5, for {stage}")
         if not (isinstance(q, str) and q[:1].isalpha()):
             q = float(read_number(1 if q is None else q, "q"))
         return TwoStageOptions(
@@ -86,9 +87,9 @@ class TwoStageOptions:
 
     @property
     def summary(self) -> list[tuple[str, str]]:
-        stage = self.first_stage + f", {self.trim:g} from each end" * (
-            self.first_stage == "trimmed"
-        )
+        stage = self.first_stage
+        if stage == "trimmed":
+            stage += f", {self.trim:g} from each end"
         return [("First stage", stage), ("q", self.q if isinstance(self.q, str) else f"{self.q:g}")]
 
 
@@ -101,7 +102,7 @@ class KimMuller(Portable):
     """
 
     error: Law
-    estimator: str
+    estimator: Estimator
     options: TwoStageOptions
     heteroskedasticity: float = 0.0
     autocorrelation: float = 0.0
@@ -109,6 +110,10 @@ class KimMuller(Portable):
     centred: float = 0.0
 
     terms = ("intercept", "x1", "Y")
+
+    @property
+    def has_weight(self) -> bool:
+        return "q" in self.estimator.options
 
     @property
     def x_mean(self) -> Floats:
@@ -126,10 +131,10 @@ class KimMuller(Portable):
     @property
     def summary(self) -> list[tuple[str, str]]:
         own = [(name, f"{getattr(self, name):g}") for name in _RANGES if getattr(self, name)]
-        how = self.options.summary if self.estimator == "2sqr" else []
+        how = self.options.summary if self.has_weight else []
         return [
-            ("Design", "kim-muller"),
-            ("Estimator", self.estimator),
+            ("Design", KIM_MULLER),
+            ("Estimator", self.estimator.name),
             ("Error", self.error.text),
             *how,
             *own,
@@ -146,13 +151,13 @@ class KimMuller(Portable):
 def read_kim_muller(
     error: Any, estimator: str | None, values: Mapping[str, Any], options: TwoStageOptions
 ) -> KimMuller:
-    name = choice(estimator or ESTIMATORS[0], ESTIMATORS, "estimator for this design")
-    if name == "2sls" and options != TwoStageOptions():
-        raise InputError("--first-stage and --q belong to --estimator 2sqr")
-    how = TwoStageOptions(q=0.0) if name == "2sls" else options
-    return KimMuller(
-        read_error(error, values, _RANGES), name, how, **read_settings(values, _RANGES)
+    chosen = estimator_in(KIM_MULLER, estimator or "2sqr")
+    chosen.check_options(
+        {k: v for k, v in vars(options).items() if v != getattr(TwoStageOptions, k)}
     )
+    how = options if "q" in chosen.options else TwoStageOptions(q=0.0)
+    law = read_error(error, values, _RANGES)
+    return KimMuller(law, chosen, how, **read_settings(values, _RANGES))
 
 
 def combined_error(q: Any, gamma: Any, score: Any, own: Any, other: Any) -> Any:
@@ -289,7 +294,7 @@ def _limits(design: KimMuller, tau: float) -> Limits:
             "Autocorrelation changes the intercept's variance, which is not derived; it "
             "leaves the slopes'."
         )
-    if design.estimator == "2sqr" and abs(figures["q"]) < 0.2:
+    if design.has_weight and abs(figures["q"]) < 0.2:
         notes.append(
             "With q near zero, the second stage fits little but the first stages' sampling error, "
             "so the intercept nears its limit only like n^(-1/2)."
@@ -298,7 +303,7 @@ def _limits(design: KimMuller, tau: float) -> Limits:
         TRUTH,
         bias,
         variance,
-        figures if design.estimator == "2sqr" else {},
+        figures if design.has_weight else {},
         published,
         tuple(notes),
     )

@@ -16,18 +16,18 @@ from scipy.optimize import brentq, root
 from scipy.special import ndtr, ndtri
 
 from qsym.core.display import Step
-from qsym.core.errors import ConditionError, InputError, choice
+from qsym.core.errors import ConditionError, InputError
 from qsym.core.portable import Portable, portable
 from qsym.core.symbols import Floats
 from qsym.laws.quadrature import panels
 from qsym.laws.shape import Law
 from qsym.model.design import Design
+from qsym.model.estimators import LAMARCHE, Estimator, SolvedBy, estimator_in
 from qsym.model.reading import read_design
 from qsym.two_stage.base import Limits, at_score, quantile, read_error, read_settings
 from qsym.two_stage.bivariate import Likelihood, bivariate_cdf, normal_density
 from qsym.two_stage.first_stage import expect
 
-ESTIMATORS = ("qrem", "3sqr", "naive", "reduced-form", "iqr")
 PAPER = "Lamarche (2024)"
 
 INTERCEPT, SLOPE = 1.0, 1.0
@@ -48,7 +48,7 @@ class Lamarche(Portable):
     """
 
     error: Law
-    estimator: str
+    estimator: Estimator
     false_negatives: float = 0.25
     false_positives: float = 0.0
     zeta_v: float = 0.3
@@ -65,8 +65,8 @@ class Lamarche(Portable):
             (name, f"{value:g}") for name in _RANGES if (value := getattr(self, name)) is not None
         ]
         return [
-            ("Design", "lamarche"),
-            ("Estimator", self.estimator),
+            ("Design", LAMARCHE),
+            ("Estimator", self.estimator.name),
             ("Error", self.error.text),
             *own,
         ]
@@ -139,8 +139,8 @@ class Lamarche(Portable):
         error = np.abs(found.bias - _limits(self._coarse, tau).bias).max()
         if error > 1e-3 * max(np.abs(found.bias).max(), 1):
             raise ConditionError("the error's law is too narrow or too rough for the quadrature")
-        notes = (f"The limits at tau = {tau:g} may be off by {error:.0e}, from the quadrature.",)
-        return replace(found, notes=notes * int(error > 1e-6))
+        note = f"The limits at tau = {tau:g} may be off by {error:.0e}, from the quadrature."
+        return replace(found, notes=(note,)) if error > 1e-6 else found
 
     def steps(self) -> list[Step]:
         text = (
@@ -155,9 +155,9 @@ class Lamarche(Portable):
 
 @portable
 def read_lamarche(error: Any, estimator: str | None, values: Mapping[str, Any]) -> Lamarche:
-    name = choice(estimator or ESTIMATORS[0], ESTIMATORS, "estimator for this design")
+    chosen = estimator_in(LAMARCHE, estimator or "qrem")
     settings: dict[str, Any] = read_settings(values, _RANGES)
-    design = Lamarche(read_error(error, values, _RANGES), name, **settings)
+    design = Lamarche(read_error(error, values, _RANGES), chosen, **settings)
     if np.linalg.eigvalsh(design.correlation)[0] < 0.02:
         raise InputError(
             "zeta_v, zeta_e and rho make a correlation matrix that is singular, or nearly so"
@@ -210,8 +210,12 @@ def _limits(design: Lamarche, tau: float) -> Limits:
     fine = np.linspace(_SCORES[0], _SCORES[-1], 30_001)
     errors = at_score(design.error, fine) - design.mean
     outcomes = [errors, errors + design.effect_at(ndtr(fine))]
-    fixed = {"reduced-form": 1.0 * (z >= 0)}.get(design.estimator)
-    fixed = fitted_probability(design) if design.estimator in ("qrem", "3sqr") else fixed
+    solver, fixed = design.estimator.solver, None  # what stands for the treatment, at each z
+    if solver is SolvedBy.REDUCED_FORM:
+        fixed = 1.0 * (z >= 0)
+    elif solver in (SolvedBy.PROBABILITY, SolvedBy.INSTRUMENTED_PROBABILITY):
+        fixed = fitted_probability(design)
+    uses_z = solver in (SolvedBy.INSTRUMENTED_PROBABILITY, SolvedBy.INVERSE_QUANTILE)
 
     def conditions(guess: Floats) -> Floats:
         total = np.zeros(2)
@@ -219,10 +223,7 @@ def _limits(design: Lamarche, tau: float) -> Limits:
             regressor = seen + 0 * z if fixed is None else fixed
             scores = np.interp(guess[0] + guess[1] * regressor, outcomes[truly], fine)
             excess = weights * (np.diagonal(spline(scores)) - tau * spline(_SCORES[-1]))
-            total += (
-                excess.sum(),
-                excess @ (z if design.estimator in ("3sqr", "iqr") else regressor),
-            )
+            total += excess.sum(), excess @ (z if uses_z else regressor)
         return total
 
     truth = design.truth(tau)[[0, 2]] - [INTERCEPT, 0]
@@ -233,6 +234,7 @@ def _limits(design: Lamarche, tau: float) -> Limits:
         )
     gap = np.where(np.abs(solution.x - truth) > 1e-6, solution.x - truth, 0.0)
     unknown = np.full(3, np.nan)
-    claimed = {PAPER: (np.array([np.nan, 0.0, 0.0]), unknown)} if design.estimator == "qrem" else {}
+    consistent = np.array([np.nan, 0.0, 0.0]), unknown
+    claimed = {PAPER: consistent} if solver is SolvedBy.PROBABILITY else {}
     figures = {"threshold": design.threshold} if design.false_negatives else {}
     return Limits(design.truth(tau), np.array([gap[0], 0.0, gap[1]]), unknown, figures, claimed)

@@ -24,8 +24,8 @@ def simultaneous():
 
 @pytest.fixture
 def treated():
-    data, V = samples.draw_lamarche(read_lamarche(None, None, {}), generator(0), 1, 1200)
-    columns = data.y[0], *data.W[0].T[1:], data.Z[0, :, 2], V[0, :, 1]
+    data = samples.draw_lamarche(read_lamarche(None, None, {}), generator(0), 1, 1200)
+    columns = data.y[0], *data.W[0].T[1:], data.Z[0, :, 2], data.V[0, :, 1]
     return pd.DataFrame(dict(zip("yxdzw", columns, strict=True)))
 
 

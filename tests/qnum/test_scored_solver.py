@@ -6,7 +6,7 @@ from scipy import optimize, stats
 
 from qnum import fit_expectile, fit_expectile_batch
 from qnum.solvers.scored import solve_score
-from qsym.model.scores import read_score
+from qsym.model.estimators import read_estimator
 
 
 def sample(seed, n=40, k=3):
@@ -60,7 +60,7 @@ def test_a_perfect_fit_is_found():
 def test_no_search_finds_a_lower_loss(score, loss):
     for seed in range(5):
         y, X = sample(seed, k=2)
-        coef = solve_score(y[None], X[None], read_score(None, score, {}), "midpoint")[0]
+        coef = solve_score(y[None], X[None], read_estimator(score=score).score, "midpoint")[0]
 
         def total(beta, y=y, X=X):
             return loss(y - X @ beta).sum()
@@ -73,7 +73,7 @@ def test_no_search_finds_a_lower_loss(score, loss):
 def test_a_redescending_score_stays_by_its_start():
     """Against a walk downhill in steps of 0.01. Only a very shallow minimum may be passed."""
     y = np.random.default_rng(0).normal(0, 2, (2000, 30))
-    score = read_score(None, "u*(1-(u/2)^2)^2*(abs(u)<2)", {})
+    score = read_estimator(score="u*(1-(u/2)^2)^2*(abs(u)<2)").score
     found = solve_score(y, np.ones((*y.shape, 1)), score, "midpoint")[:, 0]
 
     def downhill(at):

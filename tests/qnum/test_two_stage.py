@@ -3,12 +3,17 @@ import pytest
 from scipy import optimize, stats
 
 from qnum import fit_partial_probit
-from qnum.inference.fitted import Data
+from qnum.estimators import composite
+from qnum.estimators.base import Data
+from qnum.estimators.choice import solver_for
+from qnum.inference.covariances import long_run_covariance
 from qnum.parallel.streams import generator
 from qnum.simulation.runner import Runner
-from qnum.two_stage import composite, misreporting, samples
+from qnum.two_stage import samples
 from qnum.two_stage.run import new_run
 from qsym.core.errors import InputError
+from qsym.model.estimators import ESTIMATORS
+from qsym.results.derivation import read_tau
 from qsym.two_stage.bivariate import Likelihood, bivariate_cdf
 from qsym.two_stage.kim_muller import TwoStageOptions, read_kim_muller
 from qsym.two_stage.lamarche import read_lamarche
@@ -19,8 +24,8 @@ def kim_muller(error="t(5)", values=None, estimator=None, **options):
 
 
 def misreported(n=1500, seed=0, **values):
-    data, V = samples.draw_lamarche(read_lamarche(None, None, values), generator(seed), 1, n)
-    return data, V[0]
+    data = samples.draw_lamarche(read_lamarche(None, None, values), generator(seed), 1, n)
+    return data, data.V[0]
 
 
 @pytest.mark.parametrize(
@@ -58,7 +63,7 @@ def test_estimated_errors_match_the_spread_across_samples(stage):
     design = kim_muller(first_stage=stage, q=0.6)
     data = samples.draw_kim_muller(design, 0.4, generator(2), 400, 800)
     fit = composite.fit_composite(data, 0.4, design.options, with_influence=True)
-    se = np.sqrt(np.einsum("rjj->j", composite.long_run_covariance(fit.influence, 0)) / 400)
+    se = np.sqrt(np.einsum("rjj->j", long_run_covariance(fit.influence, 0)) / 400)
     assert se == pytest.approx(fit.coef.std(axis=0), rel=4 / np.sqrt(2 * 400))
 
 
@@ -66,7 +71,7 @@ def test_the_hac_covariance_is_the_quadratic_form_in_bartletts_weights():
     rows = np.random.default_rng(0).normal(size=(200, 2)).cumsum(axis=0)
     weights = (1 - abs(np.subtract.outer(range(200), range(200))) / 6).clip(0)
     centred = (rows - rows.mean(axis=0)) / 200
-    found = composite.long_run_covariance(rows[None], 5)[0]
+    found = long_run_covariance(rows[None], 5)[0]
     assert found == pytest.approx(centred.T @ weights @ centred)
 
 
@@ -82,7 +87,7 @@ def test_two_endogenous_regressors_get_consistent_slopes():
     y = Y @ [1.0, -2.0] + shocks.sum(axis=1)
     data = Data(y[None], np.hstack([ones, Y])[None], np.hstack([ones, z])[None])
     fit = composite.fit_composite(data, 0.3, TwoStageOptions(q="estimated"), with_influence=True)
-    se = np.sqrt(np.diag(composite.long_run_covariance(fit.influence, 0)[0]))
+    se = np.sqrt(np.diag(long_run_covariance(fit.influence, 0)[0]))
     assert (abs(fit.coef[0, 1:] - [1, -2]) < 4 * se[1:]).all() and se.max() < 0.03
 
 
@@ -131,12 +136,10 @@ def test_a_bad_treatment_or_no_exclusion_is_refused():
 
 @pytest.mark.parametrize("estimator", ["qrem", "3sqr"])
 def test_the_sandwich_matches_the_spread_across_samples_when_the_first_step_matters(estimator):
-    coefs, variances = [], []
+    coefs, variances, solver = [], [], solver_for(ESTIMATORS[estimator], read_tau(0.5))
     for seed in range(120):
-        data, V = misreported(2500, seed, effect=3)
-        step = misreporting.FirstStep(data.W[0, :, 2], data.Z[0], V)
-        coefs.append(misreporting.fit_misreported(data, 2, step, 0.5, estimator))
-        rows = misreporting.asymptotic_influence(data, 2, step, 0.5, estimator, coefs[-1])
-        variances.append(rows.var(axis=0) / 2500)
+        fit = solver.fit(misreported(2500, seed, effect=3)[0])
+        coefs.append(fit.coef[0])
+        variances.append(solver.influence(fit)[0].var(axis=0) / 2500)
     spread = np.std(coefs, axis=0)
     assert np.sqrt(np.mean(variances, axis=0)) == pytest.approx(spread, rel=3 / np.sqrt(2 * 120))

@@ -9,11 +9,12 @@ from qsym import derive, read_design
 from qsym.core.symbols import TAU, U, density_symbol
 from qsym.expansion.delta import Method, expectation, routes_agree
 from qsym.expansion.networks import divergent_terms, networks
-from qsym.model.scores import Score, read_score
+from qsym.model.estimators import ESTIMATORS
+from qsym.model.scores import Score
 from qsym.moments.error_factors import error_factor
 from qsym.results.derivation import as_floats
 
-QUANTILE = read_score("qr", None, {})
+QUANTILE = ESTIMATORS["qr"].score
 SMALL = st.integers(-3, 3)
 
 

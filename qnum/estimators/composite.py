@@ -1,10 +1,11 @@
 """Kim and Muller's (2020) two-stage quantile regression with a composite dependent variable."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from qnum.inference.fitted import Data
+from qnum.estimators.base import Data, Fitted, Refit, TwoStageSolver, warn
 from qnum.sample_moments import (
     inverted,
     mean_of,
@@ -16,12 +17,19 @@ from qnum.sample_moments import (
     times,
     transposed,
 )
+from qnum.solvers.iv.inputs import weak_instruments
 from qnum.solvers.iv.stepped import two_stage
 from qnum.solvers.quantile import fit_quantile_batch
+from qsym.core.errors import InputError, option
 from qsym.core.symbols import Floats
 from qsym.two_stage.bivariate import normal_density
 from qsym.two_stage.first_stage import influence_function
 from qsym.two_stage.kim_muller import TwoStageOptions, combined_error
+
+_LEVEL_AT_NEGATIVE_Q = {
+    "reflect": "1 - tau, which keeps the formulas",
+    "literal": "tau, and so at the errors' other tail",
+}
 
 
 @dataclass(frozen=True)
@@ -40,11 +48,8 @@ def _quantile_residuals(y: Floats, X: Floats, level: float) -> Floats:
 
 def _density_at_zero(residuals: Floats) -> Floats:
     """A Gaussian kernel with Silverman's bandwidth."""
-    width = (
-        0.9
-        * np.minimum(residuals.std(axis=1, keepdims=True), spread(residuals))
-        * residuals.shape[1] ** -0.2
-    )
+    unit = np.minimum(residuals.std(axis=1, keepdims=True), spread(residuals))
+    width = 0.9 * unit * residuals.shape[1] ** -0.2
     return normal_density(residuals / width).mean(axis=1, keepdims=True) / width
 
 
@@ -52,11 +57,7 @@ def _first_stage(
     y: Floats, X: Floats, options: TwoStageOptions, tau: float
 ) -> tuple[Floats, Floats]:
     """Fitted values, and each row's influence on them, for X with orthonormal columns."""
-    function, share, ones = (
-        influence_function(options.first_stage),
-        options.share(tau),
-        np.ones(y.shape),
-    )
+    function, share = influence_function(options.first_stage), options.share(tau)
     if options.first_stage == "ls":
         fitted = times(X, mean_of(X, y))
         return fitted, function(y, fitted, 0, 0, share, 1)
@@ -64,7 +65,7 @@ def _first_stage(
     if options.first_stage == "qr":
         return y - above_low, function(above_low, 0, 0, 0, share, _density_at_zero(above_low))
     above_high = _quantile_residuals(y, X, 1 - share)
-    kept = ones * (above_low > 0) * (above_high < 0)
+    kept = np.where((above_low > 0) & (above_high < 0), 1.0, 0.0)
     fitted = times(X, solved(mean_products(X, X, kept), mean_of(X, kept * y)))
     return fitted, function(y, fitted, y - above_low, y - above_high, share, 1)
 
@@ -78,17 +79,11 @@ def _second_stage(
     return signs * fit_quantile_batch(signs * composite, regressors, tau).coef
 
 
-def endogenous_columns(data: Data) -> np.ndarray:
-    return np.flatnonzero(
-        ~(data.W[:, :, :, None] == data.Z[:, :, None, :]).all(axis=(0, 1)).any(axis=1)
-    )
-
-
 def fit_composite(
     data: Data, tau: float, options: TwoStageOptions, with_influence: bool = False
 ) -> TwoStageFit:
     """Quantile regression of q y + (1 − q) ŷ on the included regressors and the fitted Y."""
-    y, X, columns = data.y, data.white[1], endogenous_columns(data)
+    y, X, columns = data.y, data.white[1], data.endogenous
     fitted, own = _first_stage(y, X, options, tau)
     regressors, others = data.W.copy(), np.zeros(data.W.shape)
     for j in columns:
@@ -122,19 +117,80 @@ def fit_composite(
     return TwoStageFit(coef, q, rows @ H @ inverted(transposed(H) @ Q0 @ H))
 
 
-def fit_least_squares(data: Data) -> TwoStageFit:
+class _Simultaneous(TwoStageSolver):
+    """What the two estimators of a simultaneous equation share."""
+
+    def fit_one(self, data: Data) -> Fitted:
+        for message in weak_instruments(data.W[0], data.Z[0]):
+            warn(message)
+        with np.errstate(all="ignore"):
+            return self.fit(data)
+
+    def resampler(self, fit: Fitted, r: int, weighted: bool) -> Refit:
+        order = np.lexsort([*fit.data.W[r].T, fit.data.y[r]])
+        return partial(self._one_by_one, fit.data.take((r, order)))
+
+    def _one_by_one(self, sample: Data, rng: np.random.Generator, count: int) -> Floats:
+        return np.concatenate([self._refit(sample, False, rng, 1) for _ in range(count)])
+
+
+class Composite(_Simultaneous):
+    def fit(self, data: Data) -> Fitted:
+        found = fit_composite(data, self.level, self.options)
+        return Fitted(data, self, found.coef, q=found.q)
+
+    def fit_one(self, data: Data) -> Fitted:
+        if self.options.q == "optimal":
+            raise InputError(
+                f"the optimal q needs the errors' law; with data, use {option('q', 'estimated')}"
+            )
+        if not data.has_constant:
+            raise InputError(
+                "2sqr needs an intercept, which takes up the first stage's inconsistency"
+            )
+        fit = super().fit_one(data)
+        assert fit.q is not None
+        q = float(fit.q[0])
+        if q < 0:
+            warn(
+                f"q = {q:.3g} is negative, which turns the errors over; the second stage was "
+                f"fitted at {_LEVEL_AT_NEGATIVE_Q[self.options.negative_q]}"
+            )
+        if abs(q) < 0.05:
+            warn(
+                f"q = {q:.2g} is near zero, so the slopes come from the first stages, and hardly "
+                "depend on tau"
+            )
+        return fit
+
+    def influence(self, fit: Fitted) -> Floats:
+        influence = fit_composite(fit.data, self.level, self.options, with_influence=True).influence
+        assert influence is not None
+        return influence
+
+    @property
+    def notes(self) -> list[str]:
+        return [
+            *super().notes,
+            "The intercept is not consistent: it takes up the gap between the first stage's centre "
+            "and the errors' tau-quantile. The slopes are, if they are the same at every tau.",
+        ]
+
+
+class LeastSquares(_Simultaneous):
     """Two-stage least squares, for comparison."""
-    coef, X = two_stage(data.y, data.W, data.Z), data.white[1]
-    H = mean_products(X, data.W, np.ones(data.y.shape))
-    rows = X * (data.y - times(data.W, coef))[..., None]
-    return TwoStageFit(coef, np.zeros(len(coef)), rows @ H @ inverted(transposed(H) @ H))
 
+    def fit(self, data: Data) -> Fitted:
+        return Fitted(data, self, two_stage(data.y, data.W, data.Z))
 
-def long_run_covariance(influence: Floats, lags: int) -> Floats:
-    """The covariance of the mean of the rows, with Newey and West's (1987) weights."""
-    centred, n = influence - influence.mean(axis=1, keepdims=True), influence.shape[1]
-    total = transposed(centred) @ centred
-    for lag in range(1, lags + 1):
-        lagged = transposed(centred[:, lag:]) @ centred[:, :-lag]
-        total += (1 - lag / (lags + 1)) * (lagged + transposed(lagged))
-    return total / n**2
+    def influence(self, fit: Fitted) -> Floats:
+        X = fit.data.white[1]
+        H = mean_products(X, fit.data.W, np.ones(fit.data.y.shape))
+        return (X * fit.residuals[..., None]) @ H @ inverted(transposed(H) @ H)
+
+    @property
+    def notes(self) -> list[str]:
+        return [
+            *super().notes,
+            "2sls fits a mean, and has no tau; its one fit is listed under 0.5.",
+        ]

@@ -1,0 +1,174 @@
+"""What every solver takes, what it gives, and what it must do."""
+
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, Self
+
+import numpy as np
+import sympy as sp
+
+from qnum.sample_moments import residuals_at, times
+from qnum.solvers import arrays
+from qnum.solvers.iv.arrangement import whitened
+from qnum.solvers.quantile import QuantileBatch
+from qsym.core.errors import QbiasWarning
+from qsym.core.symbols import Floats
+from qsym.model.estimators import Estimator
+from qsym.model.scores import Score
+from qsym.moments.population import Population
+
+# From a generator and a count to that many bootstrap estimates.
+Refit = Callable[[np.random.Generator, int], Floats]
+
+
+@dataclass(frozen=True)
+class Data:
+    """y is reps by n, W reps by n by k, and Z reps by n by L (W itself if there are none)."""
+
+    y: Floats
+    W: Floats
+    Z: Floats
+
+    def take(self, index: tuple) -> "Data":
+        return Data(self.y[index], self.W[index], self.Z[index])
+
+    @cached_property
+    def white(self) -> tuple[Floats, Floats, Floats]:
+        """W and Z with orthonormal columns, and the matrix that takes coefficients back."""
+        W, root, _ = whitened(self.W)
+        return W, W if self.Z is self.W else whitened(self.Z)[0], np.linalg.inv(root)
+
+    @cached_property
+    def has_constant(self) -> bool:
+        means = self.white[0].mean(axis=1)
+        return bool(np.median(np.square(means).sum(axis=1)) > 1 - 1e-9)
+
+    @cached_property
+    def endogenous(self) -> np.ndarray:
+        """The columns of W that are not in Z."""
+        same = (self.W[:, :, :, None] == self.Z[:, :, None, :]).all(axis=(0, 1))
+        return np.flatnonzero(~same.any(axis=1))
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """A batch of fits. `coef` is reps by k, and NaN where a sample has no estimate.
+
+    Attributes:
+        raw, basis: The estimate before any final step, and the rows that may lie on its fit.
+        vertices: The simplex's whole answer, for quantile regression.
+        q: The weight of a composite response.
+        is_ambiguous: Whether a second root was found.
+    """
+
+    data: Data
+    solver: "Solver"
+    coef: Floats
+    basis: np.ndarray | None = None
+    raw: Floats | None = None
+    vertices: QuantileBatch | None = None
+    q: Floats | None = None
+    is_ambiguous: bool = False
+
+    @cached_property
+    def residuals(self) -> Floats:
+        return self.solver.residuals(self)
+
+    def in_units(self, white_coefficients: Floats) -> Floats:
+        return times(self.data.white[2], white_coefficients)
+
+
+@dataclass(frozen=True)
+class Solver(ABC):
+    """An estimator at one tau, made by `solver_for`. A subclass needs only `fit`.
+
+    Attributes:
+        tau, score: tau, which is None if the score has none, and the score at that tau.
+        level: A quantile's level; for any other score tau, or else one half.
+        options: The `IVOptions` or `TwoStageOptions` of a solver that has them.
+    """
+
+    estimator: Estimator
+    tau: sp.Rational | None
+    score: Score
+    level: float
+    options: Any = None
+    ties: str = "midpoint"
+    workers: int = 1
+
+    @abstractmethod
+    def fit(self, data: Data) -> Fitted:
+        """Each sample of a batch."""
+
+    def fit_one(self, data: Data) -> Fitted:
+        """A user's one sample: bad data are refused, and any trouble is a `QbiasWarning`."""
+        arrays.single(data.y[0], data.W[0])
+        return self.fit(data)
+
+    def in_design(self, population: Population) -> Self:
+        """The solver for a simulation, where it may use the truth."""
+        return self
+
+    @property
+    def notes(self) -> list[str]:
+        """What the reader of a fit must know."""
+        return []
+
+    @property
+    def sandwich_takes_spare_instruments(self) -> bool:
+        return False
+
+    @property
+    def tau_value(self) -> float | None:
+        return None if self.tau is None else float(self.tau)
+
+    @property
+    def general_score(self) -> Score:
+        """An expectile's score keeps tau as a symbol, so that it is compiled only once."""
+        return self.estimator.score if self.estimator.score.degree == 1 else self.score
+
+    def residuals(self, fit: Fitted) -> Floats:
+        return residuals_at(fit.data.y, fit.data.W, np.nan_to_num(fit.coef), fit.basis)
+
+    def weighted(self, data: Data, weights: Floats) -> Data:
+        """Data whose plain fit is the weighted fit: s z ψ(s u) = s¹⁺ᵈ z ψ(u) at degree d."""
+        factors = weights ** float(1 / (1 + self.score.degree))  # type: ignore[operator]
+        return Data(data.y * factors, data.W * factors[..., None], data.Z * factors[..., None])
+
+    def resampler(self, fit: Fitted, r: int, weighted: bool) -> Refit:
+        """The bootstrap of sample r: by pairs, or by standard exponential weights."""
+        # An order of the rows that does not depend on how they came, nor on their units.
+        sizes = np.abs(fit.residuals[r])
+        leverages = [np.square(each[r]).sum(axis=1) for each in fit.data.white[:2]]
+        order = np.lexsort(np.round([*leverages, sizes / (sizes.mean() or 1.0)], 4))
+        return partial(replace(self, workers=1)._refit, fit.data.take((r, order)), weighted)
+
+    def _refit(self, sample: Data, weighted: bool, rng: np.random.Generator, count: int) -> Floats:
+        n = sample.y.size
+        if not weighted:
+            return self.fit(sample.take((rng.integers(n, size=(count, n)),))).coef
+        copies = sample.take((np.indices((count, n))[1],))
+        return self.fit(self.weighted(copies, rng.exponential(size=(count, n)))).coef
+
+
+class TwoStageSolver(Solver):
+    """Its standard errors come from each row's influence, and its bias is not estimated."""
+
+    @abstractmethod
+    def influence(self, fit: Fitted) -> Floats:
+        """reps by n by k: the estimate's error is about its mean over the rows."""
+
+    @property
+    def notes(self) -> list[str]:
+        return ["No second-order bias is estimated for a two-stage estimator."]
+
+    @property
+    def sandwich_takes_spare_instruments(self) -> bool:
+        return True
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, QbiasWarning, stacklevel=2)
