@@ -1,6 +1,7 @@
 """The sample sizes at which the truth is found, and the limits that they give."""
 
 from dataclasses import replace
+from itertools import pairwise
 from math import ceil
 
 import numpy as np
@@ -11,12 +12,20 @@ from qnum.simulation.run import MAX_CELLS
 from qnum.verdicts.extrapolation import Limit, extrapolate
 from qnum.verdicts.questions import Question
 from qnum.verdicts.truth import Truth
-from qsym.core.errors import ConditionError
+from qsym.core.errors import ConditionError, InputError
 from qsym.core.rounding import about
 from qsym.core.symbols import Floats, real_number
-from qsym.lattice.kinds import Lattice, discrete_directions, groups, has_fixed_sizes, lattice_of
+from qsym.lattice.kinds import (
+    Lattice,
+    discrete_directions,
+    groups,
+    has_fixed_sizes,
+    lattice_of,
+    whole_in_fixed_rows,
+)
 from qsym.laws.cubature import marginal_rule
 from qsym.model.design import Design
+from qsym.model.scores import Score
 
 _SMALLEST_RUNG = 40
 _SMALLEST_IV_RUNG = 100
@@ -34,14 +43,32 @@ def period(design: Design, tau: sp.Rational | None, claimed: int = 1) -> int:
 
     `claimed` is the period of the claims themselves.
     """
-    level, rows = design.score.at(tau).level, design.regressors.row_count or 1
-    fractions = []
-    kind = lattice_of(design)
+    rows, kind = design.regressors.row_count or 1, lattice_of(design)
+    if kind is Lattice.NONE:
+        return int(sp.ilcm(claimed, rows))
+    # For a whole combination j of the regressors, Σ j ψ is Σ j × offset less a whole number.
+    offset = _offset(design.score.at(tau))
     if kind is Lattice.GROUPS and has_fixed_sizes(design):
-        fractions += [level * group.share for group in groups(design)]
-    elif level is not None and kind is not Lattice.NONE:
-        fractions.append(level)
-    return int(sp.ilcm(claimed, rows, *(sp.Rational(fraction).q for fraction in fractions)))
+        means = [group.share for group in groups(design)]
+    elif design.regressors.rows:
+        means = [sp.Rational(int(total), rows) for total in whole_in_fixed_rows(design).sum(axis=1)]
+    else:
+        means = [sp.S.One]
+    return int(sp.ilcm(claimed, rows, *((offset * mean).q for mean in means)))
+
+
+def _offset(score: Score) -> sp.Rational:
+    """A step score's top value, in units of what its jumps have in common: tau, for a quantile."""
+    values = score.psi.parts
+    jumps = [(above - below) / (values[1] - values[0]) for below, above in pairwise(values)]
+    if not all(jump.is_Rational for jump in jumps):
+        return sp.S.Zero
+    offset = values[-1] / (values[1] - values[0]) / sp.gcd_list(jumps)
+    if not offset.is_Rational:
+        raise InputError(
+            "the score's level must be a fraction: the limits depend on n times it, modulo 1"
+        )
+    return offset
 
 
 class Sizes:

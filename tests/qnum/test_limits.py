@@ -8,7 +8,7 @@ from calibration import judged, outcome
 import qbias
 from qnum import verify
 from qnum.verdicts.extrapolation import extrapolate
-from qsym import Claim, derive, read_design
+from qsym import Claim, InputError, derive, read_design
 
 
 def slope(error, x="exponential(1)", **options):
@@ -175,3 +175,24 @@ def test_drawn_claims_get_no_wrong_verdict(seed):
     kind, _, verdicts = judged(seed, budget=1e7)
     outcomes = set(map(outcome, verdicts))
     assert outcomes == {"right"} if kind == "ordinary" else "wrong" not in outcomes
+
+
+def test_the_ladder_keeps_the_lattice_position_of_fixed_rows():
+    """tau Σx is 1.5 for one copy of the rows, and whole for two: then "upper" adds half a step."""
+    design = read_design("uniform(0, 1)", matrix=[1, 2, 3], intercept=False, ties="upper")
+    half, whole = verify(design, [0.25], [39, 42], [Claim("bias", "1/n")]).verdicts
+    assert all(n % 6 == 3 for n in half.ladder)
+    assert whole.estimate - half.estimate == pytest.approx(0.5 / (14 / 3), abs=1e-3)
+
+
+@pytest.mark.parametrize("score", ["step(u - 1) - 0.75", "step(u - 1) + step(u + 1) - 0.75"])
+def test_any_step_score_has_a_limit_for_each_lattice_position(score):
+    design = read_design("gumbel(0, 1)", score=score)
+    first, second = verify(design, [None], [40, 41], [Claim("bias", "0.3/n")]).verdicts
+    assert (first.n, second.n) == ((40,), (41,))
+    assert second.estimate - first.estimate > 0.4
+
+
+def test_an_irrational_level_is_refused():
+    with pytest.raises(InputError, match="must be a fraction"):
+        verify(read_design("gumbel(0, 1)", score="1/sqrt(2) - step(-u)"), [None], [40])
