@@ -25,7 +25,7 @@ from qnum.inference.settings import Settings
 from qnum.parallel.workers import Workers, read_workers
 from qnum.solvers import arrays as checks
 from qsym.core.errors import InputError, option, quoted
-from qsym.core.reader import read_number
+from qsym.core.reader import plain_letters, read_number
 from qsym.laws.reading import read_law
 from qsym.model.estimators import LINEAR, Estimator, read_estimator
 from qsym.model.iv import IVOptions, read_iv_options
@@ -160,6 +160,11 @@ def _estimator(study: FitStudy, arrays: Arrays) -> Estimator:
     if "misreport" in estimator.options and arrays.V is None:
         example = option("misreport", "w1 + w2")
         raise InputError(f"{name} needs the variables that explain misreporting, as in {example}")
+    for key in study.set:
+        if study.error is None and key not in plain_letters(name):
+            raise InputError(
+                f"{option('set')} gives {quoted(key)}, which {quoted(name)} does not hold"
+            )
     if unset := sorted(map(str, estimator.score.parameters)):
         example = option("set", f"{unset[0]}=1")
         raise InputError(f"fit needs a value for {', '.join(unset)}, as in {example}")

@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection
 import numpy as np
 import pandas as pd
 
-from qsym.core.errors import InputError, quoted
+from qsym.core.errors import InputError, option, quoted
 
 MISSING = {
     *(
@@ -90,8 +90,8 @@ def read_column(
     if len(wrong):
         raise InputError(
             f"column {quoted(name)} has the text {quoted(wrong.iloc[0])} in row "
-            f"{wrong.index[0]}, among "
-            "numbers; if that marks a missing value, say so with --na"
+            f"{wrong.index[0]}, among numbers; if that marks a missing value, say so with "
+            f"{option('na')}"
         )
     mark = decimal or _decimal_mark(name, compact, point, comma, usual_decimal)
     unread = ~(point if mark == "." else comma)
@@ -129,7 +129,7 @@ def _decimal_mark(
     if usual is None or (usual == "?" and "," in marked.iloc[0]):
         raise InputError(
             f"column {quoted(name)} has {quoted(marked.iloc[0])} in row {marked.index[0]}, "
-            "which may "
-            "hold a decimal mark or a thousands mark; settle it with --decimal . or --decimal ,"
+            "which may hold a decimal mark or a thousands mark; settle it with "
+            f"{option('decimal', '.')} or {option('decimal', ',')}"
         )
     return "." if usual == "?" else usual

@@ -15,7 +15,7 @@ import pandas as pd
 from qbias.data import grid as grids
 from qbias.data.cells import decimal_evidence, read_column
 from qbias.files import decode, read_bytes
-from qsym.core.errors import InputError, naming, quoted, suggestion
+from qsym.core.errors import InputError, naming, option, quoted, suggestion
 
 MAX_BYTES = 2 * 2**30
 
@@ -177,6 +177,6 @@ def _sheet(
     if len(best) > 1 and matches[best[0]] > 0:
         raise InputError(
             f"the sheets {', '.join(map(quoted, best))} all have these columns; choose one "
-            "with --sheet"
+            f"with {option('sheet')}"
         )
     return grids.from_rows(sheets[best[0]], wanted, reading.header_row)

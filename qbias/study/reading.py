@@ -51,7 +51,7 @@ def _as_whole(value: Any) -> Any:
 def _as_pairs(value: Any) -> Any:
     """A table, or texts like "sigma=0.5"."""
     if isinstance(value, Mapping):
-        return value
+        return {str(name): number for name, number in value.items()}
     pairs = [str(item).partition("=") for item in as_list(value)]
     for name, equals, _ in pairs:
         if not equals:

@@ -1,6 +1,5 @@
 """Kim and Muller's (2020) two-stage quantile regression with a composite dependent variable."""
 
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -32,15 +31,6 @@ _LEVEL_AT_NEGATIVE_Q = {
 }
 
 
-@dataclass(frozen=True)
-class TwoStageFit:
-    """`influence` is reps by n by k: the estimate's error is about its mean over the rows."""
-
-    coef: Floats
-    q: Floats
-    influence: Floats | None
-
-
 def _quantile_residuals(y: Floats, X: Floats, level: float) -> Floats:
     fits = fit_quantile_batch(y, X, level)
     return residuals_at(y, X, fits.coef, fits.basis)
@@ -70,53 +60,6 @@ def _first_stage(
     return fitted, function(y, fitted, y - above_low, y - above_high, share, 1)
 
 
-def _second_stage(
-    y: Floats, fitted: Floats, regressors: Floats, q: Floats, tau: float, options: TwoStageOptions
-) -> Floats:
-    composite = q[:, None] * y + (1 - q[:, None]) * fitted
-    # The (1 − tau)-quantile regression of a variable is minus the tau one of its negative.
-    signs = np.where((q < 0) & (options.negative_q == "reflect"), -1.0, 1.0)[:, None]
-    return signs * fit_quantile_batch(signs * composite, regressors, tau).coef
-
-
-def fit_composite(
-    data: Data, tau: float, options: TwoStageOptions, with_influence: bool = False
-) -> TwoStageFit:
-    """Quantile regression of q y + (1 − q) ŷ on the included regressors and the fitted Y."""
-    y, X, columns = data.y, data.white[1], data.endogenous
-    fitted, own = _first_stage(y, X, options, tau)
-    regressors, others = data.W.copy(), np.zeros(data.W.shape)
-    for j in columns:
-        regressors[:, :, j], others[:, :, j] = _first_stage(data.W[:, :, j], X, options, tau)
-    is_estimated = isinstance(options.q, str) and options.first_stage != "qr"
-    q = np.full(len(y), 1.0 if isinstance(options.q, str) else options.q)
-    coef = _second_stage(y, fitted, regressors, q, tau, options)
-    if not (is_estimated or with_influence):
-        return TwoStageFit(coef, q, None)
-    residuals = _quantile_residuals(y, X, tau)
-    signs = tau - (residuals <= 0)
-    if is_estimated:
-        # The q that minimises the mean square of the combined error, which is linear in q.
-        parts = signs / _density_at_zero(residuals), own, times(others, coef)
-        base = combined_error(0, 1, *parts)
-        slope = combined_error(1, 1, *parts) - base
-        q = -(base * slope).sum(axis=1) / np.square(slope).sum(axis=1)
-        coef = _second_stage(y, fitted, regressors, q, tau, options)
-    if not with_influence:
-        return TwoStageFit(coef, q, None)
-    if options.negative_q == "literal" and (q < 0).all():
-        residuals = _quantile_residuals(y, X, 1 - tau)
-        signs = 1 - tau - (residuals <= 0)
-    Q0, H = powell_jacobian(residuals, X, X), mean_products(X, regressors, np.ones(y.shape))
-    rows = combined_error(
-        q[:, None, None],
-        1,
-        X * signs[..., None],
-        *((X * part[..., None]) @ Q0 for part in (own, times(others, coef))),
-    )
-    return TwoStageFit(coef, q, rows @ H @ inverted(transposed(H) @ Q0 @ H))
-
-
 class _Simultaneous(TwoStageSolver):
     """What the two estimators of a simultaneous equation share."""
 
@@ -135,9 +78,37 @@ class _Simultaneous(TwoStageSolver):
 
 
 class Composite(_Simultaneous):
+    """Quantile regression of q y + (1 − q) ŷ on the included regressors and the fitted Y."""
+
+    def _first_stages(self, data: Data) -> tuple[Floats, Floats, Floats, Floats]:
+        """ŷ and the fitted regressors; then each row's influence on the one, and on the others."""
+        stage = partial(_first_stage, X=data.white[1], options=self.options, tau=self.level)
+        (fitted, own), regressors, others = stage(data.y), data.W.copy(), np.zeros(data.W.shape)
+        for j in data.endogenous:
+            regressors[:, :, j], others[:, :, j] = stage(data.W[:, :, j])
+        return fitted, regressors, own, others
+
+    def _second_stage(self, y: Floats, fitted: Floats, regressors: Floats, q: Floats) -> Floats:
+        composite = q[:, None] * y + (1 - q[:, None]) * fitted
+        # The (1 − tau)-quantile regression of a variable is minus the tau one of its negative.
+        signs = np.where((q < 0) & (self.options.negative_q == "reflect"), -1.0, 1.0)[:, None]
+        return signs * fit_quantile_batch(signs * composite, regressors, self.level).coef
+
     def fit(self, data: Data) -> Fitted:
-        found = fit_composite(data, self.level, self.options)
-        return Fitted(data, self, found.coef, q=found.q)
+        fitted, regressors, own, others = self._first_stages(data)
+        is_given = not isinstance(self.options.q, str)
+        q = np.full(len(data.y), self.options.q if is_given else 1.0)
+        coef = self._second_stage(data.y, fitted, regressors, q)
+        if not is_given and self.options.first_stage != "qr":
+            # The q that minimises the mean square of the combined error, which is linear in q.
+            residuals = _quantile_residuals(data.y, data.white[1], self.level)
+            signs = self.level - (residuals <= 0)
+            parts = signs / _density_at_zero(residuals), own, times(others, coef)
+            base = combined_error(0, 1, *parts)
+            slope = combined_error(1, 1, *parts) - base
+            q = -(base * slope).sum(axis=1) / np.square(slope).sum(axis=1)
+            coef = self._second_stage(data.y, fitted, regressors, q)
+        return Fitted(data, self, coef, q=q)
 
     def fit_one(self, data: Data) -> Fitted:
         if self.options.q == "optimal":
@@ -164,9 +135,16 @@ class Composite(_Simultaneous):
         return fit
 
     def influence(self, fit: Fitted) -> Floats:
-        influence = fit_composite(fit.data, self.level, self.options, with_influence=True).influence
-        assert influence is not None
-        return influence
+        assert fit.q is not None
+        (_, regressors, own, others), X = self._first_stages(fit.data), fit.data.white[1]
+        is_turned = self.options.negative_q == "literal" and (fit.q < 0).all()
+        level = 1 - self.level if is_turned else self.level
+        residuals = _quantile_residuals(fit.data.y, X, level)
+        Q0, H = powell_jacobian(residuals, X, X), mean_products(X, regressors, np.ones(own.shape))
+        score = X * (level - (residuals <= 0))[..., None]
+        stages = ((X * part[..., None]) @ Q0 for part in (own, times(others, fit.coef)))
+        rows = combined_error(fit.q[:, None, None], 1, score, *stages)
+        return rows @ H @ inverted(transposed(H) @ Q0 @ H)
 
     @property
     def notes(self) -> list[str]:

@@ -9,7 +9,7 @@ from typing import Literal
 
 import sympy as sp
 
-from qsym.core.errors import InputError, choice, option
+from qsym.core.errors import InputError, choice, option, quoted
 from qsym.core.reader import as_text, read
 from qsym.core.symbols import TAU, N, U, named, normal_cdf
 from qsym.model.scores import Score
@@ -166,34 +166,43 @@ def read_estimator(
     'local'
     """
     names = {**(values or {}), "tau": TAU, "n": N}
-    if score is None:
-        return _named(as_text(name or "qr").strip(), names)
-    if name is not None:
+    if name is not None and score is not None:
         raise InputError("give an estimator or a score, not both")
-    text = as_text(score)
-    own = Estimator(" ".join(text.split()), read(text, "the score", names))
-    own.score.check()
-    # A quantile's or an expectile's score has all that its estimator has, however it is written.
-    if own.score.level is not None:
-        return replace(ESTIMATORS["ivqr" if has_instruments else "qr"], name=own.name, psi=own.psi)
-    if own.score.degree == 1:
-        return replace(ESTIMATORS["expectile"], name=own.name, psi=own.psi)
-    return own
-
-
-def _named(text: str, names: Mapping[str, sp.Expr]) -> Estimator:
-    name, bracket, arguments = text.partition("(")
-    entry = ESTIMATORS[choice(name.strip(), ESTIMATORS, "estimator")]
-    build = partial(_with_arguments, entry)
-    if not bracket:
-        psi = build()
-    elif entry.name.isidentifier():
-        psi = read(text, "the estimator", names, {entry.name: build})
+    if score is None:
+        text = as_text(name or "qr").strip()
+        entry = ESTIMATORS[choice(text.partition("(")[0].strip(), ESTIMATORS, "estimator")]
+        estimator = _called(entry, text, names)
     else:
-        raise InputError(f"write it as {entry.name}, without ({arguments}")
-    estimator = replace(entry, name=text, psi=psi)
+        text = as_text(score)
+        estimator = Estimator(" ".join(text.split()), read(text, "the score", names))
     estimator.score.check()
-    return estimator
+    if score is None:
+        return estimator
+    # A quantile's or an expectile's score has all that its estimator has, however it is written.
+    if estimator.score.level is not None:
+        entry = ESTIMATORS["ivqr" if has_instruments else "qr"]
+    elif estimator.score.degree == 1:
+        entry = ESTIMATORS["expectile"]
+    else:
+        return estimator
+    return replace(entry, name=estimator.name, psi=estimator.psi)
+
+
+def _called(entry: Estimator, text: str, names: Mapping[str, sp.Expr]) -> Estimator:
+    calls: list[sp.Expr] = []
+
+    def call(*arguments: sp.Expr, **keywords: sp.Expr) -> sp.Expr:
+        calls.append(_with_arguments(entry, *arguments, **keywords))
+        return calls[-1]
+
+    if "(" in text and not entry.name.isidentifier():
+        raise InputError(f"{entry.name} takes no arguments")
+    psi = read(text, "the estimator", names, {entry.name: call}) if "(" in text else call()
+    if psi != calls[-1]:  # as in "qr() + u", for which the entry's solver would be wrong
+        raise InputError(
+            f"{quoted(text)} is no estimator's name; a formula is for {option('score')}"
+        )
+    return replace(entry, name=text, psi=psi)
 
 
 def _with_arguments(entry: Estimator, /, *arguments: sp.Expr, **keywords: sp.Expr) -> sp.Expr:

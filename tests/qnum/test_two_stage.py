@@ -3,7 +3,6 @@ import pytest
 from scipy import optimize, stats
 
 from qnum import fit_partial_probit
-from qnum.estimators import composite
 from qnum.estimators.base import Data
 from qnum.estimators.choice import solver_for
 from qnum.inference.covariances import long_run_covariance
@@ -62,8 +61,8 @@ def test_simulation_finds_the_probability_limits_within_4_se(estimator, error, v
 def test_estimated_errors_match_the_spread_across_samples(stage):
     design = kim_muller(first_stage=stage, q=0.6)
     data = samples.draw_kim_muller(design, 0.4, generator(2), 400, 800)
-    fit = composite.fit_composite(data, 0.4, design.options, with_influence=True)
-    se = np.sqrt(np.einsum("rjj->j", long_run_covariance(fit.influence, 0)) / 400)
+    fit = solver_for(design.estimator, read_tau(0.4), design.options).fit(data)
+    se = np.sqrt(np.einsum("rjj->j", long_run_covariance(fit.solver.influence(fit), 0)) / 400)
     assert se == pytest.approx(fit.coef.std(axis=0), rel=4 / np.sqrt(2 * 400))
 
 
@@ -86,8 +85,8 @@ def test_two_endogenous_regressors_get_consistent_slopes():
     Y, ones = z[:, :2] + z[:, 2:] + shocks[:, :2], np.ones((20_000, 1))
     y = Y @ [1.0, -2.0] + shocks.sum(axis=1)
     data = Data(y[None], np.hstack([ones, Y])[None], np.hstack([ones, z])[None])
-    fit = composite.fit_composite(data, 0.3, TwoStageOptions(q="estimated"), with_influence=True)
-    se = np.sqrt(np.diag(long_run_covariance(fit.influence, 0)[0]))
+    fit = solver_for(ESTIMATORS["2sqr"], read_tau(0.3), TwoStageOptions(q="estimated")).fit(data)
+    se = np.sqrt(np.diag(long_run_covariance(fit.solver.influence(fit), 0)[0]))
     assert (abs(fit.coef[0, 1:] - [1, -2]) < 4 * se[1:]).all() and se.max() < 0.03
 
 
