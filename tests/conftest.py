@@ -1,8 +1,6 @@
-import json
 import os
 import shutil
 import subprocess
-from pathlib import Path
 
 import pytest
 from derive_time import LAWS
@@ -13,15 +11,6 @@ settings.register_profile(
 )
 settings.register_profile("deep", settings.get_profile("quick"), max_examples=5000)
 settings.load_profile("quick")
-
-
-@pytest.fixture(scope="session")
-def reference():
-    """Values computed apart from the project, where they lie beside the checkout."""
-    path = Path(__file__).parents[2] / "shared" / "reference.json"
-    if not path.exists():
-        pytest.skip("the folder of reference values is not beside the checkout")
-    return json.loads(path.read_text(encoding="utf-8"))
 
 
 @pytest.fixture

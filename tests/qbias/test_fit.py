@@ -10,11 +10,7 @@ import qbias
 from qnum import fit_expectile, fit_quantile
 from qsym import InputError
 
-DATA = Path(__file__).parents[3] / "shared" / "data"
 TAUS = [0.1, 0.25, 0.5, 0.75, 0.9]
-needs_data = pytest.mark.skipif(
-    not DATA.exists(), reason="the data folder is not beside the checkout"
-)
 
 
 def frame(seed=0, n=150):
@@ -27,15 +23,23 @@ def frame(seed=0, n=150):
     )
 
 
-def test_engel_matches_the_published_correction(reference):
-    entries = reference[
-        "Engel data in thousands, foodexp ~ income, finite-difference correction as published"
+def test_engel_matches_the_published_correction():
+    """Section 3.4 of Franguridi, Gafarov and Wüthrich (2024), computed apart from this code."""
+    expected = [  # the intercept and the slope at each tau, for data in thousands
+        [0.110142, 0.0512794, -0.00412338, -0.000807488, -0.00149966],
+        [0.401766, 0.0704232, 0.00658075, 0.0028031, -0.000336467],
+        [0.0954835, 0.0230721, 0.00104789, -0.000348901, 0.00333222],
+        [0.474103, 0.0289475, -0.000928932, 0.00112191, -0.00521125],
+        [0.0814822, 0.025615, -0.00359787, 0.0, -0.00489744],
+        [0.560181, 0.033584, 0.00505286, 0.0, 0.00666364],
+        [0.0623966, 0.0235452, 0.000268815, 0.00051286, 0.00508844],
+        [0.644014, 0.0309684, -0.000643312, -0.00125598, -0.00663217],
+        [0.0673509, 0.0207285, 0.00190282, 0.00169685, 0.00732072],
+        [0.686299, 0.0251167, -0.00143203, -0.00326603, -0.00834003],
     ]
     found = qbias.fit("engel", tau=TAUS).tidy()
-    for key in ("estimate", "se", "moment_part", "kappa_part", "hessian_part"):
-        assert found[key].tolist() == pytest.approx(
-            np.ravel([entry[key] for entry in entries]), rel=6e-6
-        )
+    columns = ["estimate", "se", "moment_part", "kappa_part", "hessian_part"]
+    assert found[columns].to_numpy() == pytest.approx(np.array(expected), rel=6e-6)
     assert (found["bias"].abs() / found["se"]).max() == pytest.approx(0.53, abs=0.005)
 
 
@@ -282,34 +286,70 @@ def test_the_command_writes_its_files(cli, pdflatex):
     pdflatex(Path("out/table.tex"))
 
 
-@needs_data
-def test_the_fulton_fish_market():
-    found = qbias.fit(DATA / "fulton.txt", "q ~ [p ~ Stormy]", tau=[0.25, 0.75])
+def test_a_demand_curve_in_a_file_of_padded_columns(tmp_path):
+    """Laid out as Graddy's Fulton fish market data. The elasticity is -1.1; storms move supply."""
+    rng = np.random.default_rng(0)
+    stormy, (demand, supply) = rng.random(111) < 0.3, rng.normal(0, 0.2, (2, 111))
+    p = -0.4 + stormy + demand + supply
+    lines = ['\t\t"Stormy"\t\t\t"p"\t\t"q"']
+    lines += [
+        f"\t {s:8d} {price:22.7f} {8.3 - 1.1 * price + shock:22.6f}"
+        for s, price, shock in zip(stormy.astype(int), p, demand, strict=True)
+    ]
+    path = tmp_path / "market.txt"
+    path.write_text("\n".join(lines))
+    found, peer = (
+        qbias.fit(data, "q ~ [p ~ Stormy]", tau=[0.25, 0.75])
+        for data in (path, pd.read_csv(path, sep=r"\s+"))
+    )
+    pd.testing.assert_frame_equal(found.tidy(), peer.tidy())
     assert found.data["n_used"] == 111
+    # The estimate's standard error is about 0.06.
     assert all(-1.5 < row["estimate"] < -0.7 for row in found.rows if row["term"] == "p")
 
 
-@needs_data
+def monthly_series():
+    rng, months = np.random.default_rng(0), pd.date_range("1940", "2000", freq="MS")
+    index = np.exp(np.linspace(2, 8, months.size) + rng.normal(0, 0.2, months.size))
+    return months, index.round(2), rng.uniform(0.2, 1, months.size)
+
+
+def as_welch_and_goyal(path):
+    """Saved by a spreadsheet: decimal commas, spaced thousands, NaN, and rows below the data."""
+    months, index, ratio = monthly_series()
+    ratio[:24] = np.nan
+    lines = ["yyyymm;Index;b/m;IndProd"]
+    for month, level, value in zip(months, index, ratio, strict=True):
+        line = f"{month:%Y%m};{level:,.2f};{value:.10f};18.5542"
+        lines.append(line.replace(",", " ").replace(".", ",").replace("nan", "NaN"))
+    path.write_bytes("\r\n".join([*lines, ";;;110,1185", ";;;109,5631"]).encode())
+    return pd.read_csv(path, sep=";", decimal=",")
+
+
+def as_shiller(path):
+    """Dates as text, and the latest dividends written as 0."""
+    months, index, ratio = monthly_series()
+    dividend = np.where(months < "1998", index * ratio / 20, 0).round(4)
+    pd.DataFrame({"Date": months, "SP500": index, "Dividend": dividend}).to_csv(path, index=False)
+    return pd.read_csv(path)
+
+
 @pytest.mark.parametrize(
-    ("name", "formula", "subset", "reading"),
+    ("write", "formula", "subset"),
     [
-        (
-            "goyal_welch.csv",
-            "Index ~ `b/m`",
-            "195201 <= yyyymm <= 198912",
-            {"sep": ";", "decimal": ","},
-        ),
-        ("shiller.csv", "SP500 ~ log(Dividend)", "'1952' <= Date < '1990'", {}),
+        (as_welch_and_goyal, "Index ~ `b/m`", "195201 <= yyyymm <= 198912"),
+        (as_shiller, "SP500 ~ log(Dividend)", "'1952' <= Date < '1990'"),
     ],
 )
-def test_published_files_are_read_as_they_are(name, formula, subset, reading):
-    found = qbias.fit(DATA / name, formula)
-    peer = qbias.fit(pd.read_csv(DATA / name, **reading), formula)
+def test_files_are_read_as_their_publishers_save_them(write, formula, subset, tmp_path):
+    path = tmp_path / "monthly.csv"
+    peer = qbias.fit(write(path), formula)
+    found = qbias.fit(path, formula)
     pd.testing.assert_frame_equal(found.tidy(), peer.tidy())
     assert found.data["n_dropped"] == peer.data["n_dropped"] > 0
     for estimator in ("qr", "expectile"):
         rolled = qbias.fit(
-            DATA / name, formula, estimator=estimator, subset=subset, horizon=12, window=100
+            path, formula, estimator=estimator, subset=subset, horizon=12, window=100
         )
         assert (rolled.data["n_used"], len(rolled.data["last_rows"])) == (444, 345)
         assert all(row["mse_second"] > 0 for row in rolled.rows)

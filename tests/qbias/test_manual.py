@@ -8,6 +8,8 @@ from qbias.output import markdown
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 TEXT = "\n".join(page.read_text(encoding="utf-8") for page in PAGES)
+# The examples that the manual gives as refuted. Every other one ends with status 0.
+REFUTED = {"verify wang-quantile"}
 
 
 def blocks(language):
@@ -17,7 +19,8 @@ def blocks(language):
 @pytest.mark.parametrize("line", sorted(set(re.findall(r"^\$ qbias (.*)", TEXT, re.MULTILINE))))
 def test_each_command_runs(cli, line):
     run = cli(line)
-    assert run.status in (0, 1) and run.out
+    assert run.status == (1 if line in REFUTED else 0)
+    assert run.out
 
 
 @pytest.mark.parametrize("code", blocks("python"), ids=lambda code: code.split("\n")[-2][:30])
