@@ -42,10 +42,10 @@ def single(y: ArrayLike, X: ArrayLike, name: str = "X") -> tuple[Floats, Floats]
         if not np.isfinite(values).all():
             row = np.argwhere(~np.isfinite(values))[0, 0]
             raise InputError(f"{label} has a missing or infinite value in row {row}")
-    for column in np.flatnonzero(spanned_columns(X)):
+    if (spanned := spanned_columns(X)).any():
         raise InputError(
-            f"{name} is collinear: column {column} is zero or a combination of the columns "
-            "before it"
+            f"{name} is collinear: column {spanned.argmax()} is zero or a combination of the "
+            "columns before it"
         )
     return y, X
 

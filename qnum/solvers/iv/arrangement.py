@@ -13,9 +13,8 @@ def whitened(X: Floats) -> tuple[Floats, Floats, np.ndarray]:
     """X = Q R with Q′Q = n I, and which samples have full rank. R is I for the others."""
     n, k = X.shape[1:]
     R = np.linalg.qr(X, mode="r") / np.sqrt(n)
-    usable = (np.abs(np.diagonal(R, axis1=1, axis2=2)) > 1e-12 * np.linalg.norm(R, axis=1)).all(
-        axis=1
-    )
+    diagonal = np.abs(np.diagonal(R, axis1=1, axis2=2))
+    usable = (diagonal > 1e-12 * np.linalg.norm(R, axis=1)).all(axis=1)
     R[~usable] = np.eye(k)
     return X @ np.linalg.inv(R), R, usable
 
@@ -49,20 +48,14 @@ def arrange(y: Floats, W: Floats, Z: Floats, tau: float, box: Floats | None) -> 
     residuals = y - times(W, origin)
     sizes = np.abs(residuals)
     # Residuals that are only rounding must not set the unit, or ties would stop being ties.
-    unit = np.maximum(
-        np.partition(sizes, 3 * n // 4, axis=1)[:, 3 * n // 4],
-        1e-3 * np.abs(y).mean(axis=1).clip(max=1e3 * sizes.mean(axis=1)),
-    )
-    unit = np.where(
-        unit > 1e-9 * np.abs(y).mean(axis=1), unit, np.abs(y).mean(axis=1) + (unit == 0)
-    )
+    typical = np.abs(y).mean(axis=1)
+    quartile = np.partition(sizes, 3 * n // 4, axis=1)[:, 3 * n // 4]
+    unit = np.maximum(quartile, 1e-3 * typical.clip(max=1e3 * sizes.mean(axis=1)))
+    unit = np.where(unit > 1e-9 * typical, unit, np.where(unit == 0, typical + 1, typical))
     frame = np.linalg.inv(R) * unit[:, None, None]
     rows = np.zeros((reps, n + (0 if box is None else 2 * k), k + 1 + Z.shape[2]))
-    rows[:, :n, :k], rows[:, :n, k], rows[:, :n, k + 1 :] = (
-        white,
-        -residuals / unit[:, None],
-        instruments,
-    )
+    rows[:, :n, :k], rows[:, :n, k + 1 :] = white, instruments
+    rows[:, :n, k] = -residuals / unit[:, None]
     if box is not None:
         rows[:, n:, :k] = np.concatenate([-frame, frame], axis=1)
         rows[:, n:, k] = np.concatenate([box[:, 0] - origin, origin - box[:, 1]], axis=1)

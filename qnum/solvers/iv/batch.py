@@ -96,9 +96,9 @@ def _orders(k: int) -> NDArray[np.int64]:
 def _goals(laid: Arrangement, corner: str) -> Floats:
     """What a rule minimises, in turn: the mean fit and each coefficient, or the reverse."""
     goals = np.concatenate([laid.mean_row[:, None], laid.frame], axis=1)
-    goals /= np.maximum(
-        np.abs(goals).max(axis=2, keepdims=True), 1e-5 * (np.arange(goals.shape[1]) == 0)[:, None]
-    )
+    sizes = np.abs(goals).max(axis=2, keepdims=True)
+    sizes[:, 0] = np.maximum(sizes[:, 0], 1e-5)  # the mean row may be zero but for rounding
+    goals /= sizes
     ordered = goals[:, ::-1] if corner in ("left", "right") else goals
     return np.ascontiguousarray(-ordered if corner in ("upper", "right") else ordered)
 
@@ -111,22 +111,18 @@ def minimise(
     orders, laid = _orders(k), arrange(y, W, Z, tau, box)
     keys = np.random.default_rng(0).integers(-(2**62), 2**62, laid.rows.shape[1])
     typical_row = np.linalg.norm(np.linalg.norm(laid.root, axis=1), ord=norm, axis=1)
-    inputs = (
-        laid.start,
-        laid.root,
-        transposed(np.linalg.inv(laid.root)).copy(),
-        laid.steer,
-        _goals(laid, corner),
+    dual, goals = transposed(np.linalg.inv(laid.root)).copy(), _goals(laid, corner)
+    inputs = laid.rows, laid.start, laid.root, dual, laid.steer, goals, 0.4 * typical_row
+    settings = search.Settings(
+        n, norm, keys, orders, (0,) * k, (0,) * width, corner == "centre", stop
     )
     answers, bases = np.zeros((reps, 6, width)), np.full((reps, k), -1, dtype=np.int64)
     outcomes = np.zeros((reps, 4))
 
     def solve(part: slice, capacity: int) -> None:
-        search.solve(
-            laid.rows[part], n, *(each[part] for each in inputs), 0.4 * typical_row[part], norm,
-            corner == "centre", keys, orders, capacity, stop, answers[part], bases[part],
-            outcomes[part], (0,) * k, (0,) * width,
-        )  # fmt: skip
+        samples = search.Samples(*(each[part] for each in inputs))
+        outputs = search.Answers(answers[part], bases[part], outcomes[part])
+        search.solve(samples, settings, outputs, capacity)
 
     if timer is not None:
         solve(slice(0), 1)  # compile before the clock starts
@@ -140,11 +136,9 @@ def minimise(
 
     failed = outcomes[:, search.STATUS] == search.EMPTY
     answers[failed], outcomes[failed, : search.CELLS] = np.nan, np.nan
-    point, moments = (
-        (search.CENTRE, search.CELL_MOMENTS)
-        if corner == "centre"
-        else (vertices.CORNER, vertices.HALF)
-    )
+    point, moments = vertices.CORNER, vertices.HALF
+    if corner == "centre":
+        point, moments = search.CENTRE, search.CELL_MOMENTS
     return IVBatch(
         coef=laid.origin + times(laid.frame, answers[:, point, :k]),
         objective=outcomes[:, search.LEAST] / n,

@@ -129,6 +129,5 @@ def _on_fit(y: Floats, W: Floats, vertex: Floats) -> NDArray[np.bool_]:
     """The search's own test for a tie, in the data's units."""
     sizes, terms = np.abs(y - W @ vertex), np.abs(y) + np.abs(W) @ np.abs(vertex)
     unit = max(np.quantile(sizes, 0.75), 1e-3 * sizes.mean())
-    return sizes <= 1e-10 * unit + 1e-14 * (
-        terms + np.median(terms) + terms.mean() * (unit < 1e-9 * terms.mean())
-    )
+    floor = terms.mean() if unit < 1e-9 * terms.mean() else 0.0
+    return sizes <= 1e-10 * unit + 1e-14 * (terms + np.median(terms) + floor)

@@ -37,11 +37,12 @@ def iv_single(y: ArrayLike, W: ArrayLike, Z: ArrayLike) -> tuple[Floats, Floats,
 
 def weak_instruments(W: Floats, Z: Floats) -> list[str]:
     strength = instrument_strength(W, Z)
-    message = (
-        f"the instruments are weak or unrelated to a regressor (first-stage F = {strength:.2g}, "
-        f"below {_WEAK_F:g}), so the estimate is unreliable"
-    )
-    return [message] * (strength < _WEAK_F)
+    if strength < _WEAK_F:
+        return [
+            "the instruments are weak or unrelated to a regressor (first-stage F = "
+            f"{strength:.2g}, below {_WEAK_F:g}), so the estimate is unreliable"
+        ]
+    return []
 
 
 def instrument_strength(W: Floats, Z: Floats) -> float:

@@ -35,6 +35,23 @@ class Problem(NamedTuple):
     norm: float
     keys: Integers
     orders: Integers
+    ks: Size
+    ls: Size
+
+
+class Box(NamedTuple):
+    """The points from `low` to `high` on one face of the cube. The rows `index[:m]` cross it.
+
+    `middle` is the sum of z with each of those counted as one half; `key` names the others' sides.
+    """
+
+    low: Floats
+    high: Floats
+    face: int
+    index: Integers
+    m: int
+    middle: Floats
+    key: int
 
 
 class Found(NamedTuple):
@@ -62,13 +79,12 @@ def norm_of(matrix: Floats, vector: Floats, norm: float, ls: Size) -> float:
         for b in range(len(ls)):
             entry += matrix[b, a] * vector[b]
         entry = abs(entry)
-        total = (
-            total + entry
-            if norm == 1
-            else total + entry * entry
-            if norm == 2
-            else max(total, entry)
-        )
+        if norm == 1:
+            total += entry
+        elif norm == 2:
+            total += entry * entry
+        else:
+            total = max(total, entry)
     return math.sqrt(total) if norm == 2 else total
 
 
@@ -110,7 +126,7 @@ def _is_inside(theta: Floats, low: Floats, high: Floats, face: int, ks: Size) ->
         return False
     for a in range(k + 1):
         value = theta[a] if a < k else 1.0
-        margin = 1e-10 * (abs(value) + (a < k))
+        margin = 1e-10 * (abs(value) + 1.0 if a < k else 1.0)
         if value < low[a] * size - margin or value > high[a] * size + margin:
             return False
     return True
@@ -138,21 +154,14 @@ def _record(found: Found, value: float, cell: int, vertex: int) -> int:
 
 @compiled
 def _visit_cells(
-    problem: Problem,
-    found: Found,
-    scratch: Scratch,
-    index: Integers,
-    ties: int,
-    key: int,
-    ks: Size,
-    ls: Size,
+    problem: Problem, found: Found, scratch: Scratch, index: Integers, ties: int, key: int
 ) -> None:
     """Leave the vertex along the basis's edges, each step far shorter than the one before.
 
     A tied row takes the side that the first edge not parallel to it gives. Over all bases, orders
     and directions this reaches each cell around the vertex, and nothing that is not a cell.
     """
-    k, width = len(ks), len(ls)
+    k, width = len(problem.ks), len(problem.ls)
     rows, half, moments = problem.rows, scratch.vectors[HALF], scratch.vectors[MOMENTS]
     vertex = 0
     for t in range(ties):
@@ -169,12 +178,13 @@ def _visit_cells(
                     step = scratch.coordinates[t, edge] * (1 if bits >> edge & 1 else -1)
                     side = step if step != 0.0 else side
                 allowed &= row < problem.n or side < 0.0
-                cell += problem.keys[row] * (side > 0.0)
+                cell += problem.keys[row] if side > 0.0 else 0
                 for a in range(width):
                     moments[a] += math.copysign(0.5, side) * rows[row, k + 1 + a]
             if not allowed:
                 continue
-            place = _record(found, norm_of(problem.root, moments, problem.norm, ls), cell, vertex)
+            value = norm_of(problem.root, moments, problem.norm, problem.ls)
+            place = _record(found, value, cell, vertex)
             if place < 0:
                 continue
             for a in range(width):
@@ -190,28 +200,19 @@ def _visit_cells(
 
 
 @compiled
-def _visit_vertex(
-    problem: Problem,
-    found: Found,
-    scratch: Scratch,
-    index: Integers,
-    m: int,
-    middle: Floats,
-    key: int,
-    ks: Size,
-    ls: Size,
-) -> None:
-    k = len(ks)
+def _visit_vertex(problem: Problem, found: Found, scratch: Scratch, box: Box) -> None:
+    """Give each crossing row its side of the vertex, and visit the cells among those that tie."""
+    k, width, index, key = len(problem.ks), len(problem.ls), box.index, box.key
     rows, theta, half = problem.rows, scratch.vectors[CORNER], scratch.vectors[HALF]
-    for a in range(len(ls)):
-        half[a] = middle[a]
+    for a in range(width):
+        half[a] = box.middle[a]
     reach, stretch = 1.0, 0.0
     for a in range(k):
         reach += abs(theta[a])
         for b in range(k):
             stretch += abs(scratch.inverse[a, b])
     ties = 0
-    for i in range(m):
+    for i in range(box.m):
         row = index[i]
         gap = rows[row, k]
         for a in range(k):
@@ -228,20 +229,16 @@ def _visit_vertex(
         elif row >= problem.n and gap > 0.0:
             return
         else:
-            key += problem.keys[row] * (gap > 0.0)
-            for a in range(len(ls)):
+            key += problem.keys[row] if gap > 0.0 else 0
+            for a in range(width):
                 half[a] += math.copysign(0.5, gap) * rows[row, k + 1 + a]
-    _visit_cells(problem, found, scratch, index, ties, key, ks, ls)
+    _visit_cells(problem, found, scratch, index, ties, key)
 
 
 @compiled
-def visit_box(
-    problem: Problem, found: Found, scratch: Scratch, index: Integers, m: int,
-    middle: Floats, key: int,
-    low: Floats, high: Floats, face: int, stop: Integers, ks: Size, ls: Size,
-) -> None:  # fmt: skip
-    """`index[:m]` are the rows that cross the box; `middle` counts each of them as one half."""
-    k = len(ks)
+def visit_box(problem: Problem, found: Found, scratch: Scratch, box: Box, stop: Integers) -> None:
+    """Try each k of the rows that cross the box, and visit their vertex if it lies inside."""
+    k, ks, index, m = len(problem.ks), problem.ks, box.index, box.m
     rows, chosen, theta = problem.rows, scratch.chosen, scratch.vectors[CORNER]
     for j in range(k):
         chosen[j] = j
@@ -251,8 +248,8 @@ def visit_box(
                 theta[a] = 0.0
                 for j in range(k):
                     theta[a] -= scratch.inverse[a, j] * rows[index[chosen[j]], k]
-            if _is_inside(theta, low, high, face, ks):
-                _visit_vertex(problem, found, scratch, index, m, middle, key, ks, ls)
+            if _is_inside(theta, box.low, box.high, box.face, ks):
+                _visit_vertex(problem, found, scratch, box)
         last = k - 1
         while last > 0 and chosen[last] == m - k + last:
             last -= 1
