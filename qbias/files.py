@@ -45,13 +45,9 @@ def read_bytes(path: Path, limit: int) -> bytes:
 def decode(raw: bytes, encoding: str | None = None) -> str:
     """Text with plain line ends: UTF-8, or UTF-16 or UTF-32 as the bytes show, unless told."""
     zeros = [raw[i:2000:2].count(0) for i in (0, 1)]
-    unmarked = (
-        "utf-8-sig"
-        if 4 * max(zeros) <= min(len(raw), 2000)
-        else "utf-16-be"
-        if zeros[0] > zeros[1]
-        else "utf-16-le"
-    )
+    unmarked = "utf-8-sig"
+    if 4 * max(zeros) > min(len(raw), 2000):
+        unmarked = "utf-16-be" if zeros[0] > zeros[1] else "utf-16-le"
     chosen = encoding or next((name for mark, name in _MARKS if raw.startswith(mark)), unmarked)
     try:
         text = raw.decode(chosen)

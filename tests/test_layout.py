@@ -75,6 +75,10 @@ def test_no_modules_import_each_other(package):
     )
 
 
+def test_no_module_imports_a_facade_of_its_own_package():
+    assert not [m for m, others in import_graph().items() if m.partition(".")[0] in others]
+
+
 @pytest.mark.parametrize("package", ["qsym", "qnum"])
 def test_no_folders_import_each_other(package):
     def folder(module):
@@ -87,7 +91,7 @@ def test_no_folders_import_each_other(package):
     assert cycle(graph) is None
 
 
-@pytest.mark.parametrize("package", ["qsym", "qbias"])
+@pytest.mark.parametrize("package", PACKAGES)
 def test_few_files_lie_loose(package):
     assert len([path for path in (ROOT / package).iterdir() if path.is_file()]) <= 10
 

@@ -43,10 +43,8 @@ def _row_case(keys: list[str], values: list[str]) -> Case:
 
 
 def _read_rows(table: PrintedTable, columns: int) -> list[list[str]]:
-    lines, keys = (
-        [line.split() for line in table.rows.splitlines() if line.strip()],
-        len(table.keys),
-    )
+    lines = [line.split() for line in table.rows.splitlines() if line.strip()]
+    keys = len(table.keys)
     if not (lines and columns and keys):
         raise InputError("a table needs keys, columns and rows")
     width = keys + columns if len(lines[0]) > keys else keys

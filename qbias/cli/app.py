@@ -55,17 +55,21 @@ def _count_cases(label: str, done: int, total: int) -> None:
 
 
 def _report(name: str, out: Path | None, options: dict[str, Any]) -> Any:
-    import qbias
     from qbias.files import CHECKPOINT
     from qbias.output.terminal import progress_bar
 
     if name == "fit":
-        return qbias.fit(**options)
+        from qbias.commands.fit import fit
+
+        return fit(**options)
+    from qbias.commands import studies
+
     if name == "derive":
         with progress_bar("cases") as bar:
-            return qbias.derive(progress=bar or _count_cases, **options)
+            return studies.derive(progress=bar or _count_cases, **options)
+    command = studies.simulate if name == "simulate" else studies.verify
     with progress_bar() as bar:
-        return getattr(qbias, name)(progress=bar, checkpoint=out and out / CHECKPOINT, **options)
+        return command(progress=bar, checkpoint=out / CHECKPOINT if out else None, **options)
 
 
 def _run(name: str, json: bool | None, out: Path | None, **options: Any) -> NoReturn:
@@ -77,7 +81,10 @@ def _run(name: str, json: bool | None, out: Path | None, **options: Any) -> NoRe
         try:
             written = report.save(out) if out is not None else []
         finally:
-            typer.echo(report.to_json()) if json else report.show()
+            if json:
+                typer.echo(report.to_json())
+            else:
+                report.show()
     if written:
         typer.echo(f"\nWrote {', '.join(path.name for path in written)} into {out}", err=True)
     raise typer.Exit(report.exit_status)
@@ -141,11 +148,12 @@ def _appendix(
         with progress_bar() as progress:
             data = appendix(*studies or (), out=out, progress=progress, **_given(options))
     except NotSaved as error:
-        _print_json(error.data) if json else show(error.data)
+        print_result = _print_json if json else show
+        print_result(error.data)
         raise
     if json:
         _print_json(data)
-    written = data["files"] + ["appendix.pdf"] * bool(options["pdf"])
+    written = [*data["files"], "appendix.pdf"] if options["pdf"] else data["files"]
     typer.echo(f"Wrote {', '.join(written)} into {out}", err=bool(json))
 
 
@@ -217,15 +225,13 @@ def _run_as_command(arguments: list[str] | None) -> int:
     except Exception as error:
         from qsym.core.errors import QbiasError
 
+        status = BAD_INPUT
         if hasattr(error, "format_message"):  # a usage error, whichever parser Typer has inside
-            message, status = error.format_message(), BAD_INPUT
+            message = error.format_message()
         elif isinstance(error, QbiasError):
-            message, status = str(error), BAD_INPUT
+            message = str(error)
         elif isinstance(error, OSError) and error.errno in _NO_ROOM:
-            message, status = (
-                f"cannot write {error.filename or 'a file'}: {error.strerror}",
-                BAD_INPUT,
-            )
+            message = f"cannot write {error.filename or 'a file'}: {error.strerror}"
         elif os.environ.get("QBIAS_TRACEBACK"):
             raise
         else:

@@ -46,15 +46,19 @@ def _blocks(part: Record, label: str, figure: str | None) -> Iterator[Block]:
     yield Heading("Model and conditions")
     yield Items(result["design"])
     is_expanded = result["command"] != "fit" and not result.get("two_stage")
-    if conditions := [_MODEL] * is_expanded + part["conditions"]:
+    conditions = [_MODEL, *part["conditions"]] if is_expanded else part["conditions"]
+    if conditions:
         yield Paragraph(" ".join(conditions), symbols=True)
     for heading, steps in (("Derivation", part["steps"]), ("Proposition", part["proposition"])):
-        yield from [Heading(heading, label=f"{label}:{heading.lower()}")] * bool(steps)
+        if steps:
+            yield Heading(heading, label=f"{label}:{heading.lower()}")
         for step in steps:
             yield Paragraph(step["text"], step["title"], symbols=True)
-            yield from [Equations(step["latex"])] if step["latex"] else []
+            if step["latex"]:
+                yield Equations(step["latex"])
     found = tables(result)
-    yield from [Heading("Results")] * bool(found or figure)
+    if found or figure:
+        yield Heading("Results")
     yield from (Tabulated(table, f"{label}:table{i}") for i, table in enumerate(found, 1))
     yield from (Paragraph(f"Note: {note}", small=True) for note in result["notes"])
     if figure:
@@ -62,7 +66,8 @@ def _blocks(part: Record, label: str, figure: str | None) -> Iterator[Block]:
         yield Picture(figure, caption, f"{label}:figure", symbols=True)
     yield Heading("Reproduction")
     yield Paragraph(_reproduction(result))
-    yield from [Command(part["command"])] if part["command"] else []
+    if part["command"]:
+        yield Command(part["command"])
 
 
 def files(parts: list[Record], prefix: str) -> dict[str, bytes]:

@@ -4,10 +4,9 @@ import shlex
 from pathlib import Path
 from typing import Any
 
-import qbias
+from qbias.commands import fit, studies
 from qbias.files import slug
 from qbias.results.records import Record
-from qbias.results.report import Report
 from qbias.results.saved import is_saved, read_saved
 from qbias.study.fit_settings import built_in_fits
 from qbias.study.reading import read_study_file
@@ -44,8 +43,8 @@ def first_parts(source: Path) -> list[Record]:
         "formula" in read_study_file(source) if source.is_file() else str(source) in built_in_fits()
     )
     if is_fit:
-        return [_part(source.stem, qbias.fit(source).data, command=_command("fit", source, {}))]
-    report: Report = qbias.derive(source, steps=True)
+        return [_part(source.stem, fit.fit(source).data, command=_command("fit", source, {}))]
+    report = studies.derive(source, steps=True)
     sections = list(map(_typeset, report._sections))
     steps = len(report.data.get("steps", sections))
     return [
@@ -69,7 +68,7 @@ def verified(part: Record, source: Path, options: Record, **running: Any) -> Rec
     )
     if result["command"] != "derive" or not has_numbers:
         return part
-    report: Report = qbias.verify(source, **options, **running)
+    report = studies.verify(source, **options, **running)
     notes = [note for note in report.notes if note not in part["conditions"]]
     return part | {
         "result": report.data | {"notes": notes},

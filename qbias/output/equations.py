@@ -2,8 +2,9 @@
 
 import re
 import textwrap
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 
 import sympy as sp
 from sympy.printing.pretty.pretty import PrettyPrinter
@@ -14,6 +15,8 @@ from sympy.printing.str import StrPrinter
 from qsym.core.bounded import written_length
 from qsym.core.display import Equation, Step, rounded, terms, text
 from qsym.core.symbols import TAU, U
+
+Writer = Callable[[sp.Expr], str]
 
 _MOST_LINES = 30  # of equations; the design, the titles and the notes fill the rest of a screen
 _MOST_CHARACTERS = 1800  # of one equation
@@ -97,13 +100,15 @@ def drawn(
     sections: Sequence[Step], width: int, ascii_only: bool, at_any_length: bool
 ) -> list[list[str]]:
     """The text of each section's equations."""
+    written = partial(text, digits=6) if ascii_only else _flat
     with _unicode():
-        flat = [[_in_lines(each, width, ascii_only) for each in s.equations] for s in sections]
+        shown = [[_unless_too_long(each, written) for each in s.equations] for s in sections]
+        flat = [[_in_lines(each, width, written) for each in section] for section in shown]
         if ascii_only or not (at_any_length or _height(flat) <= _MOST_LINES / 2):
             return flat
         tall = [
-            [_drawing(each, lines, width) for each, lines in zip(s.equations, texts, strict=True)]
-            for s, texts in zip(sections, flat, strict=True)
+            [_drawing(each, lines, width) for each, lines in zip(section, texts, strict=True)]
+            for section, texts in zip(shown, flat, strict=True)
         ]
     return tall if at_any_length or _height(tall) <= _MOST_LINES else flat
 
@@ -114,30 +119,35 @@ def _height(sections: list[list[str]]) -> int:
 
 def _drawing(equation: Equation, flat: str, width: int) -> str:
     """In two dimensions, unless that is too wide."""
-    if _TOO_LONG in flat:
+    if equation.right is None:
         return flat
     tall = _in_two_dimensions(equation, width)
     return tall if max(map(len, tall.splitlines())) <= width else flat
 
 
-def _in_lines(equation: Equation, width: int, ascii_only: bool) -> str:
-    """With a long sum broken between its terms, and a long term at its spaces."""
-
-    def written(expression: sp.Expr) -> str:
-        return text(expression, 6) if ascii_only else _flat(expression)
-
+def _pieces(equation: Equation, written: Writer) -> list[str]:
+    """The left side with the first term, and each other term with its sign."""
     if equation.right is None:
-        pieces = [f"{written(equation.left)}: {equation.words}"]
-    elif written_length(equation.right) > _MOST_CHARACTERS:
-        pieces = [f"{written(equation.left)}: {_TOO_LONG}"]
-    else:
-        first, *others = map(written, terms(equation.right))
-        pieces = [f"{written(equation.left)} = {first}"]
-        pieces += [f"- {term[1:]}" if term[0] == "-" else f"+ {term}" for term in others]
-        if sum(map(len, pieces)) > _MOST_CHARACTERS:
-            pieces = [f"{written(equation.left)}: {_TOO_LONG}"]
-        elif equation.words:
-            pieces.append(f"  ({equation.words})")
+        return [f"{written(equation.left)}: {equation.words}"]
+    first, *others = map(written, terms(equation.right))
+    signed = [f"- {term[1:]}" if term[0] == "-" else f"+ {term}" for term in others]
+    return [f"{written(equation.left)} = {first}", *signed]
+
+
+def _unless_too_long(equation: Equation, written: Writer) -> Equation:
+    if equation.right is not None and (
+        written_length(equation.right) > _MOST_CHARACTERS
+        or sum(map(len, _pieces(equation, written))) > _MOST_CHARACTERS
+    ):
+        return Equation(equation.left, None, _TOO_LONG)
+    return equation
+
+
+def _in_lines(equation: Equation, width: int, written: Writer) -> str:
+    """With a long sum broken between its terms, and a long term at its spaces."""
+    pieces = _pieces(equation, written)
+    if equation.right is not None and equation.words:
+        pieces.append(f"  ({equation.words})")
     lines = [f"  {pieces[0]}"]
     for piece in pieces[1:]:
         if len(lines[-1]) + len(piece) < width:
@@ -151,8 +161,6 @@ def _in_lines(equation: Equation, width: int, ascii_only: bool) -> str:
 def _in_two_dimensions(equation: Equation, width: int) -> str:
     """With a long sum broken between its terms."""
     words = f"   ({equation.words})" if equation.words else ""
-    if equation.right is None:
-        return _in_lines(equation, width, False)
     printer = _Pretty({"use_unicode": True, "wrap_line": False, "full_prec": False})
     left = printer._print(rounded(equation.left))
     lines = [prettyForm(*prettyForm(*left.left("  ")).right(" = "))]

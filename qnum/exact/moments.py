@@ -73,12 +73,8 @@ def compute_with(
         unit = _first_order_sd(derivation, tau, n, tails)
         method = OneCoefficient(target, n, unit, effort, usable)
         values, errors = method.moments(min(tails.index, tails.rare))
-        bias, bias_error, mse, mse_error = (
-            values[:1],
-            errors[:1],
-            values[1:, None],
-            errors[1:, None],
-        )
+        bias, bias_error = values[:1], errors[:1]
+        mse, mse_error = values[1:, None], errors[1:, None]
     size: Floats = np.sqrt(np.diag(mse))
     bias_error = bias_error + 4 * EPSILON * np.abs(bias)
     mse_error = mse_error + 8 * EPSILON * np.outer(size, size)

@@ -99,7 +99,9 @@ class Quantiles:
         """The chance that rank r lies beyond t, its error, and that of r values below t."""
         below, above = (side[:, None] for side in self.law.sides(t))
         a, b = self.ranks, self.sizes + 1 - self.ranks
-        under, over = (special.betainc, special.betaincc)[::-sign]
+        under, over = special.betainc, special.betaincc
+        if sign > 0:
+            under, over = over, under
         chance = np.where(below < 0.5, under(a, b, below), over(b, a, above))
         between = np.where(
             below < 0.5,

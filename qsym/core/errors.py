@@ -50,8 +50,8 @@ def suggestion(word: str, choices: Iterable[str]) -> str:
     """The end of a message about an unknown name: the nearest choice, or all of them."""
     known = sorted(choices)
     by_lower_case = {choice.lower(): choice for choice in known}
-    for nearest in get_close_matches(word.lower(), by_lower_case, n=1):
-        return f"; did you mean {quoted(by_lower_case[nearest])}?"
+    if nearest := get_close_matches(word.lower(), by_lower_case, n=1):
+        return f"; did you mean {quoted(by_lower_case[nearest[0]])}?"
     listed = ", ".join(quoted(choice)[1:-1] for choice in known[:40])
     if len(known) > 40:
         listed += ", ..."

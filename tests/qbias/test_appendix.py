@@ -7,7 +7,6 @@ import pandas as pd
 import pytest
 import sympy as sp
 
-import qbias
 from qbias.output.escaping import prose
 from qbias.study.settings import built_in_studies
 from qsym.core.display import Equation, _with_named_sums
@@ -48,7 +47,7 @@ def test_fragments_of_two_runs_go_into_one_paper(small, cli, typeset):
 
 def test_saved_results_rebuild_the_same_files_without_computing(small, cli, monkeypatch):
     for name in ("derive", "verify"):
-        monkeypatch.setattr(qbias, name, pytest.fail, raising=False)
+        monkeypatch.setattr(f"qbias.commands.studies.{name}", pytest.fail)
     assert cli("appendix out/appendix.json --out again").status == 0
     first, second = ({p.name: p.read_bytes() for p in Path(d).iterdir()} for d in ("out", "again"))
     assert first == second

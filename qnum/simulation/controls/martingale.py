@@ -1,9 +1,16 @@
 """Control variates for the bias of IV quantile estimators, from a Newton search in the dark.
 
 Given the regressors and instruments, each row's pᵢ = F(uᵢ | w, z) is uniform. A Newton search on
-the sample moments learns, step by step, only on which side of the current fit each pᵢ lies. What
-a step finds, less what the earlier ones led it to expect, has mean zero whatever Jacobian the
-search uses, and these surprises make up most of the estimator's n^(−3/4) remainder.
+the sample moments learns, step by step, only on which side of the current fit each pᵢ lies. With
+Fᵢ and fᵢ the conditional law at the true fit, θ₀ = 0 and cᵢ = Fᵢ at first, step j is
+
+    θⱼ = θⱼ₋₁ − G⁻¹ mean zᵢ (1{pᵢ ≤ cᵢ} − τ) / max(1, j/2),    then cᵢ = Fᵢ + fᵢ wᵢ′θⱼ.
+
+The earlier steps leave pᵢ uniform on an interval (lowᵢ, highᵢ), to which cᵢ is clipped. So
+
+    surpriseⱼ = G⁻¹ mean zᵢ (1{pᵢ ≤ cᵢ} − (cᵢ − lowᵢ) / (highᵢ − lowᵢ))
+
+has mean zero whatever G is, and the surprises make up most of the estimator's n^(−3/4) remainder.
 """
 
 import numpy as np
@@ -26,7 +33,7 @@ def _surprises(
 ) -> Floats:
     """`start` and `slopes` give F at the true fit and its derivative; `scaled` is G⁻¹z / n.
 
-    The last entry is the part of (sample Jacobian − G) × (linear term) that joins different rows.
+    The last entry is G⁻¹ mean zᵢ fᵢ wᵢ′(θ₁ less row i's own term) − θ₁, which has mean zero too.
     """
     reps, k, n = W.shape
     out = np.zeros((_STEPS + 1, reps, k))

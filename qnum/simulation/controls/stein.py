@@ -5,9 +5,18 @@ Given X, the basis and each other row's side of the fit, the estimate D has the 
     exp l(D) ∝ Π_basis f(tᵢ) · Π_below F(tᵢ) · Π_above (1 − F(tᵢ)),    tᵢ = xᵢ′D / scaleᵢ,
 
 because whether such a vertex is optimal does not depend on D (Koenker and Bassett 1978). So
-div h + h·∇l has mean zero for every smooth field h. With h constant, linear and quadratic, these
-variables cancel the estimator's n^(−3/4) remainder, which the linear term leaves. They use the
-error's law and nothing from the expansion.
+div h + h·∇l has mean zero for every smooth field h. With rᵢ = xᵢ / scaleᵢ, and f and F at tᵢ,
+
+    ∇l = Σ_basis rᵢ f′/f + Σ_below rᵢ f/F − Σ_above rᵢ f/(1 − F).
+
+A = (Σ rᵢrᵢ′)⁻¹ τ(1 − τ)/f(0)² is about the inverse of −∇²l. With S = E r⊗r⊗r, and h a row of A
+times 1, an entry of D, or an entry of S[D, D], the identity gives
+
+    constant = A∇l,    linear = constant D′ + A,    quadratic = constant S[D, D]′ + 2 A S[D].
+
+They keep mean zero when multiplied by what is given, such as the mode A∇l(0), and they cancel the
+estimator's n^(−3/4) remainder, which the linear term leaves. They use the error's law and nothing
+from the expansion.
 """
 
 import numpy as np
@@ -158,8 +167,8 @@ class SteinControls:
         quadratic = constant[:, :, None] * _times(bend, fit)[:, None, :] + 2 * A @ bend
 
         signs = self._level - (errors < 0)
-        first = [constant, np.einsum("abc,rbc->ra", self._skew, linear), weighted_sums(rows, signs)]
-        first.append(_times(tilt, constant))
+        skewed = np.einsum("abc,rbc->ra", self._skew, linear)
+        first = [constant, skewed, weighted_sums(rows, signs), _times(tilt, constant)]
         second = [linear, outer(constant, mode), quadratic, tilt @ linear]
         second.append(weighted_products(rows, signs))
         if self._mean_products is not None:

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -111,13 +112,13 @@ def fit_ivqr(
     touches = ends is not None and bool(
         np.isclose(extent, ends, rtol=1e-9, atol=0)[np.isfinite(ends)].any()
     )
-    for message, applies in {
-        "the optimal cell is unbounded, so the data do not pin the estimate down": unbounded,
-        "the optimal cell touches the box, so a wider box may hold a better one": touches,
-        f"the optimum is not proven: the least norm may be lower by up to {gap:.3g}": not proven,
-    }.items():
-        if applies:
-            warnings.warn(message, QbiasWarning, stacklevel=2)
+    warn = partial(warnings.warn, category=QbiasWarning, stacklevel=2)
+    if unbounded:
+        warn("the optimal cell is unbounded, so the data do not pin the estimate down")
+    if touches:
+        warn("the optimal cell touches the box, so a wider box may hold a better one")
+    if not proven:
+        warn(f"the optimum is not proven: the least norm may be lower by up to {gap:.3g}")
     return IVFit(
         coef=coef, objective=objective, moments=moments, corner=vertex,
         zero_rows=np.flatnonzero(_on_fit(y, W, vertex)), below=below, extent=extent, cells=cells,

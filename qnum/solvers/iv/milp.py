@@ -39,7 +39,7 @@ def solve(
     free = np.abs(offset) < reach
     count, unit = int(free.sum()), np.abs(Z).mean(axis=0).max()
     slopes, offsets = (W * radius)[free] / reach[free, None], offset[free] / reach[free]
-    fixed = Z.T @ (~free * (offset >= 0) - tau) / unit
+    fixed = Z.T @ ((~free & (offset >= 0)) - tau) / unit
     sums, bounds = Z[free].T / unit, np.eye(width) if norm == 1 else np.ones((width, 1))
     # With gap = offset + slopes θ in [offset − 1, offset + 1]: e = 1 needs gap > 0, e = 0 gap < 0.
     matrix = sparse.block_array(

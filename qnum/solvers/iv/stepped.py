@@ -116,10 +116,8 @@ def fit_ivqr_newton(
     tau, (y, W, Z) = arrays.level(tau), iv_single(y, W, Z)
     if not 0 <= steps <= MAX_ITERATIONS:
         raise InputError(f"steps must be from 0 to {MAX_ITERATIONS}, not {steps}")
-    coef, slope = (
-        _checked(start, W.shape[1:], "start"),
-        _checked(jacobian, (Z.shape[1], W.shape[1]), "jacobian"),
-    )
+    coef = _checked(start, W.shape[1:], "start")
+    slope = _checked(jacobian, (Z.shape[1], W.shape[1]), "jacobian")
     coef = quantile_start(y, W, Z, tau) if coef is None else coef
     return as_estimate(newton_steps(y, W, Z, tau, coef, steps, slope), _SINGULAR)
 
