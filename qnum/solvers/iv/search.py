@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qnum.compiled import compiled
+from qnum.compiled import compiled, inner
 from qnum.solvers.iv.vertices import (
     BASIS,
     BEST,
@@ -78,7 +78,7 @@ class Answers(NamedTuple):
     outcomes: Floats
 
 
-@compiled
+@inner
 def _classify(
     problem: Problem, index: Integers, m: int, low: Floats, high: Floats, middle: Floats
 ) -> tuple[int, int]:
@@ -109,7 +109,7 @@ def _classify(
     return (-1 if outside else int(crossing)), key
 
 
-@compiled
+@inner
 def _is_beyond(problem: Problem, box: Box, dual: Floats, limit: float, work: Floats) -> bool:
     """Whether a plane parts the zonotope from the ball of that norm (Frank-Wolfe steps)."""
     k, width, rows, middle = len(problem.ks), len(problem.ls), problem.rows, box.middle

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qnum.compiled import compiled
+from qnum.compiled import inner
 from qsym.core.symbols import Floats
 
 Integers = NDArray[np.int64]
@@ -70,7 +70,7 @@ class Scratch(NamedTuple):
     chosen: Integers
 
 
-@compiled
+@inner
 def norm_of(matrix: Floats, vector: Floats, norm: float, ls: Size) -> float:
     """The norm of matrix′ × vector."""
     total = 0.0
@@ -88,7 +88,7 @@ def norm_of(matrix: Floats, vector: Floats, norm: float, ls: Size) -> float:
     return math.sqrt(total) if norm == 2 else total
 
 
-@compiled
+@inner
 def _invert(rows: Floats, index: Integers, chosen: Integers, inverse: Floats, ks: Size) -> bool:
     """Column j of the inverse moves the fit above chosen row j alone. False if there is none."""
     k = len(ks)
@@ -117,7 +117,7 @@ def _invert(rows: Floats, index: Integers, chosen: Integers, inverse: Floats, ks
     return True
 
 
-@compiled
+@inner
 def _is_inside(theta: Floats, low: Floats, high: Floats, face: int, ks: Size) -> bool:
     """Whether (θ, 1) is a positive multiple of a point of the box, whose `face` is fixed."""
     k = len(ks)
@@ -132,7 +132,7 @@ def _is_inside(theta: Floats, low: Floats, high: Floats, face: int, ks: Size) ->
     return True
 
 
-@compiled
+@inner
 def _record(found: Found, value: float, cell: int, vertex: int) -> int:
     """A free place for this corner of this cell, or -1 if it is no better or already there."""
     state = found.state
@@ -152,7 +152,7 @@ def _record(found: Found, value: float, cell: int, vertex: int) -> int:
     return count
 
 
-@compiled
+@inner
 def _visit_cells(
     problem: Problem, found: Found, scratch: Scratch, index: Integers, ties: int, key: int
 ) -> None:
@@ -199,7 +199,7 @@ def _visit_cells(
                     found.vectors[place, INWARD, a] += length * scratch.inverse[a, edge]
 
 
-@compiled
+@inner
 def _visit_vertex(problem: Problem, found: Found, scratch: Scratch, box: Box) -> None:
     """Give each crossing row its side of the vertex, and visit the cells among those that tie."""
     k, width, index, key = len(problem.ks), len(problem.ls), box.index, box.key
@@ -235,7 +235,7 @@ def _visit_vertex(problem: Problem, found: Found, scratch: Scratch, box: Box) ->
     _visit_cells(problem, found, scratch, index, ties, key)
 
 
-@compiled
+@inner
 def visit_box(problem: Problem, found: Found, scratch: Scratch, box: Box, stop: Integers) -> None:
     """Try each k of the rows that cross the box, and visit their vertex if it lies inside."""
     k, ks, index, m = len(problem.ks), problem.ks, box.index, box.m
@@ -258,7 +258,7 @@ def visit_box(problem: Problem, found: Found, scratch: Scratch, box: Box, stop: 
             chosen[j] = chosen[j - 1] + 1
 
 
-@compiled
+@inner
 def has_full_rank(rows: Floats, index: Integers, m: int, basis: Floats, ks: Size) -> bool:
     """Whether these rows can meet in a vertex at all (Gram-Schmidt, in `basis`)."""
     k, rank = len(ks), 0
