@@ -67,7 +67,9 @@ class Checker:
     def _check(self, case: Case, pending: list[PendingAnswer[Any]]) -> Check:
         check = Check(
             case=self._paper.departures(case),
-            **{key: case.get(key) for key in ("tau", "n", "term")},
+            tau=case.get("tau"),
+            n=case.get("n"),
+            term=case.get("term"),
             verdict=INCONCLUSIVE,
             reason=LEFT_OUT,
         )

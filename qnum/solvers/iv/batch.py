@@ -109,7 +109,7 @@ def minimise(
 ) -> IVBatch:  # fmt: skip
     (reps, n, k), width = W.shape, Z.shape[2]
     orders, laid = _orders(k), arrange(y, W, Z, tau, box)
-    keys = np.random.default_rng(0).integers(-(2**62), 2**62, laid.rows.shape[1])
+    keys = np.random.default_rng(0).integers(-(2**62), 2**62, size=laid.rows.shape[1:2])
     typical_row = np.linalg.norm(np.linalg.norm(laid.root, axis=1), ord=norm, axis=1)
     dual, goals = transposed(np.linalg.inv(laid.root)).copy(), _goals(laid, corner)
     inputs = laid.rows, laid.start, laid.root, dual, laid.steer, goals, 0.4 * typical_row

@@ -121,7 +121,7 @@ def _is_beyond(problem: Problem, box: Box, dual: Floats, limit: float, work: Flo
         for a in range(width):
             corner[a] = middle[a]
         for i in range(box.m):
-            row, along = np.uint64(box.index[i]), 0.0
+            row, along = np.uint64(box.crossing[i]), 0.0
             for a in range(width):
                 along += point[a] * rows[row, k + 1 + a]
             side = math.copysign(0.5, along)

@@ -40,7 +40,7 @@ class Problem(NamedTuple):
 
 
 class Box(NamedTuple):
-    """The points from `low` to `high` on one face of the cube. The rows `index[:m]` cross it.
+    """The points from `low` to `high` on one face of the cube. The rows `crossing[:m]` cross it.
 
     `middle` is the sum of z with each of those counted as one half; `key` names the others' sides.
     """
@@ -48,7 +48,7 @@ class Box(NamedTuple):
     low: Floats
     high: Floats
     face: int
-    index: Integers
+    crossing: Integers
     m: int
     middle: Floats
     key: int
@@ -202,7 +202,7 @@ def _visit_cells(
 @inner
 def _visit_vertex(problem: Problem, found: Found, scratch: Scratch, box: Box) -> None:
     """Give each crossing row its side of the vertex, and visit the cells among those that tie."""
-    k, width, index, key = len(problem.ks), len(problem.ls), box.index, box.key
+    k, width, index, key = len(problem.ks), len(problem.ls), box.crossing, box.key
     rows, theta, half = problem.rows, scratch.vectors[CORNER], scratch.vectors[HALF]
     for a in range(width):
         half[a] = box.middle[a]
@@ -238,7 +238,7 @@ def _visit_vertex(problem: Problem, found: Found, scratch: Scratch, box: Box) ->
 @inner
 def visit_box(problem: Problem, found: Found, scratch: Scratch, box: Box, stop: Integers) -> None:
     """Try each k of the rows that cross the box, and visit their vertex if it lies inside."""
-    k, ks, index, m = len(problem.ks), problem.ks, box.index, box.m
+    k, ks, index, m = len(problem.ks), problem.ks, box.crossing, box.m
     rows, chosen, theta = problem.rows, scratch.chosen, scratch.vectors[CORNER]
     for j in range(k):
         chosen[j] = j
