@@ -1,5 +1,7 @@
 """The verdict and the finding that a statement's checks add up to."""
 
+from typing import Any
+
 from qbias.audits import jobs
 from qbias.audits.checks import Checker
 from qbias.audits.job_queue import JobQueue
@@ -51,11 +53,12 @@ class StatementAudit:
         algebra = self._algebra.get() if self._algebra else None
         verdict, finding = self._conclusion(checks, meant.verdict if meant else REFUTED, algebra)
         taus, terms = {check.tau for check in checks}, {check.term or "all" for check in checks}
+        quantity: Any = "inequality" if statement.kind in ("holds", "rises") else statement.kind
         return StatementEntry(
             paper=self._paper.paper,
             claim=statement.place,
             id=slug(statement.place),
-            quantity="inequality" if statement.kind in ("holds", "rises") else statement.kind,
+            quantity=quantity,
             tau=taus.pop() if len(taus) == 1 else None,
             term=terms.pop() if len(terms) == 1 else "all",
             verdict=verdict,

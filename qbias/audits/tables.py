@@ -1,6 +1,7 @@
 """A printed table beside its recomputation."""
 
 import re
+from typing import Any
 
 from qbias.audits import jobs
 from qbias.audits.job_queue import JobQueue, PendingAnswer
@@ -143,6 +144,6 @@ class TableAudit:
         )
 
 
-def _counts(rows: list[TableRow]) -> dict[str, int]:
+def _counts(rows: list[TableRow]) -> dict[str, Any]:
     agree = [cell.agrees for row in rows for cell in row.cells if cell.printed]
     return {"printed": len(agree), "agree": agree.count(True), "differ": agree.count(False)}

@@ -200,7 +200,8 @@ def _from_smooth_moments(score: Score, orders: Orders) -> Functional:
 def routes_agree(score: Score, convention: str = "exact") -> bool:
     """Whether both routes give the same value to everything that the MSE needs."""
     alone: list[Orders] = [(0, 0), (1,), (2,), (3,), (0, 1), (0, 0, 0), (0, 0, 1)]
-    for group in [*([orders] for orders in alone), [(1, 1), (0, 2)]]:
+    together: list[Orders] = [(1, 1), (0, 2)]
+    for group in [[orders] for orders in alone] + [together]:
         gaps: dict[object, sp.Expr] = defaultdict(int)
         for sign, method in ((1, Method(convention)), (-1, Method(route="smooth"))):
             for functional in (expectation(score, orders, method) for orders in group):
