@@ -13,8 +13,8 @@ from qnum.inference.analysis import analyse
 from qnum.inference.bootstrap import mean_and_covariance, replicates
 from qnum.inference.settings import Settings
 from qnum.parallel.streams import generator
+from qnum.simulation import two_stage_samples as samples
 from qnum.solvers.quantile import fit_quantile_batch
-from qnum.two_stage import samples
 from qsym.results.derivation import read_tau
 from qsym.two_stage.lamarche import read_lamarche
 

@@ -4,7 +4,7 @@ from functools import lru_cache
 
 import sympy as sp
 
-from qsym.core.errors import InputError
+from qsym.core.errors import InputError, option
 from qsym.model.design import Design
 from qsym.results.derivation import derive, read_tau
 
@@ -16,7 +16,7 @@ def checked_tau(design: Design, tau: object, job: str) -> sp.Rational | None:
     tau = None if tau is None else read_tau(tau)
     design.require_numbers(job)
     if tau is None and design.score.uses_tau:
-        raise InputError(f"{job} needs tau, as in --tau 0.5")
+        raise InputError(f"{job} needs tau, as in {option('tau', 0.5)}")
     return tau
 
 

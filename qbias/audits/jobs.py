@@ -12,13 +12,14 @@ from pydantic import BaseModel
 from qbias.audits.paper import Case
 from qbias.audits.result import Algebra
 from qbias.commands.fit import fit
-from qbias.commands.studies import verify
-from qbias.commands.two_stage import read_two_stage
+from qbias.commands.verify import verify
 from qbias.results.base import Typed
 from qbias.results.study import StudyResult
 from qbias.study.reading import validated
 from qbias.study.settings import NamedClaim, Study, load_study
-from qnum.figures import DERIVED, EXACT, SIMULATED, Figure, linear_figures, two_stage_figures
+from qnum.figures import DERIVED, EXACT, SIMULATED, Figure
+from qnum.models.base import Measures
+from qnum.models.simulation import model_of
 from qnum.problem import checked_tau, derivation_of
 from qnum.verdicts.figures import combined
 from qsym.claims.comparison import compare
@@ -114,8 +115,7 @@ def _limit(result: StudyResult, claim: str) -> LimitAnswer:
 
 @lru_cache(maxsize=64)
 def _read_design(settings: str) -> Any:
-    study = load_study(None, json.loads(settings))
-    return read_two_stage(study) if study.model else study.design()
+    return load_study(None, json.loads(settings)).design()
 
 
 def _design_of(settings: Case) -> Any:
@@ -165,12 +165,8 @@ def _values(settings: Case, questions: list[ValueQuestion]) -> list[ValueAnswer]
             for each in questions
         ]
         names = {symbol.name for each in expressions for symbol in each.free_symbols}
-        arguments = n, names, study.reps, study.seed
-        if isinstance(design, Design):
-            inference = study.model_dump(include={"correction", "se", "level", "draws"})
-            figures = linear_figures(design, tau, *arguments, inference)
-        else:
-            figures = two_stage_figures(design, float(tau or 0), *arguments, study.draws or 0)
+        measures = Measures(**study.model_dump(include={"correction", "se", "level", "draws"}))
+        figures = model_of(design, measures).figures(tau, n, names, study.reps, study.seed)
     except ConditionError as error:
         missing = ValueAnswer(figure=astuple(Figure()), term=None, method=None, reason=str(error))
         return [missing] * len(questions)

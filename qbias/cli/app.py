@@ -8,6 +8,7 @@ import sys
 from contextlib import nullcontext
 from contextvars import copy_context
 from functools import partial
+from importlib import import_module
 from inspect import Parameter, Signature
 from json import dumps
 from pathlib import Path
@@ -58,16 +59,12 @@ def _report(name: str, out: Path | None, options: dict[str, Any]) -> Any:
     from qbias.files import CHECKPOINT
     from qbias.output.terminal import progress_bar
 
+    command = getattr(import_module(f"qbias.commands.{name}"), name)
     if name == "fit":
-        from qbias.commands.fit import fit
-
-        return fit(**options)
-    from qbias.commands import studies
-
+        return command(**options)
     if name == "derive":
         with progress_bar("cases") as bar:
-            return studies.derive(progress=bar or _count_cases, **options)
-    command = studies.simulate if name == "simulate" else studies.verify
+            return command(progress=bar or _count_cases, **options)
     with progress_bar() as bar:
         return command(progress=bar, checkpoint=out / CHECKPOINT if out else None, **options)
 

@@ -2,21 +2,27 @@
 
 import json
 import re
+import shlex
 from concurrent.futures import Executor
 from pathlib import Path
 from typing import Any
 
-from qbias.documents import content, parts
-from qbias.files import CHECKPOINT
+from qbias.commands.derive import derive
+from qbias.commands.fit import fit
+from qbias.commands.verify import verify as verify_study
+from qbias.files import CHECKPOINT, slug
+from qbias.output import appendix as pages
 from qbias.output import terminal
 from qbias.output.pdf import compiled
-from qbias.output.report_page import report_blocks
-from qbias.output.tables import tables
-from qbias.results.base import Result
-from qbias.results.records import Record
-from qbias.results.report import envelope, save_result
-from qbias.results.saved import blaming, is_saved
+from qbias.output.report_page import report_blocks, tables_of
+from qbias.results.appendix import Part, TypesetStep, typed_result
+from qbias.results.base import Json, Result
+from qbias.results.report import save_result
+from qbias.results.saved import blaming, is_saved, read_saved
 from qbias.runtime.lock import reserved
+from qbias.study.fit_settings import built_in_fits
+from qbias.study.reading import read_study_file
+from qsym.core.display import Step, aligned
 from qsym.core.errors import InputError, quoted
 
 
@@ -31,7 +37,7 @@ def appendix(
     workers: int | Executor | None = None,
     scheduler: str | None = None,
     progress: Any = None,
-) -> Record:
+) -> Json:
     """Write each study's model, derivation, proposition, tables, figure and verdicts into `out`.
 
     A study is a TOML file, a built-in name, or a saved JSON file, which is typeset as it stands.
@@ -43,7 +49,7 @@ def appendix(
     ['appendix.tex', 'appendix.md']
     """
     if not studies:
-        raise InputError("appendix needs a study, as in qbias appendix wang-quantile --out DIR")
+        raise InputError("appendix needs a study, such as wang-quantile")
     if not re.fullmatch(r"[A-Za-z0-9:-]+", prefix):
         raise InputError(f"a prefix is made of letters, digits, ':' and '-', not {quoted(prefix)}")
     options = {key: value for key, value in (("reps", reps), ("seed", seed)) if value is not None}
@@ -52,8 +58,8 @@ def appendix(
         found = []
         for part, source in _quick_parts(list(map(Path, studies)), prefix):
             if verify and not is_saved(source):
-                checkpoint = Path(out, CHECKPOINT, part["name"])
-                part = parts.verified(part, source, options, checkpoint=checkpoint, **running)
+                checkpoint = Path(out, CHECKPOINT, part.name)
+                part = _verified(part, source, options, checkpoint=checkpoint, **running)
             found.append(part)
         data, files = _document(found, prefix)
         save_result(out, files, data)
@@ -62,34 +68,91 @@ def appendix(
     return data
 
 
-def _quick_parts(sources: list[Path], prefix: str) -> list[tuple[Record, Path]]:
+def _quick_parts(sources: list[Path], prefix: str) -> list[tuple[Part, Path]]:
     """Each part and its source. Every fault in the input shows here, before the long work."""
-    found, origins = [], []
+    found: dict[str, tuple[Part, Path]] = {}
     for source in sources:
         with blaming(source):
-            for part in parts.first_parts(source):
+            for part in _saved(source) if is_saved(source) else [_computed(source)]:
+                name = slug(part.name)[:40] or "study"  # safe in a file name and a label
+                while name in found:
+                    name += "-again"
+                found[name] = part.having(name=name), source
                 if is_saved(source):
-                    _document(parts.named_apart([part]), prefix)
-                found.append(part)
-                origins.append(source)
-    return list(zip(parts.named_apart(found), origins, strict=True))
+                    _document([found[name][0]], prefix)
+    return list(found.values())
 
 
-def _document(found: list[Record], prefix: str) -> tuple[Record, dict[str, bytes]]:
-    files = content.files(found, prefix)
-    data = envelope("appendix", None, {}, []) | {"parts": found, "files": [*files, "appendix.json"]}
+def _saved(path: Path) -> list[Part]:
+    data = read_saved(path)
+    if data["command"] == "audit":
+        raise InputError(f"{path} is an audit; qbias audit typesets it")
+    if data["command"] != "appendix":
+        return [Part.of(path.resolve().parent.name if path.stem == "result" else path.stem, data)]
+    if not data["parts"]:
+        raise ValueError("it has no parts")
+    return list(map(Part.model_validate, data["parts"]))
+
+
+def _computed(source: Path) -> Part:
+    """A fit, or a derivation still to be verified."""
+    is_file = source.is_file()
+    if "formula" in read_study_file(source) if is_file else str(source) in built_in_fits():
+        return Part.of(source.stem, fit(source)._result, _command("fit", source, {}))
+    report = derive(source, steps=True)
+    sections = list(map(_typeset, report._sections))
+    steps = len(report.data.get("steps", sections))
+    return Part(
+        name=source.stem,
+        result=report._result.having(notes=[]),
+        conditions=report.notes,
+        steps=sections[:steps],
+        proposition=sections[steps:],
+        curves=report._curves(),
+        command=_command("derive", source, {}),
+    )
+
+
+def _typeset(step: Step) -> TypesetStep:
+    body = aligned(step.equations, "align*") if step.equations else None
+    return TypesetStep(title=step.title, text=step.text, latex=body)
+
+
+def _command(name: str, source: Path, options: Json) -> str:
+    return shlex.join(["qbias", name, source.name, *(f"--{k}={v}" for k, v in options.items())])
+
+
+def _verified(part: Part, source: Path, options: Json, **running: Any) -> Part:
+    """The part with the truth and the verdicts, if its study gives numbers for everything."""
+    rows = part.result.rows
+    if part.result.command != "derive" or not (
+        rows and all(r.n and not r.expressions for r in rows)
+    ):
+        return part
+    report = verify_study(source, **options, **running)
+    notes = [note for note in report.notes if note not in part.conditions]
+    return part.having(
+        result=report._result.having(notes=notes),
+        curves=report._curves(),
+        command=_command("verify", source, options),
+    )
+
+
+def _document(parts: list[Part], prefix: str) -> tuple[Json, dict[str, bytes]]:
+    files, saved = pages.files(parts, prefix), [part.to_json() for part in parts]
+    data = Result.new("appendix").to_json() | {"parts": saved, "files": [*files, "appendix.json"]}
     for key in ("rows", "verdicts"):
         data[key] = [
             {"study": part["name"], **each}
-            for part in found
+            for part in saved
             for each in part["result"].get(key, ())
         ]
-    saved = json.dumps(data, indent=2, allow_nan=False) + "\n"
-    return data, files | {"appendix.json": saved.encode()}
+    text = json.dumps(data, indent=2, allow_nan=False) + "\n"
+    return data, files | {"appendix.json": text.encode()}
 
 
-def show(data: Record) -> None:
+def show(data: Json) -> None:
     """Each study's tables in the terminal."""
     for part in data["parts"]:
-        result = part["result"]
-        terminal.show(report_blocks(Result.model_validate(result), (), tables(result)))
+        result = typed_result(part["result"])
+        terminal.show(report_blocks(result, (), tables_of(result)))

@@ -1,9 +1,11 @@
 """The figure of a fit: raw and corrected coefficients across tau, over the parts of the bias."""
 
+from collections.abc import Callable
 from itertools import cycle
 from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
 from scipy.special import ndtri
 
 from qbias.results.fit import FitResult, FitRow
@@ -12,14 +14,12 @@ _MOST_TERMS = 12
 _PARTS = {"moment": "sample moments", "kappa": r"$\kappa$", "hessian": "Hessian"}
 
 
-def figure(result: FitResult) -> Any:
-    from matplotlib.figure import Figure
-
+def figure(result: FitResult, new_figure: Callable[..., Figure]) -> Figure:
     terms = list(result.by_term().items())[:_MOST_TERMS]
     layers = [_coefficients, _parts] if any(row.parts for row in result.rows) else [_coefficients]
     across = min(len(terms), 3)
     down = -(-len(terms) // across) * len(layers)
-    picture = Figure(figsize=(max(3.8 * across, 5.0), 2.9 * down), layout="constrained")
+    picture = new_figure(figsize=(max(3.8 * across, 5.0), 2.9 * down), layout="constrained")
     for i, (term, rows) in enumerate(terms):
         place = i // across * across * len(layers) + i % across + 1
         for layer, draw in enumerate(layers):

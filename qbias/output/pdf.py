@@ -6,7 +6,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from qbias.files import write_all
-from qsym.core.errors import InputError
+from qsym.core.errors import InputError, option
 
 _COMPILE_SECONDS = 300
 
@@ -15,8 +15,8 @@ def compiled(sources: dict[str, bytes], stem: str) -> bytes:
     """STEM.pdf, made in a folder of its own so that no log is left behind."""
     if not shutil.which("pdflatex"):
         raise InputError(
-            f"{stem}.tex was written, but --pdf needs pdflatex: install TeX Live (on Debian, "
-            "texlive-latex-recommended) or MiKTeX"
+            f"{stem}.tex was written, but {option('pdf')} needs pdflatex: install TeX Live "
+            "(on Debian, texlive-latex-recommended) or MiKTeX"
         )
     # TeX can stop or skip the rest of a file and still succeed, so each part reports its end.
     parts = [name for name in sources if name.endswith(".tex") and name != f"{stem}.tex"]

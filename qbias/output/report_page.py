@@ -3,8 +3,18 @@
 from collections.abc import Sequence
 
 from qbias.output.blocks import Block, Heading, Items, Notes, Steps, Table, Tabulated
+from qbias.output.fit_tables import fit_tables
+from qbias.output.tables import study_tables
 from qbias.results.base import Result
+from qbias.results.fit import FitResult
+from qbias.results.study import StudyResult
 from qsym.core.display import Step
+
+
+def tables_of(result: Result) -> list[Table]:
+    if isinstance(result, FitResult):
+        return fit_tables(result)
+    return study_tables(result) if isinstance(result, StudyResult) else []
 
 
 def report_blocks(

@@ -21,6 +21,10 @@ class Typed(BaseModel):
     def having(self, **fields: Any) -> Self:
         return self.model_copy(update=fields)
 
+    def noting(self, *notes: str) -> Self:
+        """For a part that has notes. Each is kept once."""
+        return self.having(notes=list(dict.fromkeys([*vars(self)["notes"], *notes])))
+
 
 class Result(Typed):
     """A subclass gives `rows` its own type. `design` is the model in words."""

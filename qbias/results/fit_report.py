@@ -9,7 +9,7 @@ from scipy.special import ndtri
 
 from qbias.data.formula import Model
 from qbias.data.table import Reading, from_frame
-from qbias.output import csv, fit_plot
+from qbias.output import csv
 from qbias.results.base import Json
 from qbias.results.fit import FitResult
 from qbias.results.report import Report
@@ -40,7 +40,7 @@ class FitReport(Report):
         covariances: Sequence[Floats | None] = (),
     ) -> None:
         self._fit = FitResult.model_validate(data)
-        super().__init__(self._fit.to_json())
+        super().__init__(self._fit)
         self._model, self._W, self._covariances = model, W, covariances
 
     def _index(self) -> pd.Index:
@@ -112,12 +112,8 @@ class FitReport(Report):
         index = new.index if isinstance(new, pd.DataFrame) else None
         return pd.DataFrame(W @ coefs.T, index, pd.Index(frame["tau"].unique(), name="tau"))
 
-    def plot(self) -> Any:
-        """A matplotlib figure: the coefficients across tau with intervals, and the bias's parts."""
-        return fit_plot.figure(self._fit)
-
     def _files(self) -> dict[str, bytes]:
-        from qbias.output.plot import pictures
+        from qbias.output.plot import pictures, result_figure
 
         table = csv.table(self.tidy()).encode()
-        return {"table.csv": table} | pictures(self.plot(), "coefficients")
+        return {"table.csv": table} | pictures(result_figure(self._fit, []), "coefficients")

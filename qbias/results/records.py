@@ -1,27 +1,31 @@
-"""Turns results into the plain records of the JSON output."""
+"""The rows of a study's result, from what was derived and from the true moments."""
 
-from dataclasses import asdict
 from math import isfinite
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import sympy as sp
 
-from qsym import Coefficients, Derivation, Design
+from qbias.results.study import Matrices, Performance, PublishedLimit, Row
+from qsym import Coefficients, ConditionError, Derivation, Design
 from qsym.core.bounded import TOO_LARGE
-from qsym.core.display import Equation, Step, latex, text
-from qsym.core.symbols import N, real_number
+from qsym.core.display import text
+from qsym.core.symbols import real_number
+from qsym.results import fgw
 from qsym.results.derivation import as_floats
-from qsym.results.formulas import Formulas, too_large_note
+from qsym.results.formulas import too_large_note
+from qsym.two_stage.reading import TwoStageDesign
 
 if TYPE_CHECKING:
-    from qnum import Moments, Verdict
+    from qnum.moments import Moments
 
-Record = dict[str, Any]
+Tau: TypeAlias = sp.Rational | None
 
 _FIELDS = ("b", "m1", "m2", "bias", "mse", "mse_corrected", "m2_smooth")
+_FIRST_ORDER = "This estimator's limit is derived; its second-order terms b and m2 are not."
+_NO_MEAN = "The estimator may have no mean either; the figures only describe these samples."
 
 
-def tau_value(tau: sp.Rational | None) -> float | None:
+def tau_value(tau: Tau) -> float | None:
     return None if tau is None else float(tau)
 
 
@@ -40,7 +44,7 @@ def _listed(array: Any) -> Any:
     return None if array is None else array.tolist()
 
 
-def derived_rows(design: Design, found: Coefficients) -> list[Record]:
+def derived_rows(design: Design, found: Coefficients) -> list[Row]:
     """A value that is still symbolic is null, with its text under "expressions"."""
     by_reason: dict[str, list[str]] = {}
     for name in (name for name in _FIELDS if name in found.reasons):
@@ -56,21 +60,23 @@ def derived_rows(design: Design, found: Coefficients) -> list[Record]:
     rows = []
     for j, term in enumerate(design.terms):
         values = {name: _entry(matrix, j) for name, matrix in matrices.items()}
-        numbers = {name: None if v is None else real_number(v) for name, v in values.items()}
-        symbolic = {
-            q: v for q in _FIELDS[:5] if (v := values[q]) is not None and numbers[q] is None
-        }
-        wanted = _why_symbolic(design, found) if symbolic else []
-        rows.append(
-            {"tau": tau_value(found.tau), "n": found.n, "term": term, **numbers}
-            | {"expressions": {q: text(symbolic[q]) for q in _FIELDS[:3] if q in symbolic}}
-            | {"assumes": list(map(text, found.assumes))}
-            | {"notes": [*failed, *wanted, *found.notes]}
+        numbers: dict[str, Any] = {q: v if v is None else real_number(v) for q, v in values.items()}
+        symbolic = [q for q in _FIELDS[:5] if values[q] is not None and numbers[q] is None]
+        wanted = [_why_symbolic(design, found)] if symbolic else []
+        row = Row(
+            tau=tau_value(found.tau),
+            n=found.n,
+            term=term,
+            **numbers,
+            expressions={q: text(values[q]) for q in _FIELDS[:3] if q in symbolic},
+            assumes=list(map(text, found.assumes)),
+            notes=[*failed, *wanted, *found.notes],
         )
+        rows.append(row)
     return rows
 
 
-def _why_symbolic(design: Design, found: Coefficients) -> list[str]:
+def _why_symbolic(design: Design, found: Coefficients) -> str:
     wanted = {
         "tau (--tau)": found.tau is None and design.score.uses_tau,
         "n (--n)": found.n is None,
@@ -78,124 +84,138 @@ def _why_symbolic(design: Design, found: Coefficients) -> list[str]:
         f"a value for {', '.join(map(str, design.parameters))} (--set)": design.parameters,
     }
     missing = " and ".join(what for what, is_missing in wanted.items() if is_missing)
-    return [f"To get every number, give {missing}."]
+    return f"To get every number, give {missing}."
 
 
-def derived_matrices(found: Coefficients) -> Record:
-    record = {name: _listed(as_floats(getattr(found, name))) for name in ("m1", "m2", "mse")}
-    return {"tau": tau_value(found.tau), "n": found.n, **record}
+def limit_rows(design: TwoStageDesign, tau: Tau, n: int | None, command: str) -> list[Row]:
+    """What a two-stage estimator tends to. A simulation's rows keep only the limit's bias."""
+    level, rows = float(tau or 0), []
+    notes = [] if command == "simulate" else [_FIRST_ORDER]
+    try:
+        limits = design.limits(level)
+        notes += limits.notes
+    except ConditionError as error:
+        limits, notes = None, [f"No limit at tau = {level:g}: {error}."]
+    for j, term in enumerate(design.terms):
+        bias = finite(limits.bias[j]) if limits else None
+        row = Row(tau=level, n=n, term=term, limit_bias=bias, notes=notes)
+        if bias is None and command != "derive":
+            row = row.noting(_NO_MEAN)
+        if command != "simulate":
+            row = row.having(**dict.fromkeys((*_FIELDS[:5], "truth", "limit")))
+        if command != "simulate" and limits:
+            row = row.having(
+                truth=finite(limits.truth[j]),
+                limit=finite(limits.truth[j] + limits.bias[j]),
+                m1=finite(limits.variance[j]),
+                figures=limits.figures,
+                published={
+                    who: PublishedLimit(limit_bias=finite(theirs[j]), m1=finite(variance[j]))
+                    for who, (theirs, variance) in limits.published.items()
+                },
+            )
+        rows.append(row)
+    return rows
 
 
-def series_fields(
-    derivation: Derivation, tau: sp.Rational | None, n: int | None, order: int
-) -> Record:
+def with_series(row: Row, derivation: Derivation, tau: Tau, order: int) -> Row:
     """The coefficients of 1/n, 1/n², ... and their sums, for an order statistic."""
-    fields: Record = {"notes": []}
-    for name, terms, wanted in zip(
-        ("bias", "mse"), derivation.series(tau, n, order), (order, order + 1), strict=True
-    ):
+    series = derivation.series(tau, row.n, order)
+    for name, terms, wanted in zip(("bias", "mse"), series, (order, order + 1), strict=True):
         numbers = [real_number(term) for term in terms]
-        fields[f"{name}_terms"] = numbers
-        fields[f"{name}_term_formulas"] = [text(sp.expand(term)) for term in terms]
-        whole = n is not None and len(terms) == wanted and None not in numbers
-        exists = name not in derivation.at(tau, n).reasons
-        total = sum(term / sp.Integer(n or 1) ** j for j, term in enumerate(terms, 1))
-        fields[f"{name}_to_order"] = real_number(total) if whole and exists else None
+        whole = row.n is not None and len(terms) == wanted and None not in numbers
+        exists = name not in derivation.at(tau, row.n).reasons
+        total = sum(term / sp.Integer(row.n or 1) ** j for j, term in enumerate(terms, 1))
+        fields = {
+            f"{name}_terms": numbers,
+            f"{name}_term_formulas": [text(sp.expand(term)) for term in terms],
+            f"{name}_to_order": real_number(total) if whole and exists else None,
+        }
+        row = row.having(**fields)
         if len(terms) < wanted:
-            fields["notes"].append(
+            row = row.noting(
                 f"The series of the {name} stops after {len(terms)} terms: the next needs a "
                 "derivative of the density that does not exist or cannot be had."
             )
-    return fields
+    return row
 
 
-def moment_fields(moments: "Moments", j: int, prefix: str = "") -> Record:
-    fields = {
-        name: _entry(getattr(moments, name), j) for name in ("bias", "bias_se", "mse", "mse_se")
-    }
+def with_components(
+    rows: list[Row],
+    derivation: Derivation,
+    tau: Tau,
+    required: bool = True,
+    moments: "Moments | None" = None,
+) -> list[Row]:
+    """FGW's split: each figure is n times its part of the bias. `moments` has the simulated."""
+    try:
+        parts = fgw.components(derivation.population(tau))
+    except ConditionError as error:
+        notes = [f"No components: {error}."] if required else []
+        return [row.having(components=None).noting(*notes) for row in rows]
+    delta, filled = as_floats(derivation.expansion(tau).smooth.get("b")), []
+    for j, row in enumerate(rows):
+        kappa, hessian = float(parts.kappa[j]), float(parts.hessian[j])
+        found = {"kappa": kappa, "hessian": hessian, "fgw": kappa + hessian}
+        if moments:
+            for name in fgw.COMPONENTS:
+                mean, se = (moments.n * float(each[j]) for each in moments.extras[name])
+                found |= {name: mean, f"{name}_se": se}
+            found["remainder"] = found["symmetric"] - found["fgw"]
+            found["remainder_se"] = found["symmetric_se"]
+        filled.append(row.having(components=found | {"delta": finite(_entry(delta, j))}))
+    return filled
+
+
+def with_moments(row: Row, moments: "Moments", j: int, prefix: str = "") -> Row:
+    """With the true bias and MSE of coefficient j, and what else a two-stage run measures."""
+    fields: dict[str, Any] = {}
+    for name in ("bias", "bias_se", "mse", "mse_se"):
+        fields[prefix + name] = finite(_entry(getattr(moments, name), j))
     exact = moments.method == "exact"
-    return {
-        prefix + name: None if value is None else float(value) for name, value in fields.items()
-    } | {
-        "reps": None if exact else moments.reps,
-        "failed": None if exact else moments.failed,
-    }
+    fields |= {"reps": None if exact else moments.reps, "failed": None if exact else moments.failed}
+    means = {name: mean for name, (mean, _) in moments.extras.items()}
+    if "variance" in means:
+        fields["sd"] = float(means["variance"][j] / moments.n) ** 0.5
+    if "q" in means:
+        fields |= {"q_mean": float(means["q"][0]), "q_sd": float(means["q_variance"][0]) ** 0.5}
+    if "bootstrap_variance" in means:
+        fields["bootstrap_sd"] = float(means["bootstrap_variance"][j]) ** 0.5
+    return row.having(**fields).noting(*moments.notes)
 
 
-def add_performance(row: Record, moments: "Moments", j: int) -> None:
-    """`raw` and `corrected`: bias, RMSE, mean absolute error and coverage, with their errors."""
-    for estimate in ("raw", "corrected"):
-        figures: Record = row.setdefault(estimate, {})
-        for name, needs in (("bias", "bias"), ("mse", "mse"), ("mae", "bias"), ("coverage", "")):
-            found = moments.extras.get(f"{estimate}_{name}")
-            exists = found is not None and (not needs or getattr(moments, needs) is not None)
-            mean, se = (float(each[j]) for each in found) if found and exists else (None, None)
-            if name == "mse" and mean and se:
-                mean, se = mean**0.5, se / (2 * mean**0.5)
-            has_se = not needs or getattr(moments, f"{needs}_se") is not None
-            key = "rmse" if name == "mse" else name
-            figures |= {key: mean, f"{key}_se": se if has_se else None}
+def with_performance(row: Row, moments: "Moments", j: int) -> Row:
+    row = row.having(**{kind: _performance(moments, kind, j) for kind in ("raw", "corrected")})
     unusable = float(moments.extras["unusable"][0][j]) if "unusable" in moments.extras else 0.0
     if unusable > 0:
-        row["notes"].append(
-            f"At n = {row['n']}, {unusable:.2%} of the replications had no correction or no "
+        return row.noting(
+            f"At n = {row.n}, {unusable:.2%} of the replications had no correction or no "
             "standard error; each figure is over those that have it."
         )
+    return row
 
 
-def moment_matrices(moments: "Moments", prefix: str = "") -> Record:
-    return {prefix + name: _listed(getattr(moments, name)) for name in ("mse", "mse_se")}
+def _performance(moments: "Moments", estimate: str, j: int) -> Performance:
+    figures: dict[str, float | None] = {}
+    for name, needs in (("bias", "bias"), ("mse", "mse"), ("mae", "bias"), ("coverage", "")):
+        found = moments.extras.get(f"{estimate}_{name}")
+        exists = found is not None and (not needs or getattr(moments, needs) is not None)
+        mean, se = (float(each[j]) for each in found) if found and exists else (None, None)
+        if name == "mse" and mean and se:
+            mean, se = mean**0.5, se / (2 * mean**0.5)
+        has_se = not needs or getattr(moments, f"{needs}_se") is not None
+        key = "rmse" if name == "mse" else name
+        figures |= {key: mean, f"{key}_se": se if has_se else None}
+    return Performance(**figures)
 
 
-def verdict_record(verdict: "Verdict") -> Record:
-    return {
-        key: list(value) if isinstance(value, tuple) else value
-        for key, value in asdict(verdict).items()
-    }
+def derived_matrices(found: Coefficients, truth: "Moments | None" = None) -> Matrices:
+    fields = {name: _listed(as_floats(getattr(found, name))) for name in ("m1", "m2", "mse")}
+    if truth:
+        fields |= {"true_mse": _listed(truth.mse), "true_mse_se": _listed(truth.mse_se)}
+    return Matrices(tau=tau_value(found.tau), n=found.n, **fields)
 
 
-def equation_record(equation: Equation) -> Record:
-    right = equation.right
-    return {
-        "left": text(equation.left),
-        "right": None if right is None else text(right),
-        "latex": latex(equation.left) + ("" if right is None else f" = {latex(right)}"),
-        "words": equation.words,
-    }
-
-
-def step_record(step: Step) -> Record:
-    return {
-        "title": step.title,
-        "text": step.text,
-        "equations": list(map(equation_record, step.equations)),
-    }
-
-
-def formula_records(formulas: Formulas, terms: tuple[str, ...]) -> Record:
-    """`formulas` and `formulas_latex`: for each term, b, m1, m2, and the sums made of them."""
-    found: dict[str, dict[str, sp.Expr | None]] = {}
-    for term in terms:
-        b, m1, m2 = (formulas.results.get((term, quantity)) for quantity in ("b", "m1", "m2"))
-        mse = None if m2 is None else m1 / N + m2 / N**2
-        bias = None if b is None else b / N
-        corrected = None if mse is None or bias is None else mse - bias**2
-        found[term] = {
-            "b": b,
-            "m1": m1,
-            "m2": m2,
-            "bias": bias,
-            "mse": mse,
-            "mse_corrected": corrected,
-        }
-    return {
-        key: {
-            t: {q: None if e is None else write(e) for q, e in each.items()}
-            for t, each in found.items()
-        }
-        for key, write in (("formulas", text), ("formulas_latex", latex))
-    } | {
-        "definitions": list(map(equation_record, formulas.definitions)),
-        "indexed": list(map(equation_record, formulas.indexed)),
-        "assumes": list(map(text, formulas.assumes)),
-    }
+def simulated_matrices(tau: Tau, found: "Moments") -> Matrices:
+    mse, mse_se = _listed(found.mse), _listed(found.mse_se)
+    return Matrices(tau=tau_value(tau), n=found.n, mse=mse, mse_se=mse_se)

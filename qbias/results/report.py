@@ -2,59 +2,39 @@
 
 import io
 import json
-from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from qbias.files import write_all
 from qbias.output.blocks import Block
-from qbias.output.report_page import report_blocks
-from qbias.output.tables import tables
-from qbias.results.base import Result
-from qbias.results.records import Record
-from qbias.study.settings import Study
+from qbias.output.report_page import report_blocks, tables_of
+from qbias.results.appendix import typed_result
+from qbias.results.base import Json, Result
+from qbias.results.study import Curve
 from qsym import Derivation
 from qsym.claims.claim import ReadClaim
+from qsym.claims.verdict import INCONCLUSIVE, REFUTED
 from qsym.core.display import Step
-from qsym.core.errors import InputError
+from qsym.core.errors import ConditionError, InputError
 
-FORMAT = 1
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
 
 
 class NotSaved(InputError):
     """The work is done, and `data` holds its result, but the files could not be written."""
 
-    def __init__(self, cause: object, data: Record | None = None) -> None:
+    def __init__(self, cause: object, data: Json | None = None) -> None:
         super().__init__(str(cause))
         self.data = data or {}
 
 
-def save_result(folder: str | Path, files: dict[str, bytes], data: Record) -> list[Path]:
+def save_result(folder: str | Path, files: dict[str, bytes], data: Json) -> list[Path]:
     try:
         return write_all(Path(folder), files)
     except InputError as error:
         raise NotSaved(error, data) from None
-
-
-def qbias_version() -> str:
-    try:
-        return version("qbias")
-    except PackageNotFoundError:
-        return "unknown"
-
-
-def new_data(command: str, study: Study, derivation: Derivation) -> Record:
-    design = derivation.design
-    summary, notes = dict(design.summary), list(design.notes)
-    if derivation.method.convention == "wang" and command != "simulate":
-        summary["Convention"] = "wang"
-        notes.append("Wang's convention reproduces his formulas; its m2 is not the true one.")
-    return envelope(command, study.title, summary, notes) | {"matrices": []}
-
-
-def envelope(command: str, title: str | None, summary: dict[str, Any], notes: list[str]) -> Record:
-    fields = {"format": FORMAT, "command": command, "version": qbias_version(), "title": title}
-    return {**fields, "design": summary, "rows": [], "notes": notes}
 
 
 class Report:
@@ -62,25 +42,36 @@ class Report:
 
     Attributes:
         data: The object that `--json` prints.
+        derivation: The `qsym.Derivation` behind `derive` or `verify`, whose formulas are SymPy
+            expressions; None where there is none.
+
+    >>> import qbias, qsym
+    >>> report = qbias.derive(error="uniform(0, 1)", x="uniform(0, 1)", intercept=False, tau=0.25)
+    >>> report.tidy()[["term", "b"]].to_dict("records")
+    [{'term': 'x1', 'b': 0.5625}]
+    >>> report.derivation.formulas.results["x1", "b"].subs(qsym.tau, 0.25)
+    0.562500000000000
     """
 
     def __init__(
         self,
-        data: Record,
+        data: Json | Result,
         derivation: Derivation | None = None,
         sections: tuple[Step, ...] = (),
         claims: tuple[ReadClaim, ...] = (),
     ) -> None:
-        in_rows = [note for row in data["rows"] for note in row["notes"]]
-        self.data = data | {"notes": list(dict.fromkeys([*in_rows, *data["notes"]]))}
-        self._derivation, self._sections, self._claims = derivation, sections, claims
+        result = typed_result(data)
+        in_rows = [note for row in result.rows for note in row.notes]
+        self._result = result.having(notes=in_rows).noting(*result.notes)
+        self.data, self.derivation = self._result.to_json(), derivation
+        self._sections, self._claims = sections, claims
 
     @property
-    def rows(self) -> list[Record]:
+    def rows(self) -> list[Json]:
         return self.data["rows"]
 
     @property
-    def verdicts(self) -> list[Record]:
+    def verdicts(self) -> list[Json]:
         return self.data.get("verdicts", [])
 
     @property
@@ -91,7 +82,26 @@ class Report:
     def exit_status(self) -> int:
         """1 if a claim is refuted, else 3 if one is inconclusive, else 0."""
         found = {verdict["verdict"] for verdict in self.verdicts}
-        return 1 if "refuted" in found else 3 if "inconclusive" in found else 0
+        return 1 if REFUTED in found else 3 if INCONCLUSIVE in found else 0
+
+    def tidy(self) -> "pd.DataFrame":
+        """One row for each tau, n and term. Nested figures get columns such as `raw_bias`."""
+        import pandas as pd
+
+        frame = pd.json_normalize(self.rows, sep="_")
+        frame = frame.drop(columns=["notes", "assumes"], errors="ignore")
+        return frame.astype({name: float for name in frame if frame[name].isna().all()})
+
+    def plot(self) -> "Figure":
+        """A pyplot figure: n × bias against tau, or a fit's coefficients over the bias's parts."""
+        from matplotlib import pyplot
+
+        from qbias.output.plot import result_figure
+
+        figure = result_figure(self._result, self._curves(), pyplot.figure)
+        if figure is None:
+            raise ConditionError("there is nothing to plot: no b and no bias is known at any tau")
+        return figure
 
     def to_json(self) -> str:
         return json.dumps(self.data, indent=2, allow_nan=False)
@@ -110,20 +120,22 @@ class Report:
         )
 
     def _blocks(self, sections: tuple[Step, ...]) -> list[Block]:
-        result = Result.model_validate(self.data)
-        return report_blocks(result, sections, tables(self.data), worked="steps" in self.data)
+        worked = "steps" in self._result.model_fields_set
+        return report_blocks(self._result, sections, tables_of(self._result), worked=worked)
 
-    def _curves(self) -> list[Record]:
-        from qbias.output import plot
+    def _curves(self) -> list[Curve]:
+        from qbias.results.curves import bias_curves
 
-        return plot.bias_curves(self.data, self._derivation, self._claims)
+        if self.derivation is None:
+            return []
+        return bias_curves(self.derivation, self._claims, [row.tau for row in self._result.rows])
 
     def _files(self) -> dict[str, bytes]:
         from qbias.output import latex, plot
 
-        files = plot.bias_figure(self.data, self._curves())
+        files = plot.pictures(plot.result_figure(self._result, self._curves()), "bias")
         if self._sections:
-            blocks = report_blocks(Result.model_validate(self.data), self._sections, ())
+            blocks = report_blocks(self._result, self._sections, ())
             files["formulas.tex"] = latex.standalone(blocks).encode()
         return files
 

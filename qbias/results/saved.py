@@ -7,8 +7,7 @@ from math import isfinite
 from pathlib import Path
 
 from qbias.files import read_text
-from qbias.results.records import Record
-from qbias.results.report import FORMAT
+from qbias.results.base import FORMAT, Json
 from qsym.core.errors import InputError, QbiasError, quoted
 
 
@@ -22,7 +21,7 @@ def _finite(text: str) -> float:
     return number
 
 
-def read_saved(path: Path) -> Record:
+def read_saved(path: Path) -> Json:
     text = read_text(path)
     try:
         data = json.loads(text, parse_float=_finite, parse_constant=_finite)

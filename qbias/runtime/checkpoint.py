@@ -43,7 +43,7 @@ class Checkpoint:
         if owner and owner["study"] != study and not owner["finished"]:
             raise InputError(
                 f"{folder} holds the unfinished checkpoint of another study (its design or seed "
-                "differs); finish that run, delete the folder, or choose another --out"
+                "differs); finish that run, delete the folder, or choose another one"
             )
         if owner and owner["study"] != study:
             log.warning(

@@ -8,7 +8,7 @@ from threading import Event, Thread
 from typing import Any
 
 from qnum.parallel.workers import GOING_ON, Workers, read_workers
-from qsym.core.errors import InputError, QbiasError, quoted
+from qsym.core.errors import InputError, QbiasError, option, quoted
 
 _CONNECT_SECONDS = 10
 _SECONDS_BETWEEN_LOOKS = 1.0
@@ -22,7 +22,7 @@ def workers_from(workers: Workers | None, scheduler: str | None) -> Iterator[Wor
         yield read_workers(workers)
         return
     if workers is not None:
-        raise InputError("give --workers or --scheduler, not both")
+        raise InputError(f"give {option('workers')} or {option('scheduler')}, not both")
     with _quiet_client_log(), _client(scheduler) as client, _losses_named(client, scheduler):
         if not client.nthreads():
             log.info("waiting for a worker to join %s", scheduler)
@@ -93,7 +93,7 @@ def _client(address: str) -> Any:
         from distributed import Client
     except ImportError:
         raise InputError(
-            "--scheduler needs Dask: install qbias with its extra, qbias[dask]"
+            f"{option('scheduler')} needs Dask: install qbias with its extra, qbias[dask]"
         ) from None
     try:
         if not address.strip():  # Dask would start a cluster of its own

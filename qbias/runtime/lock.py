@@ -9,7 +9,7 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from qbias.files import check_folder
-from qsym.core.errors import InputError
+from qsym.core.errors import InputError, option
 
 _LOCK = ".qbias.lock"
 _PATIENCE_SECONDS = 0.2  # for a run that is just leaving
@@ -32,7 +32,7 @@ def reserved(folder: str | Path | None) -> Iterator[None]:
         lock.acquire()
     except Timeout:
         raise InputError(
-            f"another run is writing into {folder}; wait for it, or choose another --out"
+            f"another run is writing into {folder}; wait for it, or choose another {option('out')}"
         ) from None
     except OSError as error:  # a full disk, or a file system without locks
         logging.getLogger("qbias").warning(

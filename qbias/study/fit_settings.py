@@ -14,15 +14,12 @@ from qbias.study.reading import (
     Pairs,
     Text,
     Whole,
-    as_list,
     built_in_folder,
     read_study_file,
     validated,
 )
 from qsym.core.errors import InputError
-from qsym.core.reader import as_text
-
-Expression = Annotated[str, BeforeValidator(as_text)]
+from qsym.core.reader import as_list
 
 
 class FitStudy(BaseModel):
@@ -35,8 +32,8 @@ class FitStudy(BaseModel):
     data: Any = None
     formula: str | None = None
     tau: Numbers = ["0.5"]
-    estimator: Expression | None = None
-    score: Expression | None = None
+    estimator: Text | None = None
+    score: Text | None = None
     correction: str | None = None
     se: str | None = None
     level: float | None = None

@@ -1,7 +1,7 @@
 """Reads study files, and the loosely typed values that files, flags and keywords bring."""
 
 import tomllib
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any, TypeVar, get_args
@@ -11,21 +11,13 @@ from pydantic import BaseModel, BeforeValidator, ValidationError
 
 from qbias.files import MAX_BYTES, decode, read_bytes
 from qsym.core.errors import InputError, naming, quoted, suggestion
-from qsym.core.reader import read_number
+from qsym.core.reader import as_list, as_text, read_number
 from qsym.results.derivation import read_tau
 
 FORMAT = 1
 MAX_GRID = 1000
 
 Settings = TypeVar("Settings", bound=BaseModel)
-
-
-def as_list(value: Any) -> Any:
-    return (
-        list(value)
-        if isinstance(value, Iterable) and not isinstance(value, str | Mapping)
-        else [value]
-    )
 
 
 def _as_laws(value: Any) -> Any:
@@ -37,7 +29,8 @@ def _as_numbers(value: Any) -> Any:
 
 
 def _as_text(value: Any) -> Any:
-    return str(value) if isinstance(value, int | float) and not isinstance(value, bool) else value
+    is_number = isinstance(value, int | float) and not isinstance(value, bool)
+    return as_text(value) if is_number or isinstance(value, sp.Basic) else value
 
 
 def _as_whole(value: Any) -> Any:

@@ -1,5 +1,6 @@
 """A study: every setting of a run, from a TOML file, from flags, or from both."""
 
+import os
 import re
 from collections.abc import Mapping
 from functools import partial
@@ -17,7 +18,6 @@ from qbias.study.reading import (
     Pairs,
     Text,
     Whole,
-    as_list,
     bounded,
     built_in_folder,
     read_study_file,
@@ -26,10 +26,17 @@ from qbias.study.reading import (
 )
 from qsym import Claim, Derivation, Design, InputError, derive, read_design
 from qsym.core.bounded import RAISE_IT, with_effort, within_steps
-from qsym.core.errors import quoted, suggestion
-from qsym.core.reader import plain_letters, read_number
+from qsym.core.errors import option, quoted, suggestion
+from qsym.core.portable import arguments_of
+from qsym.core.reader import as_list, plain_letters, read_number
+from qsym.two_stage.reading import TwoStageDesign, read_two_stage
 
 _READING_STEPS = 50_000_000  # a backstop: an intricate design takes one or two million
+_WEIGHTING = {"first_stage", "trim", "q", "negative_q"}
+_TWO_STAGE_KEYS = _WEIGHTING | {
+    *("format", "title", "model", "estimator", "error", "set", "tau", "n"),
+    *("reps", "seed", "tolerance", "budget", "claims", "draws"),
+}
 
 
 class NamedClaim(BaseModel):
@@ -59,7 +66,7 @@ class Study(BaseModel):
     format: int = FORMAT
     title: Text | None = None
     model: str | None = None
-    estimator: str | None = None
+    estimator: Text | None = None
     score: Text | None = None
     error: Any = None
     x: Laws = []
@@ -89,7 +96,7 @@ class Study(BaseModel):
     order: Whole | None = None
     claim_bias: Text | None = None
     claim_mse: Text | None = None
-    claims: list[NamedClaim] = []
+    claims: Annotated[list[NamedClaim], BeforeValidator(as_list)] = []
     claim_rate: Annotated[list[str], BeforeValidator(as_list)] = []
     method: str = "auto"
     tolerance: float | None = None
@@ -103,13 +110,20 @@ class Study(BaseModel):
     draws: Whole | None = None
     bandwidths: Numbers = []
 
-    def design(self) -> Design:
-        if any(
-            getattr(self, key) is not None for key in ("first_stage", "trim", "q", "negative_q")
-        ):
-            raise InputError(
-                "a two-stage estimator needs its design: --model kim-muller or --model lamarche"
-            )
+    def design(self) -> Design | TwoStageDesign:
+        if self.model is None:
+            return self.linear_design()
+        weighting = self.model_dump(include=_WEIGHTING)
+        design = read_two_stage(self.model, self.error, self.estimator, self.set, **weighting)
+        for key, field in Study.model_fields.items():
+            if key not in _TWO_STAGE_KEYS and _differs(getattr(self, key), field.default):
+                raise InputError(f"{option(key)} does not apply to the model {self.model}")
+        return design
+
+    def linear_design(self) -> Design:
+        if self.model_dump(include=_WEIGHTING, exclude_none=True):
+            model = option("model", "kim-muller")
+            raise InputError(f"a two-stage estimator needs its design: {model}")
         is_file = isinstance(self.matrix, str | Path)
         unstated = self.error is None and not (self.x or self.intercept) and self.matrix is None
         read = partial(
@@ -135,10 +149,8 @@ class Study(BaseModel):
         self._check_values_are_used(design)
         return design
 
-    def derivation(self) -> Derivation:
-        return derive(
-            self.design(), convention=self.convention, route=self.route, effort=self.effort
-        )
+    def derivation(self, design: Design) -> Derivation:
+        return derive(design, convention=self.convention, route=self.route, effort=self.effort)
 
     def _check_values_are_used(self, design: Design) -> None:
         sources = [self.error, *self.x, *self.z, self.scale, self.score, self.estimator]
@@ -148,9 +160,9 @@ class Study(BaseModel):
                 text for c in self.all_claims() for text in (c.formula, *dict(c.where).values())
             ]
             words = re.findall(r"\b[A-Za-z]\w*\b(?!\s*\()", plain_letters(" ; ".join(texts)))
-            for name in (name for name in design.values if name not in words):
-                hint = suggestion(name, map(str, design.parameters))
-                raise InputError(f"{name} is given a value, but nothing uses it{hint}")
+            if unused := [name for name in design.values if name not in words]:
+                hint = suggestion(unused[0], map(str, design.parameters))
+                raise InputError(f"{unused[0]} is given a value, but nothing uses it{hint}")
 
     def taus(self) -> list[sp.Rational | None]:
         return [*read_taus(self.tau)] or [None]
@@ -162,12 +174,15 @@ class Study(BaseModel):
                 raise InputError(f"n must be a positive whole number, not {quoted(text)}")
         return list(dict.fromkeys(map(int, sizes.values())))
 
-    def sizes(self, design: Design) -> list[int]:
+    def sizes(self, design: Design | TwoStageDesign) -> list[int]:
         """The sample sizes, checked against a design; a fixed design has its own by default."""
-        sizes, rows = self.sample_sizes(), design.regressors.row_count
+        sizes = self.sample_sizes()
+        if not isinstance(design, Design):
+            return sizes
         for size in sizes:
             design.check_n(size)
-        return sizes or [rows] * bool(rows)
+        rows = design.regressors.row_count
+        return [rows] if rows and not sizes else sizes
 
     def all_claims(self) -> list[Claim]:
         if not all(claim.claims() for claim in self.claims):
@@ -176,13 +191,24 @@ class Study(BaseModel):
         return [claim for entry in (*self.claims, flags) for claim in entry.claims()]
 
 
+def _differs(value: Any, default: Any) -> bool:
+    return value is not None if default is None else bool(value != default)
+
+
 def built_in_studies() -> dict[str, Path]:
     return {path.stem: path for path in sorted(built_in_folder().glob("*.toml"))}
 
 
-def load_study(source: str | Path | None, options: Mapping[str, Any]) -> Study:
-    """The study of a file or a built-in name, with `options` on top of it."""
-    settings = {} if source is None else _read_file(Path(source))
+def load_study(source: str | Path | Design | None, options: Mapping[str, Any]) -> Study:
+    """The study of a file, a built-in name or a design, with `options` on top of it."""
+    if isinstance(source, Design):
+        settings = {"set" if k == "values" else k: v for k, v in arguments_of(source).items()}
+    elif isinstance(source, str | os.PathLike):
+        settings = _read_file(Path(source))
+    elif source is None:
+        settings = {}
+    else:
+        raise InputError(f"a study is a file, a built-in name or a Design, not {quoted(source)}")
     given = {key: value for key, value in options.items() if value is not None}
     stored = validated(Study, settings, f"{source}: ")
     asked = validated(Study, given, "")

@@ -10,7 +10,7 @@ from qnum.estimators.base import Fitted
 from qnum.sample_moments import finite_differences, inverted, moments, residuals_at, times
 from qnum.simulation.estimators import estimator_for
 from qnum.simulation.sampling import Sample
-from qsym.core.errors import InputError
+from qsym.core.errors import InputError, option
 from qsym.core.symbols import Floats
 from qsym.moments.population import Population
 from qsym.results import fgw
@@ -116,7 +116,7 @@ def component_statistics(population: Population) -> Statistics:
 
 def length_statistics(population: Population, term: str) -> Statistics:
     if term == "norms" and "norm" not in population.design.estimator.options:
-        raise InputError("the distance between two norms' minimisers needs --estimator ivqr")
+        raise InputError(f"the distance between two norms needs {option('estimator', 'ivqr')}")
     _components(population)
     if term == "expansion":
         _third_derivative(population)

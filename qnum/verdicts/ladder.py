@@ -8,7 +8,7 @@ import numpy as np
 import sympy as sp
 
 from qnum.moments import Moments
-from qnum.simulation.run import MAX_CELLS
+from qnum.simulation.linear import MAX_CELLS
 from qnum.verdicts.extrapolation import Limit, extrapolate
 from qnum.verdicts.questions import Question
 from qnum.verdicts.truth import Truth

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from math import ceil, isfinite
 
 from qnum.verdicts.extrapolation import Limit
-from qsym.claims.verdict import CONFIRMED, INCONCLUSIVE, REFUTED
+from qsym.claims.verdict import CONFIRMED, INCONCLUSIVE, REFUTED, Verdict
 from qsym.core.rounding import percent, rounded_up
 
 COEFFICIENT = {"bias": "b", "mse": "m2"}
@@ -116,11 +116,6 @@ class Question:
             return f"its limit holds to within {rounded_up(distance):g}"
         return f"its limit holds to within {percent(rounded_up(distance / abs(self.claimed)))}"
 
-    def precision(self, limit: Limit, z: float) -> dict[str, float | None]:
-        """The fields that say how far a confirmed claim can be from the truth."""
-        within = abs(self.claimed - limit.estimate) + limit.half_width(z)
-        return {"within": within, "precision": within / abs(self.claimed) if self.claimed else None}
-
     def room(self, limit: Limit, exact: bool = False) -> float:
         """The half-width that would decide, if the estimate stayed where it is."""
         tolerance, error = self.needed_precision(exact), abs(self.claimed - limit.estimate)
@@ -133,6 +128,14 @@ class Question:
         room = self.room(limit)
         needed = reps * (z * limit.se / max(room - limit.allowance, room / 4)) ** 2
         return int(float(f"{ceil(max(needed, 2 * reps)):.2g}")) if isfinite(needed) else None
+
+
+@dataclass(frozen=True)
+class Asked:
+    """A verdict still to be filled in, and its question; or, with none, a verdict that is final."""
+
+    verdict: Verdict
+    question: Question | None = None
 
 
 def is_zero(value: float, unit: float) -> bool:

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from qnum.simulation.expansion_terms import RATES, length_statistics
-from qnum.simulation.run import MAX_CELLS, new_run
+from qnum.simulation.linear import MAX_CELLS, Extra, new_run
 from qnum.verdicts.extrapolation import Limit
 from qnum.verdicts.ladder import period
 from qnum.verdicts.questions import COARSE, SHARP, Question
@@ -52,7 +52,7 @@ def judge_rate(claim: RateClaim, truth: Truth, tolerance: float | None, effort: 
     verdict = Verdict(claim.text, "rate", tau and float(tau), "all", (), coefficient=claim.term)
     step = period(design, tau, 1 if tau is None else tau.q)
     first = step * -(-_FIRST_RUNG // step)
-    extras = [(length_statistics, {"term": claim.term})]
+    extras = [Extra("length_statistics", length_statistics, {"term": claim.term})]
     run_at = partial(new_run, design, tau, seed=truth.seed, extras=extras)
     try:
         runs, spent = [run_at(first * 4**j) for j in range(3)], 0

@@ -1,16 +1,16 @@
 """Looks at a ladder again and again, until its questions are decided or the budget ends."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import sqrt
-from typing import Any, Protocol
+from typing import Protocol
 
 from scipy.special import ndtri
 
 from qnum.exact.moments import NotCovered
 from qnum.moments import Moments
 from qnum.verdicts.extrapolation import Limit
-from qnum.verdicts.questions import Question
-from qsym.claims.verdict import CONFIRMED, INCONCLUSIVE, REFUTED
+from qnum.verdicts.questions import Asked, Question
+from qsym.claims.verdict import CONFIRMED, INCONCLUSIVE, REFUTED, Verdict
 from qsym.core.errors import ConditionError
 
 ERROR_RATE = 0.01
@@ -23,7 +23,7 @@ _MOST_REFUSALS = 4
 _MOST_FAILED = 1e-3
 _HAS_MOMENTS = 100_000  # a moment that does not exist at this n is given up
 
-Answer = dict[str, Any]
+_Open = list[tuple[Verdict, Question]]
 
 
 def critical_value(cells: int) -> float:
@@ -68,34 +68,39 @@ class Evidence(Protocol):
     def limit(self, rungs: list[Moments], question: Question) -> Limit | None: ...
 
 
-def decide(questions: list[Question], ladder: Evidence, effort: Effort) -> list[Answer]:
-    """The fields of each question's verdict."""
+def decide(asked: list[Asked], ladder: Evidence, effort: Effort) -> list[Verdict]:
+    """Every verdict, with those that have a question filled in."""
+    posed = [(each.verdict, each.question) for each in asked if each.question]
     if ladder.exact:
-        return _decide_exactly(questions, ladder)
-    return _decide_by_simulation(questions, ladder, effort)
+        decided = iter(_decide_exactly(posed, ladder))
+    else:
+        decided = iter(_decide_by_simulation(posed, ladder, effort))
+    return [next(decided) if each.question else each.verdict for each in asked]
 
 
-def _decide_exactly(questions: list[Question], ladder: Evidence) -> list[Answer]:
+def _decide_exactly(posed: _Open, ladder: Evidence) -> list[Verdict]:
     """Each question climbs until it is decided, or rounding is all that is left of its error."""
-    answers: list[Answer] = [{} for _ in questions]
-    climbing, rungs = set(range(len(questions))), _exact_rungs(ladder)
+    verdicts = [blank for blank, _ in posed]
+    climbing, rungs = set(range(len(posed))), _exact_rungs(ladder)
     while True:
         for i in sorted(climbing):
-            limit, found = _look(questions[i], ladder, rungs, 0.0, None)
-            answers[i] = found
-            if found["verdict"] != INCONCLUSIVE or (limit is None and rungs[0].n > _HAS_MOMENTS):
+            blank, question = posed[i]
+            limit, verdicts[i] = _look(blank, question, ladder, rungs, 0.0, None)
+            if verdicts[i].verdict != INCONCLUSIVE or (limit is None and rungs[0].n > _HAS_MOMENTS):
                 climbing.remove(i)
-            elif limit is not None and limit.numerical > questions[i].room(limit, exact=True):
-                found["reason"] += "; higher up, rounding would swamp the exact moments"
+            elif limit is not None and limit.numerical > question.room(limit, exact=True):
+                verdicts[i] = _stopped(verdicts[i], "rounding would swamp the exact moments")
                 climbing.remove(i)
         if not (climbing and ladder.climb()):
-            return answers
+            return verdicts
         try:
             rungs = _exact_rungs(ladder)
         except ConditionError as error:
-            for i in climbing:
-                answers[i]["reason"] += f"; higher up, {error}"
-            return answers
+            return [_stopped(v, str(error)) if i in climbing else v for i, v in enumerate(verdicts)]
+
+
+def _stopped(verdict: Verdict, obstacle: str) -> Verdict:
+    return replace(verdict, reason=f"{verdict.reason}; higher up, {obstacle}")
 
 
 def _exact_rungs(ladder: Evidence) -> list[Moments]:
@@ -111,14 +116,12 @@ def _exact_rungs(ladder: Evidence) -> list[Moments]:
     return ladder.rungs(0)
 
 
-def _decide_by_simulation(
-    questions: list[Question], ladder: Evidence, effort: Effort
-) -> list[Answer]:
+def _decide_by_simulation(posed: _Open, ladder: Evidence, effort: Effort) -> list[Verdict]:
     reps = effort.first_reps(ladder)
     reason = _with_cause("the budget is too small for the ladder", ladder)
-    answers: list[Answer] = [{"reason": reason} for _ in questions]
+    verdicts = [replace(blank, reason=reason) for blank, _ in posed]
     if reps < 2 or (ladder.held_back and reps < _FEWEST_REPS and not effort.reps):
-        return answers
+        return verdicts
     abandoned, climbs = 0, 0
     for _ in range(MOST_LOOKS):
         try:
@@ -129,13 +132,13 @@ def _decide_by_simulation(
             break
         too_low, left = False, effort.budget - abandoned
         most_reps = effort.reps or max(left / sum(ladder.sizes), reps)
-        for i, question in enumerate(questions):
-            limit, found = _look(question, ladder, rungs, effort.z, reps)
-            if _overrules(found, answers[i]):
-                answers[i] = found
-            if answers[i]["verdict"] == INCONCLUSIVE:
+        for i, (blank, question) in enumerate(posed):
+            limit, found = _look(blank, question, ladder, rungs, effort.z, reps)
+            if _overrules(found, verdicts[i]):
+                verdicts[i] = found
+            if verdicts[i].verdict == INCONCLUSIVE:
                 too_low |= _too_low(question, limit, rungs, effort.z * sqrt(reps / most_reps))
-        if all(each["verdict"] != INCONCLUSIVE for each in answers):
+        if all(each.verdict != INCONCLUSIVE for each in verdicts):
             break
         affordable = effort.reps or reps * (sum(ladder.sizes) + 2 * ladder.sizes[-1]) <= left
         lowest = ladder.sizes[0]
@@ -146,16 +149,16 @@ def _decide_by_simulation(
         if effort.reps or more < 1.05 * reps:
             break
         reps = more
-    return answers
+    return verdicts
 
 
-def _overrules(found: Answer, earlier: Answer) -> bool:
+def _overrules(found: Verdict, earlier: Verdict) -> bool:
     """A decision stands until a later look decides too, or excludes what it confirmed."""
-    if earlier.get("verdict", INCONCLUSIVE) == INCONCLUSIVE or found["verdict"] != INCONCLUSIVE:
+    if earlier.verdict == INCONCLUSIVE or found.verdict != INCONCLUSIVE:
         return True
-    if earlier["verdict"] == REFUTED or found.get("estimate") is None:
+    if earlier.within is None or found.estimate is None or found.claimed is None:
         return False
-    return bool(abs(found["claimed"] - found["estimate"]) - found["half_width"] > earlier["within"])
+    return bool(abs(found.claimed - found.estimate) - (found.half_width or 0.0) > earlier.within)
 
 
 def _distrust(rungs: list[Moments]) -> str | None:
@@ -186,39 +189,44 @@ def _with_cause(reason: str, ladder: Evidence) -> str:
 
 
 def _look(
-    question: Question, ladder: Evidence, rungs: list[Moments], z: float, reps: int | None
-) -> tuple[Limit | None, Answer]:
-    """The limit on these rungs, and the fields of the verdict that it gives."""
-    fields: Answer = {
-        "verdict": INCONCLUSIVE,
-        "coefficient": question.coefficient,
-        "claimed": question.claimed,
-        "tolerance": question.needed_precision(ladder.exact),
-        "method": rungs[0].method,
-        "ladder": tuple(rung.n for rung in rungs),
-        "reps": reps,
-    }
+    blank: Verdict,
+    question: Question,
+    ladder: Evidence,
+    rungs: list[Moments],
+    z: float,
+    reps: int | None,
+) -> tuple[Limit | None, Verdict]:
+    """The limit on these rungs, and the verdict that it gives."""
+    verdict = replace(
+        blank,
+        coefficient=question.coefficient,
+        claimed=question.claimed,
+        tolerance=question.needed_precision(ladder.exact),
+        method=rungs[0].method,
+        ladder=tuple(rung.n for rung in rungs),
+        reps=reps,
+    )
     limit = ladder.limit(rungs, question)
     if limit is None:
-        return None, fields | {"reason": " ".join(rungs[0].notes) or "the moment does not exist"}
+        reason = " ".join(rungs[0].notes) or "the moment does not exist"
+        return None, replace(verdict, reason=reason)
     if limit.unreached:
         if question.first_order is not None and ladder.exact:
-            _, first = _look(question.first_order, ladder, rungs, z, reps)
-            if first["verdict"] == REFUTED:
-                return limit, first | {"reason": "n times the true MSE does not tend to its m1"}
+            _, first = _look(blank, question.first_order, ladder, rungs, z, reps)
+            if first.verdict == REFUTED:
+                return limit, replace(first, reason="n times the true MSE does not tend to its m1")
         reason = f"the ladder has not reached the limit at n = {rungs[-1].n:,}: {limit.unreached}"
-        return limit, fields | {"reason": _with_cause(reason, ladder)}
-    ruling = question.judge(limit, z, ladder.exact)
-    fields |= {"estimate": limit.estimate, "half_width": limit.half_width(z)}
+        return limit, replace(verdict, reason=_with_cause(reason, ladder))
+    verdict = replace(verdict, estimate=limit.estimate, half_width=limit.half_width(z))
     if distrust := _distrust(rungs):
-        fields["reason"] = distrust
+        verdict = replace(verdict, reason=distrust)
     else:
-        fields |= {"verdict": ruling.verdict, "reason": ruling.reason}
-        fields["tolerance"] = ruling.tolerance
-    if fields["verdict"] == CONFIRMED:
-        fields |= question.precision(limit, z)
-    if fields["verdict"] == INCONCLUSIVE:
-        fields["reason"] = _with_cause(fields["reason"], ladder)
-        if reps is not None:
-            fields["reps_needed"] = max(question.reps_needed(limit, z, reps) or 0, _FEWEST_REPS)
-    return limit, fields
+        verdict = replace(verdict, **vars(question.judge(limit, z, ladder.exact)))
+    if verdict.verdict == CONFIRMED:
+        within = abs(question.claimed - limit.estimate) + limit.half_width(z)
+        precision = within / abs(question.claimed) if question.claimed else None
+        verdict = replace(verdict, within=within, precision=precision)
+    if verdict.verdict == INCONCLUSIVE:
+        needed = reps and max(question.reps_needed(limit, z, reps) or 0, _FEWEST_REPS)
+        verdict = replace(verdict, reason=_with_cause(verdict.reason, ladder), reps_needed=needed)
+    return limit, verdict

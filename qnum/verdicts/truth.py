@@ -8,7 +8,8 @@ import sympy as sp
 from qnum.exact.moments import compute
 from qnum.moments import Moments
 from qnum.problem import label
-from qnum.simulation.run import Run, new_run
+from qnum.simulation.linear import new_run
+from qnum.simulation.run import Run
 from qnum.simulation.runner import Runner
 from qnum.verdicts.bends import Bends
 from qnum.verdicts.echoes import size_without_echoes

@@ -3,6 +3,7 @@
 Such an object is pickled as the call that made it, and each process makes it once.
 """
 
+import inspect
 import pickle
 import threading
 from collections.abc import Callable
@@ -41,6 +42,21 @@ def portable(make: Callable[Arguments, Made]) -> Callable[Arguments, Made]:
         return made
 
     return remembering
+
+
+def arguments_of(made: Portable) -> dict[str, Any]:
+    """The arguments of the call that made it, less those that say nothing but the default."""
+    make, args, keywords = made._call
+    signature = inspect.signature(make)
+
+    def is_default(name: str, value: Any) -> bool:
+        default = signature.parameters[name].default
+        if isinstance(value, list | tuple | dict):
+            return not value
+        return type(value) is type(default) and value == default
+
+    given = signature.bind(*args, **keywords).arguments
+    return {name: value for name, value in given.items() if not is_default(name, value)}
 
 
 def _kept(value: Any) -> Any:

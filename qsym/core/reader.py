@@ -9,7 +9,7 @@ import ast
 import operator
 import re
 import unicodedata
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from itertools import chain, pairwise
 from typing import Any
 
@@ -123,6 +123,12 @@ def read_number(text: object, what: str) -> sp.Expr:
     if not (value.is_number and value.is_real):
         raise InputError(f"{what} must be a number, not {quoted(text)}")
     return value
+
+
+def as_list(value: Any) -> list[Any]:
+    """One value does for a list of one."""
+    is_many = isinstance(value, Iterable) and not isinstance(value, str | Mapping)
+    return list(value) if is_many else [value]
 
 
 def as_text(value: object) -> str:

@@ -8,11 +8,34 @@ import numpy as np
 from scipy.special import log_ndtr
 
 from qsym.core.errors import InputError, quoted, suggestion
+from qsym.core.portable import Portable
 from qsym.core.reader import read_number
 from qsym.core.symbols import Floats
 from qsym.laws.discrete import AnyShape
 from qsym.laws.reading import read_law
 from qsym.laws.shape import Law
+
+_SMALLEST_N, _LARGEST_N = 20, 10**6
+
+
+class TwoStage(Portable):
+    """Answers what the commands ask of any design."""
+
+    error: Law
+    notes = ()
+
+    @property
+    def laws(self) -> list[Law]:
+        return [self.error]
+
+    def require_numbers(self, job: str) -> None:
+        """`read_error` has seen to that."""
+
+    def check_n(self, n: int) -> None:
+        if not _SMALLEST_N <= n <= _LARGEST_N:
+            raise InputError(
+                f"in a two-stage design n must be from {_SMALLEST_N} to {_LARGEST_N:,}, not {n}"
+            )
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,6 @@ from scipy.special import ndtri
 
 from qsym.core.display import Equation, Step
 from qsym.core.errors import ConditionError, InputError, choice, option
-from qsym.core.portable import Portable, portable
 from qsym.core.reader import read_number
 from qsym.core.symbols import TAU, E, Floats, named
 from qsym.laws.mixture import affine, mixture
@@ -27,6 +26,7 @@ from qsym.model.reading import read_design
 from qsym.two_stage import first_stage as stages
 from qsym.two_stage.base import (
     Limits,
+    TwoStage,
     at_score,
     density,
     quantile,
@@ -94,7 +94,7 @@ class TwoStageOptions:
 
 
 @dataclass(frozen=True, eq=False)
-class KimMuller(Portable):
+class KimMuller(TwoStage):
     """v = (1 + heteroskedasticity × x4)(w − its quantile), where w, like V, follows `error`.
 
     `correlation` joins w and V, and `autocorrelation` each to its past, through probits.
@@ -147,7 +147,6 @@ class KimMuller(Portable):
         return _steps(self)
 
 
-@portable
 def read_kim_muller(
     error: Any, estimator: str | None, values: Mapping[str, Any], options: TwoStageOptions
 ) -> KimMuller:

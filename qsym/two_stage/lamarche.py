@@ -17,14 +17,13 @@ from scipy.special import ndtr, ndtri
 
 from qsym.core.display import Step
 from qsym.core.errors import ConditionError, InputError
-from qsym.core.portable import Portable, portable
 from qsym.core.symbols import Floats
 from qsym.laws.quadrature import panels
 from qsym.laws.shape import Law
 from qsym.model.design import Design
 from qsym.model.estimators import LAMARCHE, Estimator, SolvedBy, estimator_in
 from qsym.model.reading import read_design
-from qsym.two_stage.base import Limits, at_score, quantile, read_error, read_settings
+from qsym.two_stage.base import Limits, TwoStage, at_score, quantile, read_error, read_settings
 from qsym.two_stage.bivariate import Likelihood, bivariate_cdf, normal_density
 from qsym.two_stage.first_stage import expect
 
@@ -41,7 +40,7 @@ _SCORES = np.linspace(-7.5, 7.5, 151)
 
 
 @dataclass(frozen=True, eq=False)
-class Lamarche(Portable):
+class Lamarche(TwoStage):
     """`effect` is a constant, or None for the paper's exp(F(u) − 0.5) − 1.2.
 
     zeta_v, zeta_e and rho are the correlations of (u, v), (u, ε) and (v, ε).
@@ -153,7 +152,6 @@ class Lamarche(Portable):
         return [Step("Population moment conditions", text, ())]
 
 
-@portable
 def read_lamarche(error: Any, estimator: str | None, values: Mapping[str, Any]) -> Lamarche:
     chosen = estimator_in(LAMARCHE, estimator or "qrem")
     settings: dict[str, Any] = read_settings(values, _RANGES)

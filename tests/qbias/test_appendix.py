@@ -46,8 +46,8 @@ def test_fragments_of_two_runs_go_into_one_paper(small, cli, typeset):
 
 
 def test_saved_results_rebuild_the_same_files_without_computing(small, cli, monkeypatch):
-    for name in ("derive", "verify"):
-        monkeypatch.setattr(f"qbias.commands.studies.{name}", pytest.fail)
+    for name in ("derive", "verify_study"):
+        monkeypatch.setattr(f"qbias.commands.appendix.{name}", pytest.fail)
     assert cli("appendix out/appendix.json --out again").status == 0
     first, second = ({p.name: p.read_bytes() for p in Path(d).iterdir()} for d in ("out", "again"))
     assert first == second

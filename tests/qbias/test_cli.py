@@ -157,7 +157,7 @@ def test_bad_input_gets_one_line_and_status_2(cli, line, cause):
 
 def test_an_internal_error_is_not_mistaken_for_a_refutation(cli, monkeypatch):
     monkeypatch.delenv("QBIAS_TRACEBACK")
-    monkeypatch.setattr("qbias.commands.studies.verify", lambda **options: 1 / 0)
+    monkeypatch.setattr("qbias.commands.verify.verify", lambda **options: 1 / 0)
     assert cli("verify").status == 70
 
 

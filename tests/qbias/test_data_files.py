@@ -110,7 +110,7 @@ def test_a_bad_file_names_its_cause(tmp_path, content, cause):
 
 def test_an_ambiguous_mark_is_settled_by_its_flag(tmp_path):
     content = "y;x\n" + "\n".join(f"1,{j:03};{j}" for j in range(20))
-    with pytest.raises(InputError, match="decimal='.' or decimal=','"):
+    with pytest.raises(InputError, match=r"decimal='\.' or decimal=','"):
         fit(tmp_path, content, "y ~ x")
     slopes = [fit(tmp_path, content, "y ~ x", decimal=mark).rows[1]["estimate"] for mark in ",."]
     assert slopes == pytest.approx([0.001, 1])

@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 from qbias.audits.job_queue import JobQueue
 from qbias.audits.paper import built_in_papers, load_paper
 from qbias.commands.audit import _asked
-from qbias.commands.two_stage import read_two_stage
 from qbias.study.settings import Study, built_in_studies, load_study
 from qsym import QbiasError, read_design
 from qsym.claims.expressions import DesignExpression
@@ -64,7 +63,7 @@ def test_stated_expressions(parts, definition):
 def read_study(path):
     study = load_study(path, {})
     study.taus(), study.sample_sizes(), study.all_claims()
-    assert (read_two_stage(study) if study.model else study.design()).terms
+    assert study.design().terms
 
 
 @given(st.dictionaries(st.sampled_from([*Study.model_fields]), VALUES, min_size=1, max_size=3))

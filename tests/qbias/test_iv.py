@@ -4,7 +4,7 @@ import pytest
 import qbias
 from qbias.study.settings import load_study
 from qnum.problem import derivation_of
-from qnum.simulation.run import model_of
+from qnum.simulation.linear import setup_of
 from qsym.results.derivation import read_tau
 
 
@@ -65,7 +65,7 @@ def test_a_single_corner_leaves_a_bias_that_the_symmetric_step_does_not_remove()
 @pytest.mark.parametrize("correlation", [{}, {"x1,u": 0}])
 def test_the_martingale_controls_have_mean_zero_within_five_standard_errors(correlation):
     design = load_study("fgw-endogenous", {"correlation": correlation}).design()
-    model = model_of(derivation_of(design), read_tau(0.25))
+    model = setup_of(derivation_of(design), read_tau(0.25))
     controls = np.array(
         model.martingale(model.sampler.draw(np.random.default_rng(0), 50_000, 30)).bias
     )

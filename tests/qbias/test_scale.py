@@ -15,7 +15,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 import qbias
-from qnum.simulation.run import Run
+from qnum.simulation.linear import LinearRun
 
 DESIGN = {"error": "gumbel", "x": "uniform", "scale": "1+x1", "tau": 0.25, "n": 100}
 FLAGS = "--error gumbel --x uniform --scale 1+x1 --tau 0.25 --n 100"
@@ -32,8 +32,8 @@ def cluster():
 
 @pytest.fixture
 def chunks_run(monkeypatch):
-    seen, tally = [], Run._tally
-    monkeypatch.setattr(Run, "_tally", lambda *a, **k: seen.append(a[1]) or tally(*a, **k))
+    seen, tally = [], LinearRun.tally
+    monkeypatch.setattr(LinearRun, "tally", lambda *a, **k: seen.append(a[1]) or tally(*a, **k))
     return seen
 
 
@@ -49,7 +49,7 @@ def interrupt_at(call):
 
 def killed_midway(folder):
     line = f"simulate {FLAGS} --reps {REPS} --workers 1 --out {folder}"
-    eager = "import qnum.simulation.chunks as c; c._SECONDS_BETWEEN_SAVES = 0.1\n"
+    eager = "import qnum.simulation.run as c; c._SECONDS_BETWEEN_SAVES = 0.1\n"
     eager += "import qbias.cli.app; qbias.cli.app.main()"
     with subprocess.Popen([sys.executable, "-c", eager, *line.split()]) as process:
         while len(list(folder.glob("checkpoint/*.json"))) < 2 and process.poll() is None:
@@ -218,6 +218,38 @@ def test_a_checkpoint_of_format_1_is_extended(cli, chunks_run):
     assert min(chunks_run) > 0
     for row, fresh in zip(extended, qbias.simulate(**DESIGN, reps=9000).rows, strict=True):
         assert row["bias"] == pytest.approx(fresh["bias"], abs=1e-3 * fresh["bias_se"])
+
+
+@pytest.mark.parametrize(
+    ("folder", "flags", "reps"),
+    [
+        (
+            "checkpoint-1-corrected",
+            "--error 'gumbel(0, s)' --set s=2 --x 'uniform(0, 1)' --seed 5 --correction local "
+            "--components",
+            3000,
+        ),
+        (
+            "checkpoint-1-two-stage",
+            "--model kim-muller --first-stage trimmed --q 0.5 --set correlation=0.3",
+            400,
+        ),
+    ],
+)
+def test_other_checkpoints_of_format_1_are_extended(cli, monkeypatch, folder, flags, reps):
+    """6651ff7 wrote each with these flags and replications; they must never be renewed."""
+    shutil.copytree(Path(__file__).parents[1] / "released" / folder, "out/checkpoint")
+    command = f"simulate {flags} --tau 0.25 --n 200 --reps {2 * reps} --json"
+    fresh, started = cli(command).data["rows"], []
+    monkeypatch.setattr(
+        "qnum.simulation.run.ordered_map",
+        lambda task, chunks, workers: started.append(chunks[0]) or map(task, chunks),
+    )
+    extended = cli(f"{command} --out out").data["rows"]
+    assert min(started) > 0
+    for row, own in zip(extended, fresh, strict=True):
+        assert row["bias"] == pytest.approx(own["bias"], abs=1e-3 * own["bias_se"])
+        assert row.get("corrected", {}) == pytest.approx(own.get("corrected", {}), rel=1e-6)
 
 
 @pytest.mark.parametrize(

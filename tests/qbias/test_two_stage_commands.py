@@ -6,7 +6,7 @@ import pytest
 
 import qbias
 from qnum.parallel.streams import generator
-from qnum.two_stage import samples
+from qnum.simulation import two_stage_samples as samples
 from qsym.two_stage.kim_muller import TwoStageOptions, read_kim_muller
 from qsym.two_stage.lamarche import read_lamarche
 

@@ -9,7 +9,7 @@ from qnum import exact_moments, simulate
 from qnum.problem import derivation_of
 from qnum.simulation.draws import from_scores
 from qnum.simulation.estimators import estimator_for
-from qnum.simulation.run import model_of, new_run
+from qnum.simulation.linear import new_run, setup_of
 from qnum.simulation.runner import Runner
 from qnum.simulation.sampling import Sampler
 from qsym import derive, read_design
@@ -79,7 +79,7 @@ def test_a_copula_gives_its_correlations():
 )
 def test_every_control_has_mean_zero_within_five_standard_errors(design):
     design = read_design(**design)
-    model = model_of(derivation_of(design), QUARTER)
+    model = setup_of(derivation_of(design), QUARTER)
     sample = model.sampler.draw(np.random.default_rng(1), 60_000, 40)
     fits = estimator_for(model.population, None)(sample).vertices
     controls = model.linear(sample) + model.stein(sample, fits)

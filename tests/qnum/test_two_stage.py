@@ -7,9 +7,9 @@ from qnum.estimators.base import Data
 from qnum.estimators.choice import solver_for
 from qnum.inference.covariances import long_run_covariance
 from qnum.parallel.streams import generator
+from qnum.simulation import two_stage_samples as samples
 from qnum.simulation.runner import Runner
-from qnum.two_stage import samples
-from qnum.two_stage.run import new_run
+from qnum.simulation.two_stage import new_run
 from qsym.core.errors import InputError
 from qsym.model.estimators import ESTIMATORS
 from qsym.results.derivation import read_tau

@@ -21,8 +21,8 @@ from qsym.two_stage import kim_muller, lamarche
 from qsym.two_stage.base import quantile
 from qsym.two_stage.kim_muller import KimMuller
 from qsym.two_stage.lamarche import Lamarche
+from qsym.two_stage.reading import TwoStageDesign
 
-TwoStageDesign = KimMuller | Lamarche
 Estimate = Callable[[np.random.Generator, int, int], dict[str, Floats]]
 
 

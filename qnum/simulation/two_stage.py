@@ -1,4 +1,4 @@
-"""A simulation of a two-stage design at one tau and n, that can be extended."""
+"""The replications of a two-stage design."""
 
 from dataclasses import replace
 
@@ -7,22 +7,19 @@ import numpy as np
 from qnum.moments import Moments
 from qnum.parallel.streams import generator
 from qnum.parallel.workers import one_blas_thread
-from qnum.simulation.chunks import Chunks, summary
+from qnum.simulation.run import Run
 from qnum.simulation.runner import Runner, Tallies
 from qnum.simulation.tally import Tally
-from qnum.two_stage.samples import TwoStageDesign, estimator_for
-from qsym.core.errors import InputError
-from qsym.core.portable import Portable, portable
+from qnum.simulation.two_stage_samples import estimator_for
+from qsym.core.portable import portable
 from qsym.two_stage.lamarche import Lamarche
-
-DEFAULT_REPS = 2000
+from qsym.two_stage.reading import TwoStageDesign
 
 _CHUNK_ROWS = 2**16
 _PROBITS_AT_ONCE = 10  # they are fitted one by one, so a larger chunk gains nothing
-_SMALLEST_N, _LARGEST_N = 20, 10**6
 
 
-class TwoStageRun(Portable):
+class TwoStageRun(Run):
     """Made by `new_run`. Its moments' `extras` hold each figure and its standard error.
 
     They are n × `variance`; `q` and `q_variance` if q is estimated; and, with bootstrap `draws`,
@@ -30,17 +27,16 @@ class TwoStageRun(Portable):
     """
 
     def __init__(self, design: TwoStageDesign, tau: float, n: int, seed: int, draws: int) -> None:
-        self.design, self.tau, self.n, self.seed = design, tau, n, seed
         most = _PROBITS_AT_ONCE if isinstance(design, Lamarche) else 1024
-        self._size, self._truth = max(1, min(_CHUNK_ROWS // n, most)), design.truth(tau)
-        label, detail = f"tau = {tau:g}, n = {n}", f", {tau!r}, {draws} draws"
-        self._chunks = Chunks(self._tally, self._size, label, detail)
+        chunk = max(1, min(_CHUNK_ROWS // n, most))
+        super().__init__(n, chunk, f"tau = {tau:g}, n = {n}", f", {tau!r}, {draws} draws")
+        self.seed, self._truth = seed, design.truth(tau)
         self._estimate = estimator_for(design, tau, draws)
 
-    def _tally(self, index: int, reps: int) -> Tallies:
+    def tally(self, index: int, reps: int) -> Tallies:
         rng = generator(self.seed, self.n, index)
         with np.errstate(all="ignore"):
-            found = self._estimate(rng, self._size, self.n)
+            found = self._estimate(rng, self.chunk, self.n)
             errors = found.pop("coef")[:reps] - self._truth
             solved, (a, b) = np.isfinite(errors.sum(axis=1)), np.triu_indices(3)
             values: dict[str, np.ndarray] = {"bias": errors, "mse": errors[:, a] * errors[:, b]}
@@ -50,7 +46,7 @@ class TwoStageRun(Portable):
             return {name: Tally.of(each, [], solved) for name, each in values.items()}
 
     def moments(self, reps: int, runner: Runner) -> Moments:
-        found = summary(self.n, self._chunks.total(reps, runner))
+        found = super().moments(reps, runner)
         if found.bias is None:
             return found
         means = {"bias": found.bias} | {name: mean for name, (mean, _) in found.extras.items()}
@@ -67,8 +63,4 @@ class TwoStageRun(Portable):
 @portable
 @one_blas_thread()
 def new_run(design: TwoStageDesign, tau: float, n: int, seed: int, draws: int = 0) -> TwoStageRun:
-    if not _SMALLEST_N <= n <= _LARGEST_N:
-        raise InputError(
-            f"in a two-stage design n must be from {_SMALLEST_N} to {_LARGEST_N:,}, not {n}"
-        )
     return TwoStageRun(design, tau, n, seed, draws)

@@ -1,0 +1,115 @@
+"""verify: from a study to its verdicts, with the formulas beside the truth."""
+
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Executor
+from itertools import product
+from pathlib import Path
+from typing import Unpack
+
+from qbias.commands.derive import new_result
+from qbias.results import records
+from qbias.results.report import Report
+from qbias.results.study import Comparison, Matrices, Row
+from qbias.runtime.runners import runner_for
+from qbias.study.keywords import VerifyOptions, taking
+from qbias.study.settings import Study, load_study
+from qnum.models import verification
+from qnum.moments import Moments
+from qnum.simulation.runner import Progress
+from qsym import Derivation, Design
+from qsym.claims.claim import ReadClaim
+from qsym.claims.verdict import DERIVED, Verdict
+
+
+@taking(VerifyOptions, Study)
+def verify(
+    study: str | Path | Design | None = None,
+    *,
+    workers: int | Executor | None = None,
+    scheduler: str | None = None,
+    checkpoint: str | Path | None = None,
+    progress: Progress | None = None,
+    **options: Unpack[VerifyOptions],
+) -> Report:
+    """Judge the study's claims, or else the derivation, against lim n × bias and the MSE's m2.
+
+    >>> report = verify(error="exponential(1)", tau=0.5, n=101, claim_bias="-1/(2*n)")
+    >>> report.verdicts[0]["verdict"], report.exit_status
+    ('refuted', 1)
+    """
+    settings = load_study(study, options)
+    taus, design, claims = settings.taus(), settings.design(), settings.all_claims()
+    sizes = settings.sizes(design)
+    subject = settings.derivation(design) if isinstance(design, Design) else design
+    design.require_numbers("verify")
+    names = {"method", "tolerance", "budget", "reps", "seed", "off_diagonal", "draws"}
+    given = settings.model_dump(include=names)
+    given["rates"] = settings.claim_rate
+    with runner_for(design, settings.seed, workers, scheduler, checkpoint, progress) as runner:
+        found = verification.verify(subject, taus, sizes, claims, workers=runner, **given)
+    result = new_result("verify", settings, design).noting(*found.notes)
+    result = result.having(seed=settings.seed, verdicts=found.verdicts)
+    truths = {cell: found.truths[cell] for cell in product(taus, sizes)}
+    rows: list[Row] = []
+    if not isinstance(subject, Derivation):
+        for (tau, n), truth in truths.items():
+            rows += _with_truth(records.limit_rows(subject, tau, n, "verify"), truth)
+        return Report(result.having(rows=rows))
+    read = tuple(ReadClaim(claim, subject) for claim in claims)
+    matrices: list[Matrices] = []
+    comparisons: list[Comparison] = []
+    for (tau, n), truth in truths.items():
+        derived = subject.at(tau, n)
+        matrices.append(records.derived_matrices(derived, truth))
+        for j, row in enumerate(_with_truth(records.derived_rows(subject.design, derived), truth)):
+            rows.append(row)
+            own = [
+                (c.claim.label, c.claim.quantity, c.value_or_none(tau, n))
+                for c in read
+                if c.index == j
+            ]
+            comparisons += _comparisons(row, truth, j, own, found.verdicts)
+    result = result.having(rows=rows, matrices=matrices, comparisons=comparisons)
+    return Report(result, subject, claims=read)
+
+
+def _with_truth(rows: list[Row], truth: Moments) -> list[Row]:
+    return [
+        records.with_moments(row, truth, j, "true_").having(method=truth.method)
+        for j, row in enumerate(rows)
+    ]
+
+
+def _comparisons(
+    row: Row,
+    truth: Moments,
+    j: int,
+    stated: list[tuple[str, str, float | None]],
+    verdicts: Sequence[Verdict],
+) -> Iterator[Comparison]:
+    """`stated` has each claim's name, quantity and value. With none, the derivation's stand in."""
+    own = {
+        (v.claim, v.quantity): v
+        for v in verdicts
+        if (v.tau, v.term) == (row.tau, row.term) and truth.n in v.n
+    }
+    derived = [(DERIVED, q, getattr(row, q)) for q in ("bias", "mse") if (DERIVED, q) in own]
+    for claim, quantity, value in stated or derived:
+        correction = value if quantity == "bias" else row.bias
+        corrected = {} if correction is None else truth.less(correction, j)
+        verdict = own[claim, quantity]
+        place = verdict.n.index(truth.n)
+        yield Comparison(
+            tau=row.tau,
+            n=row.n,
+            term=row.term,
+            claim=claim,
+            quantity=quantity,
+            formula=value,
+            truth=getattr(row, f"true_{quantity}"),
+            truth_se=getattr(row, f"true_{quantity}_se"),
+            corrected=corrected.get(quantity),
+            corrected_se=corrected.get(f"{quantity}_se"),
+            relative_error=verdict.relative_errors[place],
+            useful=verdict.useful[place],
+        )

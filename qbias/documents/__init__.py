@@ -1,1 +1,0 @@
-"""The `appendix` command: studies or saved results as one document."""

@@ -1,1 +1,0 @@
-"""Two-stage quantile estimators: fits, covariances, simulation and verdicts."""
