@@ -49,7 +49,8 @@ def verdict_table(result: StudyResult) -> Table:
     notes = [
         _legend(result),
         "A confirmed limit is right to within the distance shown. A formula is useful from "
-        "about the n shown: from there on it is within 10% of the truth.",
+        "about the n shown: from there on it is within 10% of the truth. Where {n tau} matters, "
+        "both hold for the sizes that share it with the n asked for.",
         *(f"{label.capitalize()} is {claim}" for claim, label in labels.items() if label != claim),
         *(_explanation(v, labels) for v in verdicts if v.verdict == INCONCLUSIVE or not v.ladder),
         *(_warning(v, labels) for v in verdicts if False in v.useful),

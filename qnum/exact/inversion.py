@@ -155,8 +155,9 @@ def _log_generating(values: Floats, weights: Floats, counts: Floats, rate: float
                 total_down += weights[g, i] * down[i]
                 up[i] = min(up[i] * (2 + up[i]), 1e150)
                 down[i] = min(down[i] * (2 + down[i]), 1e150)
-            found[0, k] += counts[g] * math.log1p(max(total_up, 0.0))
-            found[1, k] += counts[g] * math.log1p(max(total_down, 0.0))
+            for side, total in enumerate((total_up, total_down)):
+                # A node that has met its cap would make the bound too small, so there is none.
+                found[side, k] += counts[g] * math.log1p(max(total, 0.0)) if total < 1e40 else 1e100
     return found
 
 

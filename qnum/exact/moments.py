@@ -5,14 +5,14 @@ from dataclasses import replace
 import numpy as np
 import sympy as sp
 
-from qnum.exact.centred import EPSILON
+from qnum.exact.centred import EPSILON, centred_law, gauss_panels
 from qnum.exact.one_coefficient import OneCoefficient, lattice_unit, row_law
 from qnum.exact.order_statistics import group_moments
 from qnum.exact.tails import Effort
 from qnum.moments import Moments
 from qnum.problem import checked_tau, derivation_of
 from qsym.core.errors import ConditionError
-from qsym.core.symbols import Floats
+from qsym.core.symbols import Floats, U, vectorised
 from qsym.lattice.kinds import Lattice, groups, has_fixed_sizes, lattice_of
 from qsym.model.design import Design
 from qsym.moments.target import Target
@@ -70,6 +70,7 @@ def compute_with(
             notes = ("The exact moments are conditional on no group of rows being empty.",)
     else:
         _require_one_coefficient(target)
+        _require_no_far_mass(target, effort)
         unit = _first_order_sd(derivation, tau, n, tails)
         method = OneCoefficient(target, n, unit, effort, usable)
         values, errors = method.moments(min(tails.index, tails.rare))
@@ -93,6 +94,21 @@ def _require_groups(design: Design, tails: TailIndex) -> None:
         raise NotCovered("exact moments cover at most two groups of random size")
     if tails.rare <= 2.5 or 1 < tails.index < 1.2 or 2 < tails.index < 2.2:
         raise ConditionError("the error's tails are too heavy for the exact integrals")
+
+
+def _require_no_far_mass(target: Target, effort: Effort) -> None:
+    """The integrals end where v² P(|ψ| > v) has become negligible, so it must not rise again."""
+    law = centred_law(target.shape, target.centre)
+    nodes, widths = gauss_panels(law.edges, 8)
+    chances = law.weights(law.edges, nodes, widths).ravel()
+    psi = vectorised(target.score.psi.expression(), U)(float(target.unit) * nodes.ravel())
+    squares = np.where(chances > 0, psi, 0.0) ** 2
+    order = np.argsort(squares)
+    squares, chances = squares[order] / (chances @ squares), chances[order]
+    shares = (squares * np.cumsum(chances[::-1])[::-1])[squares > 1]
+    is_past_the_end = np.minimum.accumulate(shares) < 100 * effort.tolerance
+    if (shares[is_past_the_end] > 1000 * effort.tolerance).any():
+        raise ConditionError("a part of the error's law is too rare and far out for the integrals")
 
 
 def _require_one_coefficient(target: Target) -> None:

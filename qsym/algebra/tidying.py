@@ -78,6 +78,6 @@ def _factors(algebra: Algebra, weight: Ratio, inexact: bool) -> list[sp.Expr]:
         if inexact and largest > 10**6:
             base, number = (base / largest).evalf(15), number * largest**power
         if base.is_Add and base.as_coeff_Add()[0] < 0 and base.has(TAU):
-            base, number = -base, number * (-1) ** power
+            base, number = -base, number * sp.S.NegativeOne**power
         found.append(base**power)
     return [number.evalf(15) if inexact else number, *found]

@@ -2,10 +2,11 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from numbers import Real
 
 import sympy as sp
 
-from qsym.core.errors import InputError, option
+from qsym.core.errors import InputError, option, quoted
 from qsym.core.portable import Portable
 from qsym.core.symbols import U
 from qsym.laws.discrete import AnyShape
@@ -94,6 +95,8 @@ class Design(Portable):
             raise InputError(f"{job} needs a value for {names}, as in {example}")
 
     def check_n(self, n: int) -> None:
+        if not isinstance(n, Real) or n % 1:
+            raise InputError(f"n must be a positive whole number, not {quoted(n)}")
         if n < self.k:
             raise InputError(f"n = {n} is less than the number of coefficients, k = {self.k}")
         if n > MAX_N:

@@ -72,6 +72,8 @@ def read_design(
     ('Score', 'tanh(u/c)')
     """
     check_tie_rule(ties)
+    if isinstance(intercept, str):
+        raise InputError(f"intercept is True or False, not the text {quoted(intercept)}")
     numbers = {
         _parameter_name(k): read_number(v, f"the value of {k}") for k, v in (values or {}).items()
     }

@@ -4,6 +4,8 @@ import pytest
 from scipy import special, stats
 
 from qnum import exact_moments, simulate, verify
+from qnum.exact.inversion import Sum
+from qnum.exact.row_law import RowLaw
 from qsym import ConditionError, derive, read_design
 
 
@@ -135,3 +137,24 @@ def test_drawn_designs_lie_within_their_bounds_and_agree_with_a_plain_simulation
     """The simulation's limit is Bonferroni's for 1%, here about 3.5 standard errors."""
     findings = exact_bounds.run(designs=8, seed=2)
     assert findings.checked.total() == 8 and not findings.failures()
+
+
+def test_a_rare_outlier_keeps_its_chance_of_moving_the_mean_far():
+    law = "mixture(0.9999, normal(0, 1), 0.0001, normal(0, 100))"
+    n, t, outliers = 10, 4.0, np.arange(4)
+    target = derive(read_design(law, score="u")).population(None).target
+    (rows,) = RowLaw(target).at(np.array([t]), 64, n, np.array([1e-12]))
+    sd = np.sqrt(n - outliers + 100**2 * outliers) / n
+    expected = stats.binom.pmf(outliers, n, 1e-4) @ stats.norm.sf(t / sd)
+    assert Sum(rows, 1e-12).signs(64, 20_000).positive == pytest.approx(expected, rel=1e-3)
+
+
+def test_a_component_too_rare_for_the_integrals_is_declined():
+    law = "mixture(1 - 1e-10, normal(0, 1), 1e-10, normal(0, 1e5))"
+    with pytest.raises(ConditionError, match="too rare and far out"):
+        exact_moments(read_design(law, score="u"), None, 5)
+
+
+def test_a_fraction_is_no_sample_size():
+    with pytest.raises(ValueError, match="whole number"):
+        exact_moments(read_design("normal(0, 1)"), 0.25, 100.5)

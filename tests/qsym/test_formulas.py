@@ -125,3 +125,10 @@ def test_the_uniform_series_is_that_of_rank_over_n_plus_one(ties, mean_rank):
     assert [float(term) for term in bias] == pytest.approx(
         [(mean_rank - 6.1) * (-1) ** j for j in range(5)]
     )
+
+
+@pytest.mark.parametrize("error", ["exponential(1)", "logistic(0, 1)", "pareto(3)"])
+def test_a_law_with_exact_parameters_gives_formulas_without_decimals(error):
+    results = derive(read_design(error)).formulas.results
+    assert results
+    assert not sp.Tuple(*results.values()).has(sp.Float)
