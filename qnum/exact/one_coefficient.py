@@ -65,7 +65,20 @@ class OneCoefficient:
             self.lattice = lattice_unit(self.law)
         # The weight of the upper end of an interval of roots.
         self.upper = float(np.mean(RANK_SHIFTS[target.design.ties]))
+        if self.lattice is not None and self.upper != 0.5 and self._mean_fit_falls():
+            self.upper = 1 - self.upper
         self._require_a_regressor()
+
+    def _mean_fit_falls(self) -> bool:
+        """The tie rule orders the roots by their mean fit, so the sign of Σ x must be certain."""
+        assert self.law.atoms is not None
+        x, weights = self.law.atoms.x, self.law.atoms.weights
+        mean = weights @ x
+        # Hoeffding's bound on the chance of the other sign.
+        is_certain = 2 * self.n * mean**2 > -np.log(self.effort.tolerance) * np.ptp(x) ** 2
+        if not (self.law.is_fixed or x.min() >= 0 or x.max() <= 0 or is_certain):
+            raise ConditionError("the tie rule turns on the sign of the regressor's sample mean")
+        return bool(mean < -1e-12 * weights @ np.abs(x))
 
     def _require_a_regressor(self) -> None:
         atoms = self.law.atoms

@@ -23,6 +23,7 @@ from qsym.lattice.kinds import (
     lattice_of,
     whole_in_fixed_rows,
 )
+from qsym.lattice.settling import settling_of
 from qsym.laws.cubature import marginal_rule
 from qsym.model.design import Design
 from qsym.model.scores import Score
@@ -121,13 +122,15 @@ class Ladder(Sizes):
         kind = lattice_of(self.design)
         if self.level is None or not self.level.is_Rational or not self.design.regressors.laws:
             return 0.0
-        if kind not in (Lattice.GROUPS, Lattice.UNKNOWN):
+        if kind not in (Lattice.GROUPS, Lattice.WHOLE, Lattice.UNKNOWN):
             return 0.0
         shares = [float(group.share) for group in groups(self.design)]
-        least = min(shares) if kind is Lattice.GROUPS else 0.5
+        settling = settling_of(self.design)
+        least = min(shares) if kind is Lattice.GROUPS else settling.least_share
         if least == 1:
             return 0.0
-        return max(self.level.q**2 / (4 * least * (1 - least)), _ROWS_IN_TAIL / (self.tail * least))
+        even = self.level.q**2 / (4 * least * (1 - least))
+        return max(even, _ROWS_IN_TAIL / (self.tail * least), settling.size)
 
     def _grow(self) -> None:
         last = self.sizes[-1]
@@ -211,6 +214,8 @@ def convergence(
     rates, unsettled = [1.0], 0.0
     if design.iv:
         rates.append(0.5)  # the choice among cells is no smooth function of the sample means
+    if settling_of(design).is_slow:
+        rates.append(0.5)
     if design.score.degree:
         rates.append((real_number(design.error.tail_index) or np.inf) - order + 1)
     for variable, law in design.regressors.laws.items():

@@ -14,7 +14,7 @@ from qsym.core.display import Equation
 from qsym.core.errors import ConditionError
 from qsym.core.symbols import E, N, U, density_symbol, named
 from qsym.expansion.delta import Method, psi_symbol, regular_pieces
-from qsym.lattice.terms import DENOMINATOR
+from qsym.lattice.positions import DENOMINATOR
 from qsym.model.design import Design
 from qsym.moments.population import Population
 from qsym.moments.target import Target
@@ -114,7 +114,7 @@ def compare(claim: Claim, design: Design, tau: sp.Rational | None, n: int | None
     formula = DesignExpression(claim.formula, "the claim", design, dict(claim.where))
     stated = formula.at(population, tau)
     require_fit(expanded_terms(stated), _MOST_TERMS)
-    expansion = expand(population)
+    expansion = expand(population).at_size(population, n)
     at_n = {s: value.subs(N, n) if n else value for s, value in expansion.definitions.items()}
     fixed = (at_n if n else {}) | ({DENOMINATOR: tau.q} if tau else {})
     powers = _POWERS[claim.quantity]

@@ -17,13 +17,14 @@ from qsym.model.regressors import atoms_of
 
 _MOST_POINTS = 5000
 _MOST_ROWS = 100_000
-_NEVER_DRAWN = 1e-12
+NEVER_DRAWN = 1e-12
 
 
 class Lattice(Enum):
     NONE = "no lattice term at these orders"
     GROUPS = "as many distinct rows as coefficients: each group gives an order statistic"
     LINE = "an intercept and one continuous regressor"
+    WHOLE = "whole-number combinations of the regressors"
     UNKNOWN = "a lattice whose term is not known"
 
 
@@ -47,7 +48,7 @@ def lattice_of(design: Design) -> Lattice:
         return Lattice.UNKNOWN
     if len(groups(design)) == design.k:
         return Lattice.GROUPS
-    return Lattice.LINE if count == 1 and has_constant and design.k == 2 else Lattice.UNKNOWN
+    return Lattice.LINE if count == 1 and has_constant and design.k == 2 else Lattice.WHOLE
 
 
 @cache
@@ -61,18 +62,24 @@ def discrete_directions(design: Design) -> tuple[int, bool]:
         basis = np.linalg.qr(matrix)[0]
         constant = np.allclose(basis @ basis.sum(axis=0), 1.0)
         return len(whole_in_fixed_rows(design)), bool(constant)
+    monomials, table = monomial_table(design.instruments, design.regressors)
+    varying = table.extract([i for i, m in enumerate(monomials) if m != 1], list(range(table.cols)))
+    return _whole_count(design, discrete_combinations(design)[1]), varying.rank() < table.cols
+
+
+@cache
+def discrete_combinations(design: Design) -> tuple[sp.Matrix, list[sp.Expr]]:
+    """A basis of the combinations of z that hold discrete laws alone: their weights, and them."""
     laws = design.regressors.laws
     monomials, table = monomial_table(design.instruments, design.regressors)
     continuous = [
-        i for i, m in enumerate(monomials) if any(not atoms_of(laws[v]) for v in m.free_symbols)
+        i
+        for i, m in enumerate(monomials)
+        if any(v not in laws or not atoms_of(laws[v]) for v in m.free_symbols)
     ]
-    varying = [i for i, m in enumerate(monomials) if m != 1]
-    every = list(range(table.cols))
-    discrete = [
-        sp.expand((table * direction).dot(monomials))
-        for direction in table.extract(continuous, every).nullspace()
-    ]
-    return _whole_count(design, discrete), table.extract(varying, every).rank() < table.cols
+    directions = table.extract(continuous, list(range(table.cols))).nullspace()
+    combinations = [sp.expand((table * each).dot(monomials)) for each in directions]
+    return sp.Matrix.hstack(*directions), combinations
 
 
 @cache
@@ -92,7 +99,7 @@ def _whole_count(design: Design, discrete: list[sp.Expr]) -> int:
         return len(discrete)
     cubature = product_cubature(laws, {}, coarse=False)
     matrix = np.column_stack([vectorised(c, *laws)(*cubature.values.values()) for c in discrete])
-    likely = cubature.weights > _NEVER_DRAWN
+    likely = cubature.weights > NEVER_DRAWN
     if np.linalg.matrix_rank(matrix[likely]) < len(discrete):
         return len(discrete)
     return len(whole_combinations(matrix[likely], cubature.weights[likely]))

@@ -5,11 +5,14 @@ from dataclasses import dataclass, field
 from functools import cache
 from typing import Any
 
+import numpy as np
 import sympy as sp
 
 from qsym.core.errors import ConditionError
-from qsym.core.symbols import TAU, N, density_symbol, named
+from qsym.core.symbols import TAU, N, density_symbol
 from qsym.expansion.networks import networks
+from qsym.lattice.cells import cells_of
+from qsym.lattice.fitted_rows import FittedRows
 from qsym.lattice.kinds import (
     Lattice,
     discrete_directions,
@@ -19,43 +22,16 @@ from qsym.lattice.kinds import (
     whole_in_fixed_rows,
 )
 from qsym.lattice.order_statistics import OFFSET, bias_term, mse_term
+from qsym.lattice.positions import DENOMINATOR, Position
 from qsym.model.design import Design
 from qsym.model.estimators import SolvedBy
 from qsym.model.iv import IVOptions
-from qsym.model.reading import MAX_K
 from qsym.model.ties import RANK_SHIFTS
 from qsym.moments.population import Population
 
 Term = Callable[..., sp.Expr]
 
-DENOMINATOR = named("d_tau")
-
 _J = sp.Dummy("j", integer=True)
-
-
-@dataclass(frozen=True)
-class Position:
-    """Where a group's n tau lies between whole numbers: a = {n tau}, and tie = 1 if a = 0."""
-
-    label: str = ""
-    share: sp.Expr = sp.S.One
-
-    @property
-    def a(self) -> sp.Symbol:
-        return named(f"a{self.label}_tau")
-
-    @property
-    def tie(self) -> sp.Symbol:
-        return named(f"I{self.label}_tau")
-
-    def definitions(self, level: sp.Expr) -> dict[sp.Symbol, sp.Expr]:
-        a = sp.frac(N * self.share * level)
-        return {self.a: a, self.tie: 1 - sp.ceiling(a)}
-
-
-_POSITIONS = [Position(), *(Position(str(group)) for group in range(1, MAX_K + 1))]
-TIES = [at.tie for at in _POSITIONS]
-LATTICE_SYMBOLS = [OFFSET, DENOMINATOR, *TIES, *(at.a for at in _POSITIONS)]
 
 
 @dataclass
@@ -83,8 +59,11 @@ def _at_tie(design: Design, term: Term, power: int) -> sp.Expr:
     return term(power, len(shifts) > 1).subs(OFFSET, shifts[0])
 
 
-def lattice_term(population: Population, quantity: str) -> LatticeTerm | None:
-    """What to add to b or m2; None if nothing. Raises where the term is not known."""
+def lattice_term(population: Population, quantity: str, n: int | None = None) -> LatticeTerm | None:
+    """What to add to b or m2; None if nothing.
+
+    Raises where the term is not known, and `NeedsSize` where it has no formula for every n.
+    """
     design = population.design
     kind = lattice_of(design)
     if quantity == "b" and design.iv and design.estimator.solver is SolvedBy.LEAST_NORM:
@@ -92,12 +71,22 @@ def lattice_term(population: Population, quantity: str) -> LatticeTerm | None:
         return None
     if quantity == "m1" or kind is Lattice.NONE or population.method.convention == "wang":
         return None
-    if kind is Lattice.UNKNOWN:
-        _require_no_term(population, quantity)
+    if kind is Lattice.GROUPS:
+        return _group_term(population, quantity)
+    if quantity == "b" and _bias_escapes(population):
         return None
-    if kind is Lattice.LINE:
-        return _line_term(population) if quantity == "m2" else None
-    return _group_term(population, quantity)
+    if kind is Lattice.UNKNOWN:
+        raise ConditionError(
+            "the sum of the scores lives on a lattice here, and the term that this adds is known "
+            "only for a score with one step and no instruments"
+        )
+    if not cells_of(design).are_whole:
+        raise ConditionError(
+            "a combination of the regressors is nearly a whole number in every row, so its lattice "
+            "term holds at a small n and fades at a large one"
+        )
+    rows = FittedRows(population, n)
+    return LatticeTerm(rows.bias() if quantity == "b" else rows.mse(), rows.definitions)
 
 
 def mean_pair(moment: Callable[..., Any]) -> list[list[Any]]:
@@ -113,20 +102,6 @@ def mean_pair(moment: Callable[..., Any]) -> list[list[Any]]:
 
     weight = 2 * (moment(0, 0) * moment(1, 1) - moment(0, 1) ** 2)
     return [[pair(a, b) / weight for b in range(2)] for a in range(2)]
-
-
-def _line_term(population: Population) -> LatticeTerm:
-    """−B₂({n tau}) G⁻¹ P G⁻¹, from Poisson summation over the lattice of the intercept's sum."""
-    design = population.design
-
-    def moment(*indices: int) -> sp.Expr:
-        return design.regressors.expect(sp.prod(design.columns[i] for i in indices) / design.scale)
-
-    inverse, position = population.inverse_jacobian(), Position()
-    return LatticeTerm(
-        -sp.bernoulli(2, position.a) * (inverse * sp.Matrix(mean_pair(moment)) * inverse),
-        position.definitions(population.target.score.level),
-    )
 
 
 def _group_term(population: Population, quantity: str) -> LatticeTerm:
@@ -212,19 +187,28 @@ def _mean_over_complementary_sizes(design: Design) -> sp.Expr:
     return sp.expand((elsewhere + position.tie * (at_zero - elsewhere.subs(position.a, 0))) / d)
 
 
-def _require_no_term(population: Population, quantity: str) -> None:
-    """The bias escapes an unknown lattice if the tie rule and the lattice are both symmetric."""
+def _bias_escapes(population: Population) -> bool:
+    """Whether b has no lattice term, as far as can be told without listing the lattice's lines.
+
+    That is so if the constant is the only whole combination beside other columns, or if the tie
+    rule is symmetric and tau Σ j is a multiple of 1/2 for each j that can reach b.
+    """
     design, level = population.design, population.target.score.level
     count, has_constant = discrete_directions(design)
-    if quantity == "b":
-        if design.k > 1 and count == 1 and has_constant:
-            return
-        if level is not None and design.ties == "midpoint" and _is_centred(design, level):
-            return
-    raise ConditionError(
-        "the sum of the scores lives on a lattice here (a combination of the regressors is a whole "
-        "number in every row, or nearly), and the term that this adds is not known"
-    )
+    if design.k > 1 and count == 1 and has_constant:
+        return True
+    if level is None or design.ties != "midpoint":
+        return False
+    if design.regressors.rows:
+        totals = whole_in_fixed_rows(design).sum(axis=1)
+        return all((2 * level * int(total)).is_Integer for total in totals)
+    if design.k > 1:
+        return True  # j reaches b only if it is 0 in some rows, and their count evens out the rest
+    if design.has_instruments or design.iv:
+        return False
+    j = cells_of(design).values[:, 0]
+    step = int(np.gcd.reduce(j - j[0]))
+    return step == 1 or bool(level.is_Rational and (2 * (level * step).q * level * j[0]).is_Integer)
 
 
 def _require_symmetry(design: Design, options: IVOptions) -> None:
@@ -239,23 +223,3 @@ def _require_symmetry(design: Design, options: IVOptions) -> None:
             "without the symmetric step, the mean of the sample moments adds a bias of order 1/n "
             "that has no formula; simulate --components measures it"
         )
-
-
-def _is_centred(design: Design, level: sp.Expr) -> bool:
-    """Whether, for all n, zero lies on each lattice that can reach b, or half way between points.
-
-    For a whole combination j, the sum Σ j (H − tau) is a whole number less tau Σ j.
-    """
-    if design.regressors.rows:
-        totals = whole_in_fixed_rows(design).sum(axis=1)
-        return all((2 * level * int(total)).is_Integer for total in totals)
-    if design.k > 1:
-        return True  # j reaches b only if it is 0 in some rows, and their count evens out the rest
-    found = groups(design)
-    if found and sp.expand(sum(group.share for group in found)) != 1:
-        return True
-    values = [group.x[0] / found[0].x[0] for group in found]
-    if not (values and level.is_Rational and all(value.is_Rational for value in values)):
-        return False
-    step = sp.gcd_list([*values, *(level * (value - 1) for value in values)])
-    return bool((2 * level / step).is_Integer)

@@ -1,6 +1,7 @@
 """Derives a design's second-order bias and MSE, and evaluates them at a tau and an n."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from itertools import islice
 from typing import Any
@@ -17,7 +18,8 @@ from qsym.core.symbols import TAU, Floats, N, density_symbol, real_number
 from qsym.expansion.delta import Method, routes_agree
 from qsym.expansion.networks import divergent_terms
 from qsym.lattice import order_statistics
-from qsym.lattice.terms import Position, rank_definitions, rank_term
+from qsym.lattice.positions import Position
+from qsym.lattice.terms import rank_definitions, rank_term
 from qsym.model.design import Design
 from qsym.moments.population import Population
 from qsym.moments.target import Target
@@ -29,7 +31,7 @@ from qsym.results.quantities import Expansion, expand, lattice_values
 from qsym.results.small_n import small_n_cautions
 from qsym.results.spot_check import Findings, entries, spot_check
 from qsym.results.steps import numeric_steps, steps
-from qsym.results.trials import Trials
+from qsym.results.trials import Trial, Trials
 
 _NOISE = 1e-11
 _SMALLEST_TAU = sp.Rational(1, 10**9)
@@ -116,16 +118,18 @@ class Derivation:
     def _population(self, tau: sp.Rational | None) -> Population:
         return Population(self.design, Target(self.design, tau), self.method)
 
-    def _expansion(self, tau: sp.Rational | None) -> Expansion:
+    def _expansion(self, tau: sp.Rational | None, n: int | None = None) -> Expansion:
         with with_effort(self.effort):
-            return expand(self.population(tau))
+            if n is None:
+                return expand(self.population(tau))
+            return self.expansion(tau).at_size(self.population(tau), n)
 
     def at(self, tau: Any = None, n: int | None = None) -> Coefficients:
         """The coefficients at one tau and n. What is left out stays symbolic."""
         tau = None if tau is None else read_tau(tau)
         if n is not None:
             self.design.check_n(n)
-        expansion = self.expansion(tau)
+        expansion = self.expansion(tau) if n is None else self.expansion(tau, n)
         known = lattice_values(self.design, expansion.definitions, tau, n)
         m1 = expansion.values.get("m1")
         reasons, notes = dict(expansion.reasons), []
@@ -179,9 +183,13 @@ class Derivation:
             quantity: entries(matrix if quantity == "b" else matrix.diagonal())
             for quantity, matrix in values.items()
         }
-        trials = self.trials.meeting(assumes, tau)
-        complete = (trial for trial in trials if set(values) <= set(trial.expansion.values))
-        chosen = list(islice(complete, 1)) or self.trials.meeting(assumes, tau)
+
+        def trials() -> Iterator[Trial]:
+            for trial in self.trials.meeting(assumes, tau):
+                yield replace(trial, expansion=trial.expansion.at_size(trial.population, n))
+
+        complete = (trial for trial in trials() if set(values) <= set(trial.expansion.values))
+        chosen = list(islice(complete, 1)) or trials()
         return spot_check(results, (), chosen, n)
 
     def series(self, tau: Any, n: int | None, order: int) -> tuple[list[sp.Expr], list[sp.Expr]]:

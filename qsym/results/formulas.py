@@ -13,7 +13,7 @@ from qsym.core.errors import ConditionError
 from qsym.core.symbols import E, density_symbol, named
 from qsym.expansion.delta import RATIOS, psi_symbol
 from qsym.expansion.networks import with_indices
-from qsym.lattice.terms import DENOMINATOR, LATTICE_SYMBOLS, TIES, Position
+from qsym.lattice.positions import DENOMINATOR, LATTICE_SYMBOLS, TIES, Position
 from qsym.laws.discrete import AnyShape
 from qsym.model.design import Design
 from qsym.moments.error_factors import has_free_growth

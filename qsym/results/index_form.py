@@ -16,7 +16,8 @@ from qsym.core.display import Equation
 from qsym.core.symbols import E, Floats, named
 from qsym.expansion.networks import FREE, SUMMED, contracted, networks, slots
 from qsym.lattice.kinds import Lattice, lattice_of
-from qsym.lattice.terms import Position, lattice_term
+from qsym.lattice.positions import Position
+from qsym.lattice.terms import lattice_term
 from qsym.model.design import Design
 from qsym.moments.population import Population
 from qsym.results.quantities import require_expansion

@@ -9,7 +9,8 @@ from qsym.core.bounded import expanded_terms, require_fit, written_length
 from qsym.core.errors import ConditionError
 from qsym.core.symbols import N
 from qsym.expansion.networks import QUANTITIES
-from qsym.lattice.terms import DENOMINATOR, lattice_term
+from qsym.lattice.positions import DENOMINATOR, NeedsSize
+from qsym.lattice.terms import lattice_term
 from qsym.model.design import Design
 from qsym.model.estimators import SolvedBy
 from qsym.moments.population import Population
@@ -21,12 +22,38 @@ _LONGEST = 20_000  # symbols and operations in one entry, before it is gathered
 
 @dataclass
 class Expansion:
-    """b, m1 and m2 at one tau, with the symbols that depend on n still in them."""
+    """b, m1 and m2 at one tau, with the symbols that depend on n still in them.
+
+    `need_size` lists those that are missing only because they have no formula for every n.
+    """
 
     values: dict[str, sp.Matrix] = field(default_factory=dict)
     smooth: dict[str, sp.Matrix] = field(default_factory=dict)
     reasons: dict[str, str] = field(default_factory=dict)
     definitions: dict[sp.Symbol, sp.Expr] = field(default_factory=dict)
+    need_size: list[str] = field(default_factory=list)
+
+    def add_lattice_term(self, population: Population, quantity: str, n: int | None) -> None:
+        try:
+            lattice, smooth = lattice_term(population, quantity, n), self.smooth[quantity]
+            if lattice:
+                require_fit(max(map(written_length, lattice.value)), _LONGEST)
+                self.definitions |= lattice.definitions
+            self.values[quantity] = smooth + lattice.value if lattice else smooth
+        except ConditionError as error:
+            self.reasons[quantity] = str(error)
+            if isinstance(error, NeedsSize):
+                self.need_size.append(quantity)
+
+    def at_size(self, population: Population, n: int | None) -> "Expansion":
+        """With the quantities that need n."""
+        if n is None or not self.need_size:
+            return self
+        reasons = {q: reason for q, reason in self.reasons.items() if q not in self.need_size}
+        found = Expansion(dict(self.values), self.smooth, reasons, dict(self.definitions))
+        for quantity in self.need_size:
+            found.add_lattice_term(population, quantity, n)
+        return found
 
 
 def expand(population: Population) -> Expansion:
@@ -41,14 +68,12 @@ def expand(population: Population) -> Expansion:
             require_fit(_moment_terms(population.design, quantity), _MOST_MOMENT_TERMS)
             smooth = population.total(quantity)
             require_fit(max(map(written_length, smooth)), _LONGEST)
-            found.smooth[quantity] = smooth
-            lattice = lattice_term(population, quantity)
-            found.values[quantity] = smooth + lattice.value if lattice else smooth
-            found.definitions |= lattice.definitions if lattice else {}
         except ConditionError as error:
-            found.reasons[quantity] = str(error)
-            # What m1 or b lacks, the later ones lack too; an unknown lattice term is apart.
-            failure = None if quantity in found.smooth else str(error)
+            # What m1 or b lacks, the later ones lack too; a missing lattice term is apart.
+            found.reasons[quantity] = failure = str(error)
+            continue
+        found.smooth[quantity] = smooth
+        found.add_lattice_term(population, quantity, None)
     return found
 
 

@@ -114,9 +114,9 @@ def test_a_quantile_function_gives_the_named_laws_answer():
             "",
             "shift",
         ),
-        ({"error": "normal", "x": "poisson(3)"}, 0.3, "b m1", "lattice"),
-        ({"error": "normal", "x": "poisson(3)", "ties": "lower"}, 0.3, "m1", "lattice"),
-        ({"error": "normal", "x": "discrete(1, 5)", "intercept": False}, 0.25, "m1", "lattice"),
+        ({"error": "normal", "x": ["poisson(3)"] * 3}, 0.3, "b m1", "too many"),
+        ({"error": "normal", "x": ["poisson(3)"] * 3, "ties": "lower"}, 0.3, "m1", "too many"),
+        ({"error": "normal", "score": "sign(u - 1) + sign(u + 1)"}, None, "m1", "lattice"),
     ],
 )
 def test_a_failed_condition_is_named_and_gives_no_number(design, tau, kept, cause):

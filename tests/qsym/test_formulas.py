@@ -6,7 +6,7 @@ from qsym.core.display import text
 from qsym.core.reader import read
 from qsym.core.symbols import TAU, E, N, Phi_inv, density_symbol, named, normal_cdf, normal_pdf
 from qsym.expansion.delta import Method
-from qsym.lattice.terms import DENOMINATOR
+from qsym.lattice.positions import DENOMINATOR
 from qsym.results.closed_forms import ROOT
 from qsym.results.theorem import general_terms
 

@@ -16,8 +16,8 @@ WHOLE = np.append(np.arange(1, 14), RNG.integers(1, 5, 27))
 SMOOTH = RNG.exponential(size=(40, 2))
 
 
-def given_quantities(tau=0.3, **design):
-    found = derive(read_design("normal", **design)).at(tau)
+def given_quantities(tau=0.3, n=None, **design):
+    found = derive(read_design("normal", **design)).at(tau, n)
     assert all("lattice" in reason for reason in found.reasons.values())
     return " ".join(q for q in ("b", "m1", "m2") if getattr(found, q) is not None)
 
@@ -28,8 +28,6 @@ def given_quantities(tau=0.3, **design):
         (WHOLE, False),
         (WHOLE * 0.1, False),
         (WHOLE * 0.25e-9, False),
-        (np.round(WHOLE / 3, 4), False),
-        ([1, np.sqrt(2)], False),
         (WHOLE * np.e + np.pi, True),
         (np.arange(1990, 2021), True),
         (1.7e9 + 86400 * np.arange(31), True),
@@ -37,8 +35,15 @@ def given_quantities(tau=0.3, **design):
         (np.column_stack([SMOOTH, WHOLE + SMOOTH @ [np.pi, 2]]), True),
     ],
 )
-def test_rows_on_a_lattice_get_no_second_order_term(matrix, intercept):
-    assert given_quantities(0.37, matrix=matrix, intercept=intercept) == "m1"
+def test_rows_on_a_lattice_get_its_term(matrix, intercept):
+    found = derive(read_design("normal", matrix=matrix, intercept=intercept)).at(0.37, len(matrix))
+    assert not found.reasons.keys() & {"b", "m2"}
+    assert abs(found.m2[-1] / found.m2_smooth[-1] - 1) > 1e-5
+
+
+@pytest.mark.parametrize("matrix", [np.round(WHOLE / 3, 4), [1, np.sqrt(2)]])
+def test_rows_nearly_on_a_lattice_get_no_second_order_term(matrix):
+    assert given_quantities(0.37, 40, matrix=matrix, intercept=False) == "m1"
 
 
 @pytest.mark.parametrize(
@@ -92,13 +97,27 @@ def test_a_centred_lattice_keeps_the_smooth_bias(copies):
     assert float(b) == pytest.approx(6 * copies * exact_bias(x, tau, copies), rel=0.01)
     # One more, and the bias swings with n by far more than that.
     x[0] += 1
-    assert given_quantities(tau, matrix=x, intercept=False) == "m1"
+    b = derive(read_design("normal", matrix=x, intercept=False)).at(tau, 6 * copies).b[0]
+    assert float(b) == pytest.approx(6 * copies * exact_bias(x, tau, copies), abs=1e-3)
     assert 6 * 41 * exact_bias(x, tau, 41) != pytest.approx(240 * exact_bias(x, tau, 40), rel=0.1)
 
 
 def test_only_the_midpoint_rule_is_symmetric():
-    assert given_quantities(0.5, matrix=WHOLE) == "b m1"
-    assert given_quantities(0.5, matrix=WHOLE, ties="lower") == "m1"
+    lower, middle, upper = (
+        as_floats(derive(read_design("normal", matrix=WHOLE, ties=ties)).at(0.5, 80).b)[:, 0]
+        for ties in ("lower", "midpoint", "upper")
+    )
+    assert not middle.any()
+    assert upper == pytest.approx(-lower)
+    assert upper @ [1, WHOLE.mean()] > 0  # the mean fit
+
+
+def test_a_term_with_no_short_formula_waits_for_n():
+    assert given_quantities(x="poisson(2)") == "b m1"
+    assert given_quantities(n=100, x="poisson(2)") == "b m1 m2"
+    found = derive(read_design("normal(0, sigma)", "poisson(2)")).at(0.3, 100)
+    assert found.m2[-1].has(*found.m1.free_symbols)
+    assert not any("Not checked" in note for note in found.notes)
 
 
 @pytest.mark.parametrize(
