@@ -9,6 +9,26 @@ from qsym.results.existence import TailIndex
 
 
 @dataclass(frozen=True)
+class Marginal:
+    """The exact law of one coefficient's error β̂ − β. Each `_bound` is on the numerical error.
+
+    Attributes:
+        sd: The asymptotic standard deviation, √(m1/n).
+        coverage: The chance that β̂ ± 1.96 sd holds β.
+        grid, density: Values of the error, and its density there.
+    """
+
+    sd: float
+    median_bias: float
+    median_bias_bound: float
+    coverage: float
+    coverage_bound: float
+    grid: Floats
+    density: Floats
+    density_bound: float
+
+
+@dataclass(frozen=True)
 class Moments:
     """E(β̂ − β) and E(β̂ − β)(β̂ − β)′.
 
@@ -21,6 +41,7 @@ class Moments:
             conditional on there being an estimate.
         steady: False if a single replication carries much of a figure's variance.
         extras: The mean and standard error of any further statistics that were asked for.
+        marginals: One for each coefficient, where the exact density is known.
     """
 
     n: int
@@ -34,6 +55,7 @@ class Moments:
     steady: bool = True
     notes: tuple[str, ...] = ()
     extras: dict[str, tuple[Floats, Floats]] = field(default_factory=dict)
+    marginals: tuple[Marginal, ...] = ()
 
     def where_finite(self, tails: TailIndex) -> "Moments":
         """Without the figures that the estimator's tails do not allow."""

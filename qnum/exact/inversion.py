@@ -72,7 +72,7 @@ class Signs:
 
 
 @inner
-def _turn(angle: float, y: Floats, re: Floats, im: Floats) -> None:
+def turn(angle: float, y: Floats, re: Floats, im: Floats) -> None:
     """cos a − 1 and sin a − a at a = angle × y, with all their digits however small a is."""
     for i in range(y.size):
         a = angle * y[i]
@@ -95,9 +95,9 @@ def _one_row(values: Floats, weights: Floats, step: float, first: int, out: np.n
     re, im, turn_re, turn_im = work[0], work[1], work[2], work[3]
     for start in range(0, values.size, _CHUNK):
         y, w = values[start : start + _CHUNK], weights[start : start + _CHUNK]
-        _turn((first + 0.5) * step, y, re, im)
+        turn((first + 0.5) * step, y, re, im)
         if out.size > 1:
-            _turn(step, y, turn_re, turn_im)
+            turn(step, y, turn_re, turn_im)
         for j in range(out.size):
             total_re, total_im, theta = 0.0, 0.0, (first + j + 0.5) * step
             for i in range(y.size):

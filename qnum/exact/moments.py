@@ -1,11 +1,13 @@
 """Chooses an exact method for a design, and says whether its bound is small enough to use."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 import sympy as sp
 
 from qnum.exact.centred import EPSILON, centred_law, gauss_panels
+from qnum.exact.density import Density
 from qnum.exact.one_coefficient import OneCoefficient, lattice_unit, row_law
 from qnum.exact.order_statistics import group_moments
 from qnum.exact.tails import Effort
@@ -13,13 +15,14 @@ from qnum.moments import Moments
 from qnum.problem import checked_tau, derivation_of
 from qsym.core.errors import ConditionError
 from qsym.core.symbols import Floats, U, vectorised
-from qsym.lattice.kinds import Lattice, groups, has_fixed_sizes, lattice_of
+from qsym.lattice.kinds import Lattice, discrete_directions, groups, has_fixed_sizes, lattice_of
 from qsym.model.design import Design
 from qsym.moments.target import Target
 from qsym.results.derivation import Derivation, as_floats
 from qsym.results.existence import TailIndex, tail_index
 
 _USABLE = 1e-4  # an error, relative to the root MSE or the MSE, at which simulation can compete
+_USABLE_DENSITY = 1e-3  # several coefficients take longer to simulate
 _BEYOND_SIMULATION = 100_000  # from this n on, any figure with its bound is better than none
 _MOST_ROWS = 2000  # distinct values of a discrete regressor
 
@@ -31,16 +34,41 @@ class NotCovered(ConditionError):
 def exact_moments(design: Design, tau: object, n: int) -> Moments:
     """The bias and MSE at this n by numerical integration, with a bound on the error.
 
-    Covers order statistics, one binary regressor, and one coefficient under any monotone score.
-    Raises `ConditionError` for other designs, and where no small bound can be had.
+    Covers up to three coefficients under a monotone score. Where the estimator's density is
+    known, `marginals` gives each coefficient's median bias, coverage and density. Raises
+    `ConditionError` for other designs, and where no small bound can be had.
 
     >>> from qsym import read_design
     >>> round(float(exact_moments(read_design("normal(0, 1)"), 0.5, 11).mse[0, 0]), 6)
     0.137162
+    >>> line = exact_moments(read_design("normal(0, 1)", x="uniform(0, 1)"), 0.25, 50)
+    >>> round(float(line.mse[1, 1]), 5), round(line.marginals[1].coverage, 3)
+    (0.45703, 0.946)
     """
     design.check_n(n)
     tau = checked_tau(design, tau, "an exact moment")
-    return compute(derivation_of(design), tau, n, design.rank)
+    derivation = derivation_of(design)
+    return with_marginals(derivation, tau, compute(derivation, tau, n, design.rank))
+
+
+def with_marginals(derivation: Derivation, tau: sp.Rational | None, found: Moments) -> Moments:
+    """One coefficient's moments come from its tails, so its density is found only on request."""
+    if derivation.design.k > 1 or found.bias is None or found.bias_se is None:
+        return found
+    with suppress(ConditionError):
+        other = _density(derivation, tau, found.n, Effort(1e-6)).moments(_USABLE_DENSITY)
+        assert other.bias is not None and other.bias_se is not None
+        # The density is that of the equation's root, and a rule for ranks may take another value.
+        if abs(other.bias - found.bias) <= other.bias_se + found.bias_se:
+            return replace(found, marginals=other.marginals)
+    return found
+
+
+def least_work(derivation: Derivation, tau: sp.Rational | None, n: int) -> float:
+    """For one n, in about nanoseconds. The methods other than the density's count as free."""
+    if not _needs_density(derivation.design):
+        return 0.0
+    return _density(derivation, tau, n, effort_at(n)).least_work()
 
 
 def compute(derivation: Derivation, tau: sp.Rational | None, n: int, rank: int | None) -> Moments:
@@ -59,6 +87,9 @@ def compute_with(
     tails = tail_index(design, tau, n, rank)
     usable = _USABLE if n < _BEYOND_SIMULATION else np.inf
     notes: tuple[str, ...] = ()
+    if _needs_density(design):
+        density = _density(derivation, tau, n, effort)
+        return density.moments(_USABLE_DENSITY).where_finite(tails)
     if lattice_of(design) is Lattice.GROUPS:
         _require_groups(design, tails)
         if tails.index <= 1:
@@ -71,7 +102,7 @@ def compute_with(
     else:
         _require_one_coefficient(target)
         _require_no_far_mass(target, effort)
-        unit = _first_order_sd(derivation, tau, n, tails)
+        unit = float(np.sqrt(_first_order_covariance(derivation, tau, n, tails)[0, 0]))
         method = OneCoefficient(target, n, unit, effort, usable)
         values, errors = method.moments(min(tails.index, tails.rare))
         bias, bias_error = values[:1], errors[:1]
@@ -86,6 +117,31 @@ def compute_with(
     if not worst < usable:
         raise ConditionError("the integrals for the exact moments did not converge")
     return Moments(n, "exact", bias, bias_error, mse, mse_error, notes=notes).where_finite(tails)
+
+
+def _needs_density(design: Design) -> bool:
+    return design.k > 1 and lattice_of(design) is not Lattice.GROUPS
+
+
+def _density(derivation: Derivation, tau: sp.Rational | None, n: int, effort: Effort) -> Density:
+    design, target = derivation.design, derivation.population(tau).target
+    if design.k > 3:
+        raise NotCovered("exact moments cover up to three coefficients")
+    if design.has_instruments or design.iv or design.shares_error or design.regressors.correlations:
+        raise NotCovered("exact moments need regressors that are exogenous and independent")
+    if not target.score.is_monotone:
+        raise NotCovered("exact moments need a monotone score")
+    if target.score.is_step:
+        level, has_intercept = target.score.level, design.columns[0] == 1
+        is_summed = level is not None and has_intercept and (design.k > 1 or n * level % 1 != 0)
+        if discrete_directions(design)[0] > int(is_summed):
+            raise NotCovered(
+                "under a step score with whole-number regressors the optimum is often not unique, "
+                "and the exact density does not follow the tie rule"
+            )
+    _require_no_far_mass(target, effort)
+    covariance = _first_order_covariance(derivation, tau, n, tail_index(design, tau, n, None))
+    return Density(target, n, covariance, effort)
 
 
 def _require_groups(design: Design, tails: TailIndex) -> None:
@@ -122,8 +178,7 @@ def _require_one_coefficient(target: Target) -> None:
         and target.score.is_monotone
     ):
         raise NotCovered(
-            "exact moments cover order statistics, one binary regressor, and one coefficient "
-            "under a monotone score"
+            "exact moments for one coefficient need a monotone score, and one exogenous variable"
         )
     law = row_law(target)
     if law.atoms is not None and law.atoms.x.size > _MOST_ROWS:
@@ -135,13 +190,15 @@ def _require_one_coefficient(target: Target) -> None:
         )
 
 
-def _first_order_sd(
+def _first_order_covariance(
     derivation: Derivation, tau: sp.Rational | None, n: int, tails: TailIndex
-) -> float:
+) -> Floats:
     expansion = derivation.expansion(tau)
     variance = as_floats(expansion.values.get("m1"))
     if variance is None or min(tails.index, tails.rare) <= 2.5:
         raise ConditionError(
-            expansion.reasons.get("m1", "the estimator's tails are too heavy to integrate")
+            expansion.reasons.get("m1")
+            or tails.missing(2, n)
+            or "the estimator's tails are too heavy to integrate"
         )
-    return float(np.sqrt(variance[0, 0] / n))
+    return variance / n

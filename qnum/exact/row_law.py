@@ -1,8 +1,5 @@
 """The law of one row's score x ψ(u − x t), as weighted nodes.
 
-A constant piece of ψ is an atom. On the others the nodes lie on panels that end at the score's
-breaks and at the error's kinks.
-
 The score's mean is zero at t = 0, by the definition of the target. It is found as a change from
 there, so that no rounding is multiplied by n. With d = x t, and b the breaks, the straight pieces
 change it by
@@ -13,55 +10,35 @@ where a bend is a change of slope. A curved piece counts as zero there, and adds
 own integral.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import sympy as sp
 
-from qnum.exact.centred import EPSILON, centred_law, gauss_panels, spreads_of, without_empty
+from qnum.exact.centred import EPSILON
 from qnum.exact.inversion import Rows
 from qnum.exact.regressor import DiscreteRegressor, Nodes, regressor_of
-from qnum.exact.tails import POINTS, roughness
-from qsym.core.symbols import Floats, U, vectorised
+from qnum.exact.score_law import ScoreLaw, is_curved
+from qsym.core.symbols import Floats, U
 from qsym.moments.target import Target
 
-_RESOLVED = 1e-13
-_MOST_PANELS = 200
 _NODES_AT_ONCE = 12_000  # of the regressor, times the points on a panel of the error
 
 
-@dataclass(frozen=True)
-class Piece:
-    """A piece of the score that is not constant, and edges between which it is smooth."""
-
-    psi: Callable[..., Floats]
-    low: float
-    high: float
-    edges: Floats
-    is_curved: bool
-
-
-class RowLaw:
+class RowLaw(ScoreLaw):
     """One design and tau.
 
     Attributes:
         atoms: The regressor, if it is discrete.
-        levels, pieces: The score's constant pieces, and the others.
         noise: The relative error of the nodes' weights.
     """
 
     def __init__(self, target: Target) -> None:
-        psi = target.score.psi
-        self.error, self.regressor = centred_law(target.shape, target.centre), regressor_of(target)
+        super().__init__(target)
+        psi, self.regressor = target.score.psi, regressor_of(target)
         self.atoms = self.regressor if isinstance(self.regressor, DiscreteRegressor) else None
         self.is_fixed = bool(target.design.regressors.rows)
-        self.breaks = np.array(psi.breaks, dtype=float)
-        self._is_flat = np.array([not part.has(U) for part in psi.parts])
-        self.levels = np.array([part for part in psi.parts if not part.has(U)], dtype=float)
-        scale = float(target.unit) * target.shape.spread
-        self.pieces = [_piece(*span, scale) for span in psi.spans() if span[2].has(U)]
-        straight = [sp.S.Zero if _is_curved(part) else part for part in psi.parts]
+        straight = [sp.S.Zero if is_curved(part) else part for part in psi.parts]
         self._slopes = np.array([part.diff(U) for part in straight], dtype=float)
         sides = zip(psi.breaks, straight, straight[1:], strict=False)
         self._jumps = np.array([(right - left).subs(U, at) for at, left, right in sides], float)
@@ -133,29 +110,6 @@ class RowLaw:
                 errors += abs(bend) * (self.error.noise * area + of_pole)
         return [means, errors]
 
-    def _chances(self, cuts: Floats) -> Floats:
-        """The error's masses before, between and after the cuts of each row."""
-        below, above = self.error.sides(cuts)
-        from_below, from_above = np.diff(below, 1, 1, 0, 1), -np.diff(above, 1, 1, 1, 0)
-        return np.where(np.cumsum(from_below, axis=1) < 0.5, from_below, from_above).clip(0)
-
-    def _on_levels(self, shift: Floats, stretch: Floats) -> list[Floats]:
-        cuts = (self.breaks + shift[:, None]) / stretch[:, None]
-        chances = self._chances(cuts)[:, self._is_flat]
-        return [np.broadcast_to(self.levels, chances.shape), chances, np.zeros(chances.shape)]
-
-    def _on_piece(self, piece: Piece, shift: Floats, stretch: Floats, points: int) -> list[Floats]:
-        """ψ, its probabilities and its spreads on one piece, with a row for each shift x t."""
-        shift, stretch = shift[:, None], stretch[:, None]
-        of_error = stretch * self.error.edges - shift
-        own = piece.edges.clip(of_error[:, :1], of_error[:, -1:])
-        edges = without_empty(np.sort(np.hstack([of_error, own]).clip(piece.low, piece.high)))
-        residuals, widths = gauss_panels(edges, points)
-        errors = (residuals + shift[..., None]) / stretch[..., None]
-        weights = self.error.weights((edges + shift) / stretch, errors, widths / stretch[..., None])
-        psi = np.where(weights > 0, piece.psi(residuals), 0.0)
-        return [each.reshape(shift.size, -1) for each in (psi, weights, spreads_of(psi, weights))]
-
     def staying(self, rows: Rows, t: float, moves: Floats) -> list[tuple[Rows, float]]:
         """For each move upward from t: the rows given that no score changes, and that chance.
 
@@ -198,26 +152,3 @@ def _pooled(by_x: Rows, n: int, negligible: float) -> Rows:
         by_x.values[live][None], weights[None], by_x.spreads[live][None], np.array([float(n)]),
         np.array([by_x.counts @ by_x.means / n]), by_x.mean_error, by_x.noise,
     )  # fmt: skip
-
-
-def _is_curved(part: sp.Expr) -> bool:
-    return bool(part.diff(U).has(U))
-
-
-def _piece(low: sp.Expr, high: sp.Expr, part: sp.Expr, scale: float) -> Piece:
-    """Halve each panel until the piece is a polynomial on it, or it is too narrow to matter."""
-    psi, far = vectorised(part, U), 1e3 * scale
-    if not _is_curved(part):
-        return Piece(psi, float(low), float(high), np.empty(0), False)
-    edges = np.unique(np.clip([-far, 0, far], float(low), float(high)))
-    typical = np.abs(psi(np.clip([-scale, scale], edges[0], edges[-1]))).max()
-    while 1 < edges.size < _MOST_PANELS:
-        widths = np.diff(edges)
-        values = psi(np.minimum(edges[:-1] + widths * POINTS[:, None], edges[1:]))
-        values = np.where(np.isfinite(values), values, 0.0)
-        size = np.maximum(np.abs(values).max(axis=0), typical)
-        rough = roughness(values) * np.minimum(widths / scale, 1) > _RESOLVED * size
-        if not rough.any():
-            break
-        edges = np.union1d(edges, (edges[:-1] + widths / 2)[rough])
-    return Piece(psi, float(low), float(high), edges[1:-1], True)

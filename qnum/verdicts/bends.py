@@ -20,8 +20,8 @@ from math import factorial
 
 import numpy as np
 
+from qnum.exact.rows import Rows
 from qnum.verdicts.extrapolation import line_weights
-from qnum.verdicts.rows import Rows
 from qsym.core.errors import ConditionError
 from qsym.core.symbols import Floats
 from qsym.moments.population import Population

@@ -5,15 +5,15 @@ from functools import cached_property
 import numpy as np
 import sympy as sp
 
+from qnum.exact.echoes import size_without_echoes
 from qnum.exact.moments import compute
+from qnum.exact.rows import Rows, typical_rows
 from qnum.moments import Moments
 from qnum.problem import label
 from qnum.simulation.linear import new_run
 from qnum.simulation.run import Run
 from qnum.simulation.runner import Runner
 from qnum.verdicts.bends import Bends
-from qnum.verdicts.echoes import size_without_echoes
-from qnum.verdicts.rows import Rows, typical_rows
 from qsym.core.errors import ConditionError
 from qsym.core.symbols import Floats
 from qsym.moments.population import Population
