@@ -18,7 +18,6 @@ from qsym.core.errors import ConditionError
 from qsym.core.symbols import Floats
 from qsym.lattice.kinds import groups, has_fixed_sizes
 from qsym.model.design import Design
-from qsym.model.ties import ranks
 from qsym.moments.target import Target
 
 _MOST_SIZES = 400_000
@@ -39,20 +38,21 @@ def _log1p_less_z(z: Floats) -> Floats:
 
 
 class Quantiles:
-    """The sample quantiles of groups of several sizes, each the mean of one or two ranks."""
+    """The sample quantiles of groups of several sizes, each a rank and the weight of the next."""
 
     def __init__(
         self,
         law: CentredLaw,
         level: sp.Rational,
         sizes: list[int],
-        taken: list[tuple[int, ...]],
+        taken: list[tuple[int, sp.Rational]],
         effort: Effort,
     ) -> None:
         self.law, self.level, self.effort = law, float(level), effort
         self.rest, self.sizes = float(1 - level), np.array(sizes, dtype=float)
         self.ranks = np.array([each[0] for each in taken], dtype=float)
-        self.paired = np.array([len(each) == 2 for each in taken])
+        self.weights = np.array([each[1] for each in taken], dtype=float)
+        self.paired = self.weights > 0
         # r − m tau, which floats could not find from r and m.
         p, q = int(level.p), int(level.q)
         self.lead = np.array([(r[0] * q - m * p) / q for r, m in zip(taken, sizes, strict=True)])
@@ -89,10 +89,12 @@ class Quantiles:
         tied, tied_error = np.zeros((2, *chance.shape))
         if self.paired.any():
             # The next rank is above t also when exactly r values lie below t.
-            chance = chance + sign * self.paired * between / 2
+            chance = chance + sign * self.weights * between
+            # The square of a weighted mean is the mean of the squares, less w (1 − w) gap².
+            share = (4 * self.weights * (1 - self.weights) * between)[:, self.paired]
             lengths, length_errors = self._lengths(t, unit)
-            tied[:, self.paired] = between[:, self.paired] * lengths
-            tied_error[:, self.paired] = between[:, self.paired] * length_errors
+            tied[:, self.paired] = share * lengths
+            tied_error[:, self.paired] = share * length_errors
         return Tail(chance, error, tied, tied_error)
 
     def _of_small(self, sign: int, t: Floats) -> tuple[Floats, Floats, Floats]:
@@ -206,11 +208,11 @@ def _by_size(
     """The mean and mean square at each size, and their errors. Like sizes share their panels."""
     law, level = centred_law(target.shape, target.centre), sp.Rational(target.score.level)
     distinct, place = np.unique(sizes, return_inverse=True)
-    found, start = [], 0
+    found, start, rule = [], 0, target.design.sample_quantile
     while start < distinct.size:
         end = min(distinct.searchsorted(1.5 * distinct[start] + 1), start + _SIZES_AT_ONCE)
         alike = distinct[start:end].tolist()
-        taken = [(rank,) if rank else ranks(size, level, target.design.ties) for size in alike]
+        taken = [(rank, 0) if rank else rule.place(size, level) for size in alike]
         found.append(Quantiles(law, level, alike, taken, effort).moments(tail_index))
         start = end
     values, errors = np.concatenate(found, axis=-1)[..., place.reshape(sizes.shape)]

@@ -1,4 +1,4 @@
-"""Bias and MSE of an order statistic, or of the mean of two neighbours, to any order in 1/n.
+"""Bias and MSE of an order statistic, or of a mean of two neighbours, to any order in 1/n.
 
 The statistic of rank r is Q(U), with U ~ Beta(r, n + 1 − r). Q is expanded about tau, and the
 moments of U − tau are expanded in 1/n with the offset o = r − n tau held fixed.
@@ -56,18 +56,18 @@ def _taylor(order: int) -> sp.Expr:
 
 
 @cache
-def bias_term(power: int, midpoint: bool = False) -> sp.Expr:
-    """The coefficient of n^(−power) in the bias of rank r, or of the mean of ranks r and r + 1.
+def bias_term(power: int, weight: sp.Expr = sp.S.Zero) -> sp.Expr:
+    """The coefficient of n^(−power) in the bias of rank r, moved by `weight` toward rank r + 1.
 
     >>> sp.expand(bias_term(1).subs("f1", 0)).coeff(OFFSET)
     1/f
     """
     term = sp.Add(*(_taylor(j) * _central(j, 0, power + 1)[power] for j in range(1, 2 * power + 1)))
-    return (term + term.subs(OFFSET, OFFSET + 1)) / 2 if midpoint else term
+    return (1 - weight) * term + weight * term.subs(OFFSET, OFFSET + 1) if weight else term
 
 
 @cache
-def mse_term(power: int, midpoint: bool = False) -> sp.Expr:
+def mse_term(power: int, weight: sp.Expr = sp.S.Zero) -> sp.Expr:
     """The same for the mean squared error about Q(tau)."""
     pairs = [(i, j) for i in range(1, 2 * power) for j in range(1, 2 * power + 1 - i)]
 
@@ -75,7 +75,9 @@ def mse_term(power: int, midpoint: bool = False) -> sp.Expr:
         return sp.Add(*(_taylor(i) * _taylor(j) * moment(i, j)[power] for i, j in pairs))
 
     square = product(lambda i, j: _central(i + j, 0, power + 1))
-    if not midpoint:
+    if not weight:
         return square
-    neighbours = product(lambda i, j: _central(i, j, power + 1))
-    return (square + square.subs(OFFSET, OFFSET + 1) + 2 * neighbours) / 4
+    found = (1 - weight) ** 2 * square + weight**2 * square.subs(OFFSET, OFFSET + 1)
+    if weight == 1:
+        return found
+    return found + 2 * weight * (1 - weight) * product(lambda i, j: _central(i, j, power + 1))

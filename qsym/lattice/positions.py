@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import sympy as sp
 
 from qsym.core.errors import ConditionError
-from qsym.core.symbols import N, named
+from qsym.core.symbols import TAU, N, named
 from qsym.lattice.order_statistics import OFFSET
 from qsym.model.reading import MAX_K
+from qsym.model.sample_quantiles import OF_TIE_RULE, SampleQuantile
 
 DENOMINATOR = named("d_tau")
 
@@ -37,9 +38,15 @@ class Position:
     def tie(self) -> sp.Symbol:
         return named(f"I{self.label}_tau")
 
-    def definitions(self, level: sp.Expr) -> dict[sp.Symbol, sp.Expr]:
-        a = sp.frac(N * self.share * level)
-        return {self.a: a, self.tie: 1 - sp.ceiling(a)}
+    def definitions(
+        self, level: sp.Expr, rule: SampleQuantile = OF_TIE_RULE["midpoint"]
+    ) -> dict[sp.Symbol, sp.Expr]:
+        """A sample quantile's rule may shift the position, and have a tie at even ones only."""
+        position = N * self.share * level + rule.shift.subs(TAU, level)
+        return {
+            self.a: sp.frac(position),
+            self.tie: 1 - sp.ceiling(sp.frac(position / rule.tie_period)),
+        }
 
 
 def denominator(level: sp.Expr) -> sp.Expr:

@@ -26,7 +26,6 @@ from qsym.lattice.positions import DENOMINATOR, Position
 from qsym.model.design import Design
 from qsym.model.estimators import SolvedBy
 from qsym.model.iv import IVOptions
-from qsym.model.ties import RANK_SHIFTS
 from qsym.moments.population import Population
 
 Term = Callable[..., sp.Expr]
@@ -41,22 +40,23 @@ class LatticeTerm:
 
 
 def rank_term(design: Design, term: Term, power: int, at: Position) -> sp.Expr:
-    """A term of the order statistic that the design's rank or tie rule takes."""
+    """A term of the order statistic that the design's rank, type or tie rule takes."""
     if design.rank is not None:
         return term(power)
-    between = term(power).subs(OFFSET, 1 - at.a)
+    rule = design.sample_quantile
+    between = term(power, rule.weight(at.a)).subs(OFFSET, rule.shift - at.a)
     return between + at.tie * sp.expand(_at_tie(design, term, power) - between.subs(at.a, 0))
 
 
 def rank_definitions(design: Design, level: sp.Expr) -> dict[sp.Symbol, sp.Expr]:
     if design.rank is not None:
         return {OFFSET: design.rank - N * level}
-    return Position().definitions(level)
+    return Position().definitions(level, design.sample_quantile)
 
 
 def _at_tie(design: Design, term: Term, power: int) -> sp.Expr:
-    shifts = RANK_SHIFTS[design.ties]
-    return term(power, len(shifts) > 1).subs(OFFSET, shifts[0])
+    rule = design.sample_quantile
+    return term(power, rule.at_tie).subs(OFFSET, rule.shift)
 
 
 def lattice_term(population: Population, quantity: str, n: int | None = None) -> LatticeTerm | None:
@@ -115,7 +115,8 @@ def _group_term(population: Population, quantity: str) -> LatticeTerm:
     if fixed:
         own = [rank_term(design, term, power, at) for at in positions]
         definitions = rank_definitions(design, level) if design.rank else {}
-        definitions |= {s: e for at in positions for s, e in at.definitions(level).items()}
+        for at in positions:
+            definitions |= at.definitions(level, design.sample_quantile)
     else:
         own = [_mean_over_sizes(design, term, power)] * design.k
         definitions = Position().definitions(level)

@@ -14,6 +14,7 @@ from qsym.laws.shape import Law
 from qsym.model.estimators import Estimator
 from qsym.model.iv import IVOptions
 from qsym.model.regressors import Regressors
+from qsym.model.sample_quantiles import OF_TIE_RULE, SampleQuantile
 from qsym.model.scores import Score
 
 MAX_N = 10**8
@@ -54,6 +55,11 @@ class Design(Portable):
     @property
     def k(self) -> int:
         return len(self.terms)
+
+    @property
+    def sample_quantile(self) -> SampleQuantile:
+        """The order statistics that the fit takes in a group of like rows."""
+        return OF_TIE_RULE[self.ties]
 
     @property
     def laws(self) -> list[Law]:

@@ -10,7 +10,6 @@ from qsym.core.symbols import U, real_number, vectorised
 from qsym.lattice.kinds import Lattice, groups, lattice_of
 from qsym.model.design import Design
 from qsym.model.scores import Score
-from qsym.model.ties import ranks
 from qsym.moments.error_factors import growth
 
 
@@ -65,8 +64,9 @@ def _from_error(design: Design, score: Score, n: int, rank: int | None) -> TailI
         return TailIndex(min(tails), cause)
     cause += ", and too few rows lie beyond the fit"
     if lattice_of(design) is Lattice.GROUPS and groups(design)[0].share == 1:
-        taken = (rank,) if rank else ranks(n, score.level, design.ties)
-        return TailIndex(min(tails[0] * taken[0], tails[1] * (n + 1 - taken[-1])), cause)
+        first, weight = (rank, 0) if rank else design.sample_quantile.place(n, score.level)
+        last = first + 1 if weight else first
+        return TailIndex(min(tails[0] * first, tails[1] * (n + 1 - last)), cause)
     # A bounded score follows the outliers once they outweigh the other rows near one coefficient.
     low, high = vectorised(score.psi.expression(), U)(np.array([-1e12, 1e12]))
     shares = np.nan_to_num([high / (high - low), low / (low - high)], nan=0.5)
