@@ -58,6 +58,12 @@ DESIGN = [
     _flag("set", "NAME=VALUE", "A parameter's value, such as sigma=0.5. Repeatable.", list[str]),
     _flag("ties", "RULE", "Where the optimum is not unique: lower, upper or midpoint (default)."),
     _flag("rank", "R", "With an intercept alone: take the order statistic of this rank."),
+    _flag(
+        "quantile_type",
+        "LIST",
+        "With an intercept alone: Hyndman and Fan's types 1 to 9, by number or by NumPy's name.",
+        list[str],
+    ),
 ]
 INSTRUMENTAL = [
     _flag("norm", "P", "ivqr: the norm of the moments, 1 (default), 2 or inf."),

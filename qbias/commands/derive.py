@@ -5,6 +5,7 @@ from itertools import product
 from pathlib import Path
 from typing import Unpack
 
+from qbias.commands.quantile_types import for_each_type
 from qbias.results import records
 from qbias.results.records import Tau
 from qbias.results.report import Report
@@ -35,7 +36,12 @@ def derive(
     >>> [(row["term"], row["b"], row["m2"]) for row in report.rows]
     [('intercept', 0.5, -0.7), ('x1', 0.0, -2.55)]
     """
-    settings = load_study(study, options)
+    return for_each_type(load_study(study, options), lambda each, _: _derive(each, steps, progress))
+
+
+def _derive(
+    settings: Study, steps: bool, progress: Callable[[str, int, int], None] | None
+) -> Report:
     taus, design = settings.taus(), settings.design()
     if not isinstance(design, Design):
         return _limits(settings, design)
@@ -105,7 +111,7 @@ def _general_sections(study: Study, derivation: Derivation) -> list[Step]:
             tuple(theorem(derivation.design.score, derivation.method)),
         )
     ]
-    if derivation.design.terms == ("intercept",) and study.rank is None:
+    if derivation.design.terms == ("intercept",) and not (study.rank or study.quantile_type):
         slope = study.model_copy(update={"intercept": False})
         scalar = slope.derivation(slope.linear_design()).formulas
         words = "Independent of the error, continuous, and with no intercept."

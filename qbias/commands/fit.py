@@ -29,7 +29,7 @@ from qsym.core.reader import plain_letters, read_number
 from qsym.laws.reading import read_law
 from qsym.model.estimators import LINEAR, Estimator, read_estimator
 from qsym.model.iv import IVOptions, read_iv_options
-from qsym.model.ties import check_tie_rule
+from qsym.model.sample_quantiles import check_tie_rule
 from qsym.two_stage.kim_muller import TwoStageOptions
 
 

@@ -1,11 +1,13 @@
 """simulate: from a study to its simulated bias and MSE."""
 
 from concurrent.futures import Executor
+from functools import partial
 from itertools import product
 from pathlib import Path
 from typing import Unpack
 
 from qbias.commands.derive import new_result
+from qbias.commands.quantile_types import for_each_type
 from qbias.results import records
 from qbias.results.report import Report
 from qbias.results.study import Row
@@ -41,7 +43,18 @@ def simulate(
     >>> abs(row["mse"] - 0.137162) < 4 * row["mse_se"]
     True
     """
-    settings = load_study(study, options)
+    run = partial(_simulate, workers=workers, scheduler=scheduler, progress=progress)
+    return for_each_type(load_study(study, options), run, checkpoint)
+
+
+def _simulate(
+    settings: Study,
+    checkpoint: str | Path | None,
+    *,
+    workers: int | Executor | None,
+    scheduler: str | None,
+    progress: Progress | None,
+) -> Report:
     taus, design = settings.taus(), settings.design()
     sizes = settings.sizes(design)
     design.require_numbers("simulate")

@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
+from functools import partial
 from itertools import product
 from pathlib import Path
 from typing import Unpack
 
 from qbias.commands.derive import new_result
+from qbias.commands.quantile_types import for_each_type
 from qbias.results import records
 from qbias.results.report import Report
 from qbias.results.study import Comparison, Matrices, Row
@@ -37,7 +39,18 @@ def verify(
     >>> report.verdicts[0]["verdict"], report.exit_status
     ('refuted', 1)
     """
-    settings = load_study(study, options)
+    run = partial(_verify, workers=workers, scheduler=scheduler, progress=progress)
+    return for_each_type(load_study(study, options), run, checkpoint)
+
+
+def _verify(
+    settings: Study,
+    checkpoint: str | Path | None,
+    *,
+    workers: int | Executor | None,
+    scheduler: str | None,
+    progress: Progress | None,
+) -> Report:
     taus, design, claims = settings.taus(), settings.design(), settings.all_claims()
     sizes = settings.sizes(design)
     subject = settings.derivation(design) if isinstance(design, Design) else design

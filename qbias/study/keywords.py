@@ -35,6 +35,7 @@ class DesignOptions(TypedDict, total=False):
     set: Mapping[Any, Expression] | Iterable[str] | None
     ties: Literal["midpoint", "lower", "upper"] | None
     rank: int | None
+    quantile_type: int | str | Iterable[int | str] | None
     norm: float | str | None
     corner: str | None
     step: Literal["symmetric", "none"] | None

@@ -78,6 +78,7 @@ class Study(BaseModel):
     set: Pairs = {}
     ties: str = "midpoint"
     rank: Whole | None = None
+    quantile_type: Numbers = []
     norm: Text | None = None
     corner: str | None = None
     step: str | None = None
@@ -140,6 +141,7 @@ class Study(BaseModel):
             values=self.set,
             ties=self.ties,
             rank=self.rank,
+            quantile_type=next(iter(self.quantile_type), None),
             **self.model_dump(include={"norm", "corner", "step", "box", "iterations"}),
         )
         with with_effort(self.effort):

@@ -17,7 +17,6 @@ from qnum.exact.row_law import RowLaw
 from qnum.exact.tails import Effort, Tail, integrate_side
 from qsym.core.errors import ConditionError
 from qsym.core.symbols import Floats
-from qsym.model.ties import RANK_SHIFTS
 from qsym.moments.target import Target
 
 _POINTS = (6, 8, 10, 13, 16, 32, 64, 128, 256, 512, 1024)  # on each panel
@@ -64,7 +63,7 @@ class OneCoefficient:
         if self.law.atoms is not None and not self.law.pieces:
             self.lattice = lattice_unit(self.law)
         # The weight of the upper end of an interval of roots.
-        self.upper = float(np.mean(RANK_SHIFTS[target.design.ties]))
+        self.upper = float(target.design.sample_quantile.at_tie)
         if self.lattice is not None and self.upper != 0.5 and self._mean_fit_falls():
             self.upper = 1 - self.upper
         self._require_a_regressor()

@@ -25,7 +25,7 @@ class Corrected:
 
     def __init__(self, population: Population, tau: float, correction: str, **options: Any) -> None:
         design = population.design
-        if design.rank is not None or (design.has_instruments and not design.iv):
+        if design.rank or design.quantile_type or (design.has_instruments and not design.iv):
             raise InputError("corrections are for the estimators that `fit` has")
         self.solver = solver_for(design.estimator, read_tau(tau), design.iv, design.ties)
         spare = len(design.instruments) - design.k

@@ -9,7 +9,7 @@ from qnum.parallel.workers import ordered_map, slices, worker_count
 from qnum.solvers import arrays, simplex
 from qsym.core.errors import ConditionError, choice
 from qsym.core.symbols import Floats
-from qsym.model.ties import check_tie_rule
+from qsym.model.sample_quantiles import check_tie_rule
 
 _SOLVERS = ("simplex", "highs")
 

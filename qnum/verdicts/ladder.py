@@ -50,7 +50,7 @@ def period(design: Design, tau: sp.Rational | None, claimed: int = 1) -> int:
     # For a whole combination j of the regressors, Σ j ψ is Σ j × offset less a whole number.
     offset = _offset(design.score.at(tau))
     if kind is Lattice.GROUPS and has_fixed_sizes(design):
-        means = [group.share for group in groups(design)]
+        means = [group.share / design.sample_quantile.tie_period for group in groups(design)]
     elif design.regressors.rows:
         means = [sp.Rational(int(total), rows) for total in whole_in_fixed_rows(design).sum(axis=1)]
     else:

@@ -46,9 +46,19 @@ def check_design(design: Design) -> None:
         design.columns != (1,) or design.score.level is None or design.rank < 1
     ):
         raise InputError("a rank is a whole number from 1, for a quantile with an intercept alone")
+    if design.quantile_type is not None:
+        _check_quantile_type(design)
     _check_rank(design, design.columns, design.terms, "regressors")
     _check_instruments(design)
     _check_scale(design)
+
+
+def _check_quantile_type(design: Design) -> None:
+    name = option("quantile_type")
+    if design.columns != (1,) or design.score.level is None or design.iv:
+        raise InputError(f"{name} is for a quantile with an intercept alone")
+    if design.rank is not None or design.ties != "midpoint":
+        raise InputError(f"{name} sets the ranks itself; give no rank and no tie rule with it")
 
 
 def _check_rank(

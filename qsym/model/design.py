@@ -14,7 +14,7 @@ from qsym.laws.shape import Law
 from qsym.model.estimators import Estimator
 from qsym.model.iv import IVOptions
 from qsym.model.regressors import Regressors
-from qsym.model.sample_quantiles import OF_TIE_RULE, SampleQuantile
+from qsym.model.sample_quantiles import OF_TIE_RULE, QUANTILE_TYPES, SampleQuantile
 from qsym.model.scores import Score
 
 MAX_N = 10**8
@@ -30,6 +30,7 @@ class Design(Portable):
         terms: The coefficients' names.
         columns, instruments: x and z as polynomials in the variables of `regressors` and in u.
         rank: For an intercept alone, the order statistic to take in place of the tie rule's.
+        quantile_type: Or the number of Hyndman and Fan's sample quantile to take.
         iv: How an instrumental-variable quantile estimator is computed.
         summary: The model in words, as (label, text) pairs.
     """
@@ -43,6 +44,7 @@ class Design(Portable):
     scale: sp.Expr
     ties: str
     rank: int | None
+    quantile_type: int | None
     iv: IVOptions | None
     values: dict[str, sp.Expr] = field(repr=False)
     summary: tuple[tuple[str, str], ...] = field(repr=False)
@@ -59,7 +61,7 @@ class Design(Portable):
     @property
     def sample_quantile(self) -> SampleQuantile:
         """The order statistics that the fit takes in a group of like rows."""
-        return OF_TIE_RULE[self.ties]
+        return QUANTILE_TYPES[self.quantile_type] if self.quantile_type else OF_TIE_RULE[self.ties]
 
     @property
     def laws(self) -> list[Law]:

@@ -20,7 +20,7 @@ from qsym.model.design import Design
 from qsym.model.estimators import LINEAR, Estimator, read_estimator
 from qsym.model.iv import read_iv_options
 from qsym.model.regressors import Regressors
-from qsym.model.ties import check_tie_rule
+from qsym.model.sample_quantiles import QUANTILE_TYPES, check_tie_rule, read_quantile_type
 
 MAX_K = 12
 MAX_DEGREE = 6
@@ -43,6 +43,7 @@ def read_design(
     values: Mapping[Any, Any] | None = None,
     ties: str = "midpoint",
     rank: int | None = None,
+    quantile_type: int | str | None = None,
     norm: float | str | None = None,
     corner: str | None = None,
     step: str | None = None,
@@ -61,6 +62,8 @@ def read_design(
         correlation: Gaussian copula correlations, such as {"x1,z1": 0.75, "x1,u": 0.25}.
         matrix: Fixed regressors, one row for each observation, in place of `x`.
         values: Numbers for free parameters.
+        rank, quantile_type: With an intercept alone, the order statistic of that rank, or one of
+            Hyndman and Fan's nine sample quantiles, by its number or by NumPy's name.
         norm, corner, step, box: For "ivqr": the norm (1, 2 or "inf"), the corner rule, "symmetric"
             or "none", and a half-width around the true coefficients.
         iterations: For "newton": the number of steps.
@@ -74,6 +77,7 @@ def read_design(
     check_tie_rule(ties)
     if isinstance(intercept, str):
         raise InputError(f"intercept is True or False, not the text {quoted(intercept)}")
+    number = None if quantile_type is None else read_quantile_type(quantile_type)
     numbers = {
         _parameter_name(k): read_number(v, f"the value of {k}") for k, v in (values or {}).items()
     }
@@ -98,6 +102,7 @@ def read_design(
         *((f"Correlation of {pair}", r) for pair, r in (correlation or {}).items()),
         *(values or {}).items(),
         ("Rank", rank),
+        ("Quantile type", number and f"{number} ({QUANTILE_TYPES[number].name})"),
         ("Ties", None if ties == "midpoint" else ties),
         *(iv.summary(chosen.options) if iv else ()),
     )
@@ -113,6 +118,7 @@ def read_design(
         scale=sigma,
         ties=ties,
         rank=rank,
+        quantile_type=number,
         iv=iv,
         values=numbers,
         summary=summary,

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import sympy as sp
 
-from qsym.core.errors import choice
+from qsym.core.errors import choice, naming, option
 from qsym.core.symbols import TAU
 
 
@@ -62,6 +62,11 @@ OF_TIE_RULE = {
 }
 
 
+def check_tie_rule(ties: str) -> None:
+    with naming(option("ties", ties)):
+        choice(ties, OF_TIE_RULE, "tie rule")
+
+
 def read_quantile_type(value: object) -> int:
     """A type's number, from that number or from NumPy's name.
 
@@ -70,4 +75,5 @@ def read_quantile_type(value: object) -> int:
     """
     numbers = {str(number): number for number in QUANTILE_TYPES}
     numbers |= {rule.name: number for number, rule in QUANTILE_TYPES.items()}
-    return numbers[choice(str(value).strip(), numbers, "quantile type")]
+    with naming(option("quantile_type", value)):
+        return numbers[choice(str(value).strip(), numbers, "quantile type")]

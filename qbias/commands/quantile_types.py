@@ -1,0 +1,76 @@
+"""A study with several quantile types runs once for each, and sets the results side by side."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from itertools import zip_longest
+from pathlib import Path
+
+from qbias.results.report import Report
+from qbias.results.study import StudyResult
+from qbias.results.written import written_step
+from qbias.study.settings import Study
+from qsym.core.display import Step
+from qsym.model.sample_quantiles import read_quantile_type
+
+
+def for_each_type(
+    study: Study,
+    run: Callable[[Study, str | Path | None], Report],
+    checkpoint: str | Path | None = None,
+) -> Report:
+    """`run` takes a study and its checkpoint. In a joint report each type is a term: "type 7"."""
+    numbers = list(dict.fromkeys(map(read_quantile_type, study.quantile_type)))
+    if len(numbers) < 2:
+        return run(study, checkpoint)
+    reports = {
+        f"type {number}": run(
+            study.model_copy(update={"quantile_type": [str(number)]}),
+            checkpoint and Path(checkpoint, f"type-{number}"),
+        )
+        for number in numbers
+    }
+    results = {term: StudyResult.model_validate(report.data) for term, report in reports.items()}
+    joint = _joint_result(results)
+    joint = joint.having(design=joint.design | {"Quantile type": ", ".join(map(str, numbers))})
+    worked = _joint_steps({t: reports[t]._sections[: len(r.steps)] for t, r in results.items()})
+    others = _joint_steps({t: reports[t]._sections[len(r.steps) :] for t, r in results.items()})
+    if worked:
+        joint = joint.having(steps=list(map(written_step, worked)))
+    return Report(joint, sections=(*worked, *others))
+
+
+def _joint_result(results: Mapping[str, StudyResult]) -> StudyResult:
+    first, named = next(iter(results.values())), results.items()
+    cells = list(dict.fromkeys((row.tau, row.n) for row in first.rows))
+    rows = [row.having(term=term) for term, result in named for row in result.rows]
+    comparisons = [each.having(term=term) for term, result in named for each in result.comparisons]
+    fields = {
+        "rows": sorted(rows, key=lambda row: cells.index((row.tau, row.n))),
+        "comparisons": sorted(comparisons, key=lambda each: cells.index((each.tau, each.n))),
+        "verdicts": [replace(v, term=term) for term, result in named for v in result.verdicts],
+        "formulas": {term: f for term, result in named for f in result.formulas.values()},
+        "formulas_latex": {t: f for t, result in named for f in result.formulas_latex.values()},
+        "notes": list(dict.fromkeys(note for result in results.values() for note in result.notes)),
+        "matrices": [],
+        "definitions": [
+            each.having(words=f"{term}: {each.words}".removesuffix(": "))
+            for term, result in named
+            for each in result.definitions
+        ],
+    }
+    return first.having(**{key: fields[key] for key in fields.keys() & first.model_fields_set})
+
+
+def _joint_steps(of_type: Mapping[str, Sequence[Step]]) -> list[Step]:
+    """A step that is the same for all the types stands once."""
+    found = []
+    for steps in zip_longest(*of_type.values()):
+        if all(step == steps[0] for step in steps):
+            found.append(steps[0])
+            continue
+        found += [
+            replace(step, title=f"{step.title} ({term})")
+            for term, step in zip(of_type, steps, strict=True)
+            if step is not None
+        ]
+    return found
