@@ -76,8 +76,8 @@ class AnyScore:
         found, kept = np.zeros(len(t)), np.flatnonzero((others * K > HOPELESS) & (periods < 0.5))
         parts = [
             transforms(
-                x, shares, psi[i], chances[i], slopes[i], tilts[i], divisors[i], axes[i], self.moves,
-                self.rows, self.apart,
+                x, shares, psi[i], chances[i], slopes[i], tilts[i], divisors[i], axes[i],
+                self.moves, self.rows, self.apart,
             )
             for i in kept
         ]  # fmt: skip

@@ -23,7 +23,7 @@ from scipy import linalg
 from qnum.exact.any_score import AnyScore, FixedRowsBelow
 from qnum.exact.centred import EPSILON, centred_law
 from qnum.exact.design_rule import design_rule
-from qnum.exact.echoes import echo_size
+from qnum.exact.echoes import echo_size, tail_rows
 from qnum.exact.estimate_grid import GRID, EstimateGrid, estimate_grid
 from qnum.exact.fourier import Resolution
 from qnum.exact.rows_below import RowsBelow
@@ -85,9 +85,7 @@ class Density:
 
     def moments(self, usable: float) -> Moments:
         """Raises `ConditionError` if echoes or the work needed rule out an error below `usable`."""
-        level = self.target.score.level
-        rows = self.n * (0.1 if level is None else float(level * (1 - level)))
-        echoes = echo_size(self.target, self.n)
+        rows, echoes = tail_rows(self.target, self.n), echo_size(self.target, self.n)
         if echoes / sqrt(rows) > usable:
             raise ConditionError(
                 f"at n = {self.n} the sum of the scores is too near to a lattice for its density "

@@ -37,7 +37,7 @@ class EstimateGrid:
     left_out: float
 
     def moments(self) -> Floats:
-        """E[(1, y)(1, y)′] for the standardised coefficients y, with the total mass in place of 1."""
+        """E[(1, y)(1, y)′] for the standardised coefficients y, with the total mass for its 1."""
         y = np.column_stack([np.ones(len(self.xi)), _stretched(self.xi) @ self.loadings.T])
         moments = (self.masses * y.T) @ y / self.masses.sum()
         moments[0, 0] = self.masses.sum()

@@ -5,10 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from qnum.parallel.streams import generator
 from qnum.simulation.draws import draw, from_scores
 from qsym.core.symbols import Floats, U, vectorised
+from qsym.lattice.echoes import Rows, rows_by_rule
 from qsym.laws.shape import Law
 from qsym.model.design import Design
+from qsym.moments.target import Target
+
+_TYPICAL_ROWS = 2000
 
 
 @dataclass(frozen=True)
@@ -73,3 +78,13 @@ class Sampler:
         return Sample(
             y if design.scale == 1 else y * scale, X, Z, scale, copula, int(rng.integers(2**62))
         )
+
+
+def typical_rows(target: Target) -> Rows:
+    """A quadrature rule where there is one, and otherwise a fixed sample."""
+    if rows := rows_by_rule(target):
+        return rows
+    design = target.design
+    count = design.regressors.row_count or (_TYPICAL_ROWS if design.regressors.laws else 1)
+    sample = Sampler(design, float(target.centre)).draw(generator(0), 1, count)
+    return Rows(sample.X[0], sample.Z[0], sample.scale[0], np.full(count, 1 / count))

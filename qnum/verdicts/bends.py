@@ -20,10 +20,10 @@ from math import factorial
 
 import numpy as np
 
-from qnum.exact.rows import Rows
 from qnum.verdicts.extrapolation import line_weights
 from qsym.core.errors import ConditionError
 from qsym.core.symbols import Floats
+from qsym.lattice.echoes import Rows
 from qsym.moments.population import Population
 from qsym.results.small_n import kinks
 

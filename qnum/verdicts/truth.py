@@ -5,17 +5,17 @@ from functools import cached_property
 import numpy as np
 import sympy as sp
 
-from qnum.exact.echoes import size_without_echoes
 from qnum.exact.moments import compute
-from qnum.exact.rows import Rows, typical_rows
 from qnum.moments import Moments
 from qnum.problem import label
 from qnum.simulation.linear import new_run
 from qnum.simulation.run import Run
 from qnum.simulation.runner import Runner
+from qnum.simulation.sampling import typical_rows
 from qnum.verdicts.bends import Bends
 from qsym.core.errors import ConditionError
 from qsym.core.symbols import Floats
+from qsym.lattice.echoes import Rows, size_without_echoes
 from qsym.moments.population import Population
 from qsym.results.derivation import Derivation
 from qsym.results.small_n import nearest_kink, size_to_clear

@@ -9,6 +9,7 @@ import numpy as np
 from qsym.core.errors import ConditionError
 from qsym.core.rounding import about, percent
 from qsym.core.symbols import Floats, U, real_number
+from qsym.lattice.echoes import FADED, rows_by_rule, size_without_echoes
 from qsym.model.design import Design
 from qsym.moments.target import Target
 
@@ -71,6 +72,13 @@ def size_to_clear(kink: Kink, design: Design, m1: Floats) -> float:
     return 0.0 if squares is None else float(np.sum(squares * m1)) / kink.distance**2
 
 
+@lru_cache(maxsize=16)
+def _size_without_echoes(target: Target) -> float:
+    """The n by which every echo has fallen to a third. It is looked for with one variable only."""
+    rows = rows_by_rule(target) if target.has_numbers and not target.design.parameters else None
+    return size_without_echoes(target, rows) / FADED if rows else 0.0
+
+
 def small_n_cautions(
     target: Target, n: int, b: Floats | None, m1: Floats | None, m2: Floats | None
 ) -> tuple[dict[str, str], list[str]]:
@@ -96,6 +104,8 @@ def small_n_cautions(
         causes.append(
             f"{kink.words}, which is within the estimator's spread up to about n = {about(needed)}"
         )
+    if n < (needed := _size_without_echoes(target)):
+        causes.append(f"the scores lie almost on a lattice, up to about n = {about(needed)}")
     level = target.score.level
     where = f"n = {n}" if level is None else f"tau = {float(level):g}, n = {n}"
     return withheld, [f"The expansion may be of no use at {where}: {cause}." for cause in causes]
