@@ -122,7 +122,7 @@ VERIFICATION = [
     _flag(
         "method",
         "NAME",
-        "exact, simulation, or auto (default): exact where it can be, unless --reps is given.",
+        "exact, simulation, or auto (default): exact where it is quicker, unless --reps is given.",
     ),
     _flag(
         "tolerance",

@@ -83,7 +83,12 @@ def _verify(
             ]
             comparisons += _comparisons(row, truth, j, own, found.verdicts)
     result = result.having(rows=rows, matrices=matrices, comparisons=comparisons)
-    return Report(result, subject, claims=read)
+    densities = [
+        curve
+        for (tau, _), truth in truths.items()
+        for curve in records.density_curves(subject.design, tau, truth)
+    ]
+    return Report(result, subject, claims=read, densities=tuple(densities))
 
 
 def _with_truth(rows: list[Row], truth: Moments) -> list[Row]:

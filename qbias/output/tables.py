@@ -183,7 +183,28 @@ def _source(result: StudyResult) -> str:
 
 def _comparisons(result: StudyResult) -> list[Table]:
     subjects = dict.fromkeys((each.claim, each.quantity) for each in result.comparisons)
-    return [_comparison(result, claim, quantity) for claim, quantity in subjects]
+    found = [_comparison(result, claim, quantity) for claim, quantity in subjects]
+    return found + _exact_law([row for row in result.rows if row.coverage is not None])
+
+
+def _exact_law(rows: list[Row]) -> list[Table]:
+    if not rows:
+        return []
+    medians, bounds = [row.median_bias for row in rows], [row.median_bias_se for row in rows]
+    places = decimals([*medians, *(row.true_bias for row in rows)], bounds)
+    coverage, errors = [row.coverage for row in rows], [row.coverage_se for row in rows]
+    columns = [
+        *_keys(rows),
+        *_aligned({"mean bias": [row.true_bias for row in rows], "median bias": medians}, places),
+        Column("error bound", [error_text(bound, places) for bound in bounds]),
+        *_aligned({"coverage": coverage}, 4),
+        Column("error bound", [error_text(error, 4) for error in errors]),
+    ]
+    note = (
+        "Coverage is the chance that the estimate lies within 1.96 sqrt(m1/n) of the truth; the "
+        "normal approximation makes it 0.95."
+    )
+    return [Table("From the exact density", columns, (note,))]
 
 
 def _comparison(result: StudyResult, claim: str, quantity: str) -> Table:

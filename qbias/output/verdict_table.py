@@ -7,6 +7,10 @@ from qsym.claims.verdict import CONFIRMED, INCONCLUSIVE, Verdict
 from qsym.core.rounding import about, percent, rounded_up
 
 _SUBJECTS = {"bias": "Bias", "mse": "MSE", "rate": "Rate", "limit": "Limit", "variance": "Variance"}
+_SOURCES = {
+    "exact": "Limits were found from exact moments.",
+    "simulation": "Limits found by simulation hold together with 99% confidence.",
+}
 _LONGEST_LABEL = 24
 
 
@@ -80,8 +84,9 @@ def _legend(result: StudyResult) -> str:
         limits = "of the bias, or of n times the variance."
     if any(v.quantity == "rate" for v in result.verdicts):
         limits += " For a rate it is the power of n."
-    confidence = "The intervals hold together with 99% confidence."
-    return f"A verdict is about the limit as n grows: {limits} {confidence}"
+    methods = {v.method for v in result.verdicts}
+    sources = " ".join(words for method, words in _SOURCES.items() if method in methods)
+    return f"A verdict is about the limit as n grows: {limits} {sources}".rstrip()
 
 
 def _subject(verdict: Verdict, labels: dict[str, str]) -> str:

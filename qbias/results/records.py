@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import sympy as sp
 
-from qbias.results.study import Matrices, Performance, PublishedLimit, Row
+from qbias.results.study import DensityCurve, Matrices, Performance, PublishedLimit, Row
 from qsym import Coefficients, ConditionError, Derivation, Design
 from qsym.core.bounded import TOO_LARGE
 from qsym.core.display import text
@@ -174,6 +174,10 @@ def with_moments(row: Row, moments: "Moments", j: int, prefix: str = "") -> Row:
         fields[prefix + name] = finite(_entry(getattr(moments, name), j))
     exact = moments.method == "exact"
     fields |= {"reps": None if exact else moments.reps, "failed": None if exact else moments.failed}
+    if moments.marginals:
+        own = moments.marginals[j]
+        fields |= {"median_bias": own.median_bias, "median_bias_se": own.median_bias_bound}
+        fields |= {"coverage": own.coverage, "coverage_se": own.coverage_bound}
     means = {name: mean for name, (mean, _) in moments.extras.items()}
     if "variance" in means:
         fields["sd"] = float(means["variance"][j] / moments.n) ** 0.5
@@ -182,6 +186,14 @@ def with_moments(row: Row, moments: "Moments", j: int, prefix: str = "") -> Row:
     if "bootstrap_variance" in means:
         fields["bootstrap_sd"] = float(means["bootstrap_variance"][j]) ** 0.5
     return row.having(**fields).noting(*moments.notes)
+
+
+def density_curves(design: Design, tau: Tau, moments: "Moments") -> list[DensityCurve]:
+    cell: dict[str, Any] = {"tau": tau_value(tau), "n": moments.n}
+    return [
+        DensityCurve(**cell, term=term, sd=m.sd, error=m.grid.tolist(), density=m.density.tolist())
+        for term, m in zip(design.terms, moments.marginals, strict=False)
+    ]
 
 
 def with_performance(row: Row, moments: "Moments", j: int) -> Row:

@@ -10,7 +10,7 @@ from qbias.output.blocks import Block
 from qbias.output.report_page import report_blocks, tables_of
 from qbias.results.appendix import typed_result
 from qbias.results.base import Json, Result
-from qbias.results.study import Curve
+from qbias.results.study import Curve, DensityCurve
 from qsym import Derivation
 from qsym.claims.claim import ReadClaim
 from qsym.claims.verdict import INCONCLUSIVE, REFUTED
@@ -59,12 +59,13 @@ class Report:
         derivation: Derivation | None = None,
         sections: tuple[Step, ...] = (),
         claims: tuple[ReadClaim, ...] = (),
+        densities: tuple[DensityCurve, ...] = (),
     ) -> None:
         result = typed_result(data)
         in_rows = [note for row in result.rows for note in row.notes]
         self._result = result.having(notes=in_rows).noting(*result.notes)
         self.data, self.derivation = self._result.to_json(), derivation
-        self._sections, self._claims = sections, claims
+        self._sections, self._claims, self._densities = sections, claims, densities
 
     @property
     def rows(self) -> list[Json]:
@@ -103,6 +104,17 @@ class Report:
             raise ConditionError("there is nothing to plot: no b and no bias is known at any tau")
         return figure
 
+    def plot_density(self) -> "Figure":
+        """A pyplot figure: each coefficient's exact density beside its normal approximation."""
+        from matplotlib import pyplot
+
+        from qbias.output.density_plot import density_figure
+
+        figure = density_figure(self._densities, pyplot.figure)
+        if figure is None:
+            raise ConditionError("there is nothing to plot: verify found no exact density")
+        return figure
+
     def to_json(self) -> str:
         return json.dumps(self.data, indent=2, allow_nan=False)
 
@@ -131,9 +143,10 @@ class Report:
         return bias_curves(self.derivation, self._claims, [row.tau for row in self._result.rows])
 
     def _files(self) -> dict[str, bytes]:
-        from qbias.output import latex, plot
+        from qbias.output import density_plot, latex, plot
 
         files = plot.pictures(plot.result_figure(self._result, self._curves()), "bias")
+        files |= plot.pictures(density_plot.density_figure(self._densities), "density")
         if self._sections:
             blocks = report_blocks(self._result, self._sections, ())
             files["formulas.tex"] = latex.standalone(blocks).encode()

@@ -62,6 +62,10 @@ class Row(Cell):
     true_bias_se: float | None = None
     true_mse: float | None = None
     true_mse_se: float | None = None
+    median_bias: float | None = None
+    median_bias_se: float | None = None
+    coverage: float | None = None
+    coverage_se: float | None = None
     reps: int | None = None
     failed: int | None = None
     method: str | None = None
@@ -144,3 +148,12 @@ class Curve(Typed):
     label: str
     tau: list[float]
     b: list[float | None]
+
+
+class DensityCurve(Cell):
+    """The exact density of a coefficient's error, and its first-order standard deviation."""
+
+    term: str
+    sd: float
+    error: list[float]
+    density: list[float]

@@ -52,6 +52,9 @@ class Cell(Protocol):
     sizes: list[int]
     asked: list[Asked]
 
+    def exact_work(self) -> float:
+        """The least that exact verdicts would cost, in simulated rows."""
+
     def ladder(self, exact: bool) -> Evidence:
         """This and `truth` raise ConditionError where the method does not apply."""
 

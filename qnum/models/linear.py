@@ -5,7 +5,7 @@ from itertools import combinations
 from math import lcm, nan
 
 from qnum import figures
-from qnum.exact.moments import exact_moments
+from qnum.exact.moments import compute, with_marginals
 from qnum.figures import Figure, Figures, entry, plain_mean, simulated_figures
 from qnum.models.base import Cell, Measures, Request, Tau
 from qnum.moments import Moments
@@ -30,6 +30,8 @@ from qsym.results.derivation import Derivation, as_floats
 DEFAULT_BUDGET = 1e9
 
 _TABLE_SHARE = 0.1  # of the budget, for the truth at each n that was asked for
+_RUNGS = 4  # of an exact ladder, which mostly climbs once
+_ROW_WORK = 40  # to draw and fit one simulated row, in the units of `least_work`
 _COMPONENTS = Extra("component_statistics", component_statistics, controlled=("symmetric",))
 
 # A claim, or None for the derivation's own; its quantity; and the entry that it is about.
@@ -106,7 +108,8 @@ class LinearModel:
                         nan if values is None else values[j, 0 if name == "b" else j]
                     )
         if wanted.intersection(figures.EXACT):
-            exact = exact_moments(self.design, tau, n)
+            self.design.check_n(n)
+            exact = compute(self.derivation, tau, n, self.design.rank)
             for j, own in enumerate(found):
                 own["exact_bias"] = Figure(entry(exact.bias, j), entry(exact.bias_se, j))
                 own["exact_mse"] = Figure(entry(exact.mse, j), entry(exact.mse_se, j))
@@ -155,13 +158,16 @@ class _Cell:
             blank = Verdict(name, quantity, tau and float(tau), term, tuple(sizes))
             self.asked.append(pose(blank, derivation, tau, claim, index, request.tolerance))
 
+    def exact_work(self) -> float:
+        return (_RUNGS + len(self.sizes)) * self._truth.least_work(max(self.sizes)) / _ROW_WORK
+
     def ladder(self, exact: bool) -> Ladder:
         return Ladder(self._truth, self.sizes[0], self._step, exact)
 
     def truth(self, n: int, exact: bool, ladder_reps: int) -> Moments:
         rank = self._truth.derivation.design.rank
         if exact:
-            return self._truth.exact(n, rank)
+            return with_marginals(self._truth.derivation, self.tau, self._truth.exact(n, rank))
         affordable = max(int(_TABLE_SHARE * self._request.budget / n), 100)
         reps = self._request.reps or min(max(ladder_reps, DEFAULT_REPS), affordable)
         return self._truth.simulated(n, rank, reps)

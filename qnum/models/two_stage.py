@@ -185,6 +185,9 @@ class _Cell:
             for c in claims or own
         ]
 
+    def exact_work(self) -> float:
+        return 0.0  # to find that there are none
+
     def ladder(self, exact: bool) -> _Ladder:
         _require_simulation(exact)
         return self._ladder

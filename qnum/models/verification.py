@@ -24,6 +24,8 @@ from qsym.two_stage.reading import TwoStageDesign
 
 METHODS = ("auto", "exact", "simulation")
 
+_AMPLE_ROWS = 1e8  # a smaller budget decides little, so it is no quicker way to a verdict
+
 
 @dataclass(frozen=True)
 class Verification:
@@ -61,7 +63,8 @@ def verify(
         design: A design, or a derivation of it under another convention.
         rates: Claimed powers of n, such as "bahadur=-3/4", or bounds, such as "moments<=-1". The
             tolerance is then on the power.
-        method: "exact", "simulation", or "auto": exact where it can be, unless `reps` is given.
+        method: "exact", "simulation", or "auto": exact where that is the quicker way to a verdict,
+            unless `reps` is given.
         tolerance: Confirm a claim if the interval for its error lies inside ± this share of its
             size, and refute it if that lies wholly outside. By default no claim is confirmed that
             the truth excludes by more than 1%, and exact moments refute it.
@@ -87,11 +90,9 @@ def verify(
     taus = [model.checked_tau(value, sizes, "verify") for value in as_list(tau)]
     cells = [cell for value in taus for cell in model.cells(value, request)]
     effort = Effort(reps, budget, sum(map(_count_limits, cells)) + len(taus) * len(rates))
-    methods = [method]
-    if method == "auto":
-        methods = ["simulation"] if reps else ["exact", "simulation"]
     result = Verification([], {}, [])
     for cell in cells:
+        methods = _quicker_first(cell, effort, result.notes) if method == "auto" else [method]
         _judge(cell, effort, methods, result)
     for value in taus:
         result.verdicts.extend(model.rate_verdicts(value, request, effort))
@@ -111,6 +112,16 @@ def _check(method: str, tolerance: float | None, budget: float, reps: int | None
 def _count_limits(cell: Cell) -> int:
     """Claims about the same limit share its interval."""
     return len({(q.coefficient, q.index) for each in cell.asked if (q := each.question)})
+
+
+def _quicker_first(cell: Cell, effort: Effort, notes: list[str]) -> list[str]:
+    if effort.reps:
+        return ["simulation"]
+    if cell.exact_work() > max(effort.budget, _AMPLE_ROWS):
+        asking = option("method", "exact")
+        notes.append(f"Simulated, since exact moments would take longer; {asking} asks for them.")
+        return ["simulation"]
+    return ["exact", "simulation"]
 
 
 def _judge(cell: Cell, effort: Effort, methods: list[str], result: Verification) -> None:

@@ -13,6 +13,8 @@ from qsym.results.derivation import as_floats
 
 Index = tuple[int, int]
 
+_CHEAP_WORK = 3e8
+
 
 def comparison(
     verdict: Verdict,
@@ -38,12 +40,14 @@ def comparison(
     known = {n: truth_at(n) for n in verdict.ladder}
     known |= {n: point(moments) for n, moments in asked.items()}
     is_exact = {verdict.method, *(moments.method for moments in asked.values())} <= {"exact", None}
+    is_cheap = is_exact and truth.least_work(sizes.like) < _CHEAP_WORK
     return Comparison(
         _formula(verdict, claim, index, sizes),
         known,
         _limiting(verdict, index, sizes, known),
         sizes.aligned,
-        truth_at if is_exact else None,
+        truth_at if is_cheap else None,
+        is_exact,
     )
 
 

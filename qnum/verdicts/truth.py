@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 import sympy as sp
 
-from qnum.exact.moments import compute
+from qnum.exact.moments import compute, least_work
 from qnum.moments import Moments
 from qnum.problem import label
 from qnum.simulation.linear import new_run
@@ -42,6 +42,13 @@ class Truth:
         if isinstance(found, ConditionError):
             raise found
         return found
+
+    def least_work(self, n: int) -> float:
+        """Of `exact`, in about nanoseconds. A refusal costs nothing."""
+        try:
+            return least_work(self.derivation, self.tau, n)
+        except ConditionError:
+            return 0.0
 
     def simulated(self, n: int, rank: int | None, reps: int) -> Moments:
         """With at least `reps` replications: any that were already run are kept."""

@@ -26,6 +26,7 @@ class Comparison:
         limiting: The truth beyond the ladder, from its limit; None if that is not known.
         aligned: The first n from a given size on that has the verdict's {n tau}.
         cheap: The truth at any further n, if it costs little.
+        is_exact: Whether the errors are bounds, and not standard errors.
     """
 
     formula: Callable[[int], float | None]
@@ -33,6 +34,7 @@ class Comparison:
     limiting: Callable[[int], float] | None
     aligned: Callable[[float], int]
     cheap: Callable[[int], Point | None] | None = None
+    is_exact: bool = False
 
     def relative_error(self, n: int, truth: Point | None) -> Point | None:
         """(formula − truth)/|truth|, and its own error."""
@@ -53,7 +55,7 @@ class Comparison:
         gap, allowed = abs(formula - value), USEFUL * abs(value)
         if gap - _SURE * error > allowed:
             return False
-        if formula == 0 and self.cheap is not None:
+        if formula == 0 and self.is_exact:
             return True  # both are zero, as nearly as the integrals can tell
         return True if gap + error <= allowed else None
 

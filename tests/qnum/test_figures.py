@@ -3,7 +3,9 @@ from math import isnan, sqrt
 import pytest
 import sympy as sp
 
-from qnum.figures import Figure, linear_figures
+from qnum.figures import Figure
+from qnum.models.base import Measures
+from qnum.models.simulation import model_of
 from qnum.verdicts.figures import allowed_gap, combined, overall
 from qsym import read_design
 
@@ -19,7 +21,7 @@ def test_errors_add_up_and_a_missing_figure_spreads():
 
 def test_the_papers_error_counts_even_where_our_controls_leave_none():
     design = read_design("normal(0, 1)", estimator="expectile")
-    (figures,) = linear_figures(design, sp.Rational(1, 2), 25, ["bias"], 2000, 0, {})
+    (figures,) = model_of(design, Measures()).figures(sp.Rational(1, 2), 25, ["bias"], 2000, 0)
     mean = combined(sp.Symbol("bias"), figures | {"bias": Figure(0.0, 0.0, figures["bias"].spread)})
     assert allowed_gap(mean, "0.001", 400, 3.0) == pytest.approx(0.0005 + 3 * 0.2 / sqrt(400), 1e-3)
 
