@@ -22,6 +22,7 @@ def small(cli):
     return cli("appendix 'My study.toml' --out out --json")
 
 
+@pytest.mark.slow
 def test_every_built_in_study_typesets_cleanly(cli, typeset):
     assert cli(f"appendix {' '.join(built_in_studies())} engel --no-verify --out out").status == 0
     assert "Reproduction" in typeset(Path("out/appendix.tex"))
@@ -53,6 +54,7 @@ def test_saved_results_rebuild_the_same_files_without_computing(small, cli, monk
     assert first == second
 
 
+@pytest.mark.slow
 def test_other_commands_results_and_symbolic_studies_are_typeset(cli, typeset):
     cli("simulate --error normal --tau 0.3 --n 20 --reps 2000 --seed 7 --out saved")
     Path("saved.toml").write_text("error = 'normal(0, sigma)'\nx = 'any'\nintercept = false")

@@ -127,6 +127,7 @@ def test_a_users_paper_gets_each_kind_of_finding(mine, cli):
     )
 
 
+@pytest.mark.slow
 def test_each_counterexample_shows_what_it_says(mine, cli):
     lines = re.findall(r"^    qbias (.*)", Path("out/mine.md").read_text("utf-8"), re.MULTILINE)
     runs = [cli(f"{line.replace('counterexamples', 'out/counterexamples')}") for line in lines]
@@ -139,6 +140,7 @@ def test_a_users_text_stays_text(mine, typeset):
     assert pd.read_csv("out/cells.csv")["column"][0] == f"'={SIGNS}"
 
 
+@pytest.mark.slow
 def test_a_second_run_computes_nothing_and_processes_change_nothing(mine, cli, monkeypatch):
     assert cli("audit mine.toml --workers 2 --json").data == mine.data
     monkeypatch.setattr("qbias.audits.jobs.run", pytest.fail)
@@ -170,6 +172,7 @@ def test_a_faulty_file_gets_one_line(cli, old, new, cause):
     assert run.status == 2 and cause in run.err and not Path("out/audit.json").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::pytest.PytestUnhandledThreadExceptionWarning")
 def test_stopping_early_ends_the_processes_quietly():
     def interrupt(*_):
@@ -209,6 +212,7 @@ def test_the_committed_report_covers_todays_files_in_full(committed):
     assert sum(v["verdict"] == "inconclusive" for v in formulas) <= len(formulas) / 10
 
 
+@pytest.mark.slow
 def test_a_quick_audit_does_not_contradict_the_committed_one(committed):
     places = ["theorem-2", "corollary-3-2-mse", "corollary-3-3-sign", "table-2-9", "table-1-a"]
     places += ["proposition-5-mse", "equation-2-11", "lemma-2", "example-6-lower-corner"]

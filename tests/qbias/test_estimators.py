@@ -35,6 +35,7 @@ def root_and_sandwich(psi):
     return coef, bread @ (X.T * psi(Y - X @ coef) ** 2) @ X @ bread.T
 
 
+@pytest.mark.slow
 def test_one_entry_is_enough_to_derive_simulate_verify_and_fit(monkeypatch):
     """ψ = 1 − e^(−u) gives −log mean e^(−y). With exponential errors e^(−y) is uniform, so the
     delta method gives b = Var/(2 mean²) = 1/6 and m1 = 1/3."""

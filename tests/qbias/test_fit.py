@@ -60,6 +60,7 @@ def test_the_median_expectile_is_least_squares_with_whites_errors():
     assert found["se"].tolist() == pytest.approx(np.linalg.norm(influence, axis=1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("formula", ["y ~ x", "y ~ x + [d ~ z]"])
 def test_standard_errors_agree_in_a_large_sample(formula):
     kinds = ["powell", "fgw", "pairs", "weighted"] + ["hk"] * ("z" not in formula)

@@ -26,6 +26,7 @@ def test_no_bias_is_given_where_the_formula_is_not_the_estimators(cli, flags):
     assert row["b"] is None and row["m1"] is not None
 
 
+@pytest.mark.slow
 def test_the_components_of_an_order_statistic_are_those_of_fgws_example():
     """Rank 3 of 10 at tau = 0.23: the moments are 0.7/n, and its zero residual takes back half."""
     row = qbias.simulate(
@@ -45,6 +46,7 @@ def test_the_components_of_an_order_statistic_are_those_of_fgws_example():
     assert abs(row["bias"] - (3 / 11 - 0.23)) < 4 * row["bias_se"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{}, {"norm": "inf", "n": 101}, {"estimator": "iqr", "reps": 6_000}], ids=str
 )

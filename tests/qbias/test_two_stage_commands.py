@@ -80,6 +80,7 @@ def test_bad_input_gets_one_line(cli, treated, arguments, cause):
     assert run.status == 2 and cause in run.err and len(run.err.splitlines()) == 1
 
 
+@pytest.mark.slow
 def test_verify_refutes_the_two_step_estimators_consistency_for_a_large_effect(cli, pdflatex):
     run = cli("verify lamarche --n 2000 --reps 1000 --out out --json")
     found = {v["claim"]: v["verdict"] for v in run.data["verdicts"] if v["term"] == "d"}

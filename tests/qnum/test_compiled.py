@@ -52,6 +52,7 @@ def edit(path, old, new):
     path.write_text(path.read_text().replace(old, new))
 
 
+@pytest.mark.slow
 def test_the_cache_follows_what_a_function_is_built_from_and_nothing_else(toy):
     assert run(toy) == "111 7 1 1"
     edit(toy / "far.py", "100", "200")
@@ -62,6 +63,7 @@ def test_the_cache_follows_what_a_function_is_built_from_and_nothing_else(toy):
     assert run(toy) == "212 7 0 0"
 
 
+@pytest.mark.slow
 def test_a_full_disk_or_a_cut_file_costs_only_a_compilation(toy):
     pytest.importorskip("resource")
     run(toy)

@@ -75,6 +75,7 @@ def test_simulation_agrees_within_four_standard_errors(design, tau):
     assert np.all(np.abs(simulated.mse - exact.mse) < 4 * simulated.mse_se)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ["qr", "expectile"])
 def test_the_derivation_is_the_limit_of_exact_moments(family_example, estimator):
     design = read_design(family_example, estimator=estimator)
@@ -87,6 +88,7 @@ def test_the_derivation_is_the_limit_of_exact_moments(family_example, estimator)
             assert (verdict.verdict, verdict.method) == ("confirmed", "exact"), verdict
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ties", ["lower", "upper", "midpoint"])
 @pytest.mark.parametrize(
     "design",
@@ -104,6 +106,7 @@ def test_lattice_terms_of_groups_are_the_limit_of_exact_moments(design, ties):
     assert {verdict.verdict for verdict in result.verdicts} == {"confirmed"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", [{"ties": "midpoint"}, {"ties": "lower"}, {"rank": 53}])
 def test_each_order_of_the_series_comes_nearer_to_the_exact_moments(how):
     design = read_design("gamma(3, 1)", **how)
@@ -125,6 +128,7 @@ def test_a_moment_that_does_not_exist_has_no_value():
     assert "no finite variance" in found.notes[0]
 
 
+@pytest.mark.slow
 def test_a_steep_scores_lattice_echoes_are_in_its_exact_moments():
     """The first figure is from a long plain simulation, and the second from a finer inversion."""
     ramp = read_design("normal(0, 1)", score="max(-0.75, min(0.25, u/0.01))")
@@ -133,6 +137,7 @@ def test_a_steep_scores_lattice_echoes_are_in_its_exact_moments():
     assert exact_moments(huber, None, 101).mse[0, 0] == pytest.approx(0.0154857, abs=1e-7)
 
 
+@pytest.mark.slow
 def test_drawn_designs_lie_within_their_bounds_and_agree_with_a_plain_simulation():
     """The simulation's limit is Bonferroni's for 1%, here about 3.5 standard errors."""
     findings = exact_bounds.run(designs=8, seed=2)

@@ -87,6 +87,7 @@ def is_quick(W):
     return W.shape[1] < 3 or len(W) <= 6 or np.abs(W).max() < 3
 
 
+@pytest.mark.slow
 @given(problems(), TAUS, NORMS, st.sampled_from([None, None, 1, 3]))
 def test_the_least_norm_equals_brute_force(problem, tau, norm, radius):
     y, W, Z = problem

@@ -52,6 +52,7 @@ def test_a_claim_of_zero_stands_only_if_the_limit_is_zero(tau, expected):
     assert words(judge(NORMAL, tau, ["0"])) == [expected]
 
 
+@pytest.mark.slow
 def test_a_simulation_confirms_no_claim_that_it_cannot_tell_from_the_derived_value():
     claims = [f"{factor}*{TRUE_BIAS}" for factor in (1, 1.03, 1.5)]
     found = judge(NORMAL, 0.25, claims, reps=200_000)
@@ -60,6 +61,7 @@ def test_a_simulation_confirms_no_claim_that_it_cannot_tell_from_the_derived_val
     assert "derived 0.2408" in found[1].reason
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tau", [0.4999, 0.499, 0.49])
 def test_the_ladder_climbs_past_a_kink(tau):
     """Left of the Laplace median f = f' = tau, so b = (-1/2) E x^3/(E x^2)^2 = -3/4."""
@@ -68,6 +70,7 @@ def test_the_ladder_climbs_past_a_kink(tau):
     assert found[1].useful == (False,)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("design", "tau", "n", "name", "value"),
     [
@@ -86,6 +89,7 @@ def test_a_right_derivation_is_confirmed_beside_a_kink_a_mode_or_a_trough(
     assert value is None or found.estimate == pytest.approx(value, rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("design", "tau", "cause"),
     [
@@ -170,6 +174,7 @@ def test_derive_warns_of_a_kink_within_the_estimators_spread():
     assert "kink 0.02 from the target" in near[0] and not far
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(20))
 def test_drawn_claims_get_no_wrong_verdict(seed):
     kind, _, verdicts = judged(seed, budget=1e7)
@@ -196,3 +201,20 @@ def test_any_step_score_has_a_limit_for_each_lattice_position(score):
 def test_an_irrational_level_is_refused():
     with pytest.raises(InputError, match="must be a fraction"):
         verify(read_design("gumbel(0, 1)", score="1/sqrt(2) - step(-u)"), [None], [40])
+
+
+def test_a_nearly_whole_discrete_regressors_plateau_is_not_taken_for_its_limit():
+    """n × bias stays near 0.9468 up to n = 100,000, and then falls to 0.16045."""
+    design = read_design("normal(0, 1)", "discrete(1, 1.001)", intercept=False)
+    claims = [Claim("bias", "0.9468/n"), Claim("bias", "0.16045/n")]
+    verdicts = verify(design, 0.25, 101, claims).verdicts
+    assert [verdict.verdict for verdict in verdicts] == ["refuted", "confirmed"]
+
+
+def test_derive_warns_of_a_regressor_that_is_nearly_whole():
+    near, wide = (
+        derive(read_design("normal", f"uniform(1, {top})", intercept=False)).at(0.25, 101).notes
+        for top in (1.001, 2)
+    )
+    assert "almost on a lattice" in near[0]
+    assert not wide

@@ -105,6 +105,7 @@ def test_standard_errors_are_the_spread_about_the_exact_value():
     assert runs[0].bias_se[0] < np.sqrt(exact.mse[0, 0] / 5_000) / 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("design", "tau", "n", "lattice_matters"),
     [
@@ -133,6 +134,7 @@ def test_the_mse_matrix_within_four_standard_errors_and_a_third_order_term(
         assert np.abs(simulated - as_floats(derived.m2_smooth))[1, 1] > allowed[1, 1]
 
 
+@pytest.mark.slow
 def test_the_bias_of_a_discrete_design_under_the_midpoint_rule():
     design = read_design("gumbel", ["bernoulli(0.4)", "discrete(0, 1, 2)"])
     found = simulate(design, 0.25, 300, reps=100_000)

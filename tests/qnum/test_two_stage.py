@@ -47,6 +47,7 @@ def test_simulation_finds_the_derived_limit_and_variance(design):
     assert (abs(variance - limits.variance) < 4 * se + 0.04 * limits.variance).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ["qrem", "3sqr", "naive", "reduced-form", "iqr"])
 @pytest.mark.parametrize(
     ("error", "values"), [(None, {"effect": 3}), ("chi2(3)", {"false_positives": 0.05})]
@@ -133,6 +134,7 @@ def test_a_bad_treatment_or_no_exclusion_is_refused():
         fit_partial_probit(data.W[0, :, 2], data.Z[0], data.Z[0, :, :2])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ["qrem", "3sqr"])
 def test_the_sandwich_matches_the_spread_across_samples_when_the_first_step_matters(estimator):
     coefs, variances, solver = [], [], solver_for(ESTIMATORS[estimator], read_tau(0.5))

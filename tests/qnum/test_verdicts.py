@@ -13,6 +13,7 @@ def verdict(quantity, formula, design=MEDIAN, tau=0.5, n=101, **options):
     return verify(design, [tau], [n], [Claim(quantity, formula)], **options).verdicts[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 def test_simulated_verdicts_are_calibrated(seed):
     b, m1, m2 = 0.12039823, 0.23211, 1.08305
@@ -78,6 +79,7 @@ def test_sizes_with_another_fractional_part_get_their_own_ladder():
     assert all({rung % 4 for rung in v.ladder} == {v.n[0] % 4} for v in verdicts)
 
 
+@pytest.mark.slow
 def test_too_few_replications_are_inconclusive_and_the_number_given_decides():
     first = verify(DESIGN, [0.25], [60], reps=2_000).verdicts[1]
     assert (first.verdict, first.method) == ("inconclusive", "simulation")
@@ -92,6 +94,7 @@ def test_the_budget_ends_a_run():
     assert found.reps * sum(found.ladder) <= 2e6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"method": "simulation", "budget": 2e8}])
 def test_slow_convergence_does_not_refute_a_true_formula(options):
     """With a lognormal regressor, the scaled MSE is still far from m2 at n = 5,000."""

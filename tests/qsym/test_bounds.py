@@ -28,6 +28,7 @@ from qsym.core.symbols import U, named, vectorised
 HEAVY = ["--error", "normal(0,s)", *(f"--x=gamma({shape},1)" for shape in "acdg")]
 
 
+@pytest.mark.slow
 def test_eight_copies_at_once_print_the_bytes_of_a_lone_one():
     def start(hash_seed):
         command = [sys.executable, "-m", "qbias", "derive", *HEAVY, "--json"]
@@ -71,6 +72,7 @@ def test_a_formula_that_is_too_large_to_simplify_is_kept_and_still_checked(monke
     assert len(formulas.notes) == 1 and "Too large to simplify" in formulas.notes[0]
 
 
+@pytest.mark.slow
 def test_a_numeric_design_with_long_exact_moments_keeps_its_numbers():
     found = derive(read_design("normal", "gumbel(0, 1)^5", intercept=False)).at(0.3, 50)
     assert found.m2[0].is_number

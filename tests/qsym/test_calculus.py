@@ -37,6 +37,7 @@ def test_rules_are_the_limit_of_a_smooth_step(orders):
     assert numeric == pytest.approx(float(rule), abs=1e-4)
 
 
+@pytest.mark.slow
 @settings(max_examples=15)
 @given(st.lists(st.tuples(SMALL, SMALL, SMALL), min_size=3, max_size=3), SMALL, st.integers(1, 3))
 def test_both_routes_agree_and_delta_squared_cancels_for_any_score(pieces, first, gap):

@@ -119,6 +119,7 @@ def test_steps_come_from_the_computation():
     assert rules(route="smooth") == {}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("ties", "mean_rank"), [("lower", 6), ("upper", 7), ("midpoint", 6.5)])
 def test_the_uniform_series_is_that_of_rank_over_n_plus_one(ties, mean_rank):
     bias, _ = derive(read_design("uniform", ties=ties)).series(0.1, 60, 5)

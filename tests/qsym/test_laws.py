@@ -37,6 +37,7 @@ def test_closed_forms_agree_with_scipy_and_quadrature(family_example):
         assert moment(law, order) == pytest.approx(expected, rel=1e-8, abs=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("text", "peer", "index"),
     [
