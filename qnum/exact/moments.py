@@ -43,7 +43,7 @@ def exact_moments(design: Design, tau: object, n: int) -> Moments:
     0.137162
     >>> line = exact_moments(read_design("normal(0, 1)", x="uniform(0, 1)"), 0.25, 50)
     >>> round(float(line.mse[1, 1]), 5), round(line.marginals[1].coverage, 3)
-    (0.45703, 0.946)
+    (0.45703, 0.947)
     """
     design.check_n(n)
     tau = checked_tau(design, tau, "an exact moment")

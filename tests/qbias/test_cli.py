@@ -70,6 +70,7 @@ def test_the_main_job(cli, pdflatex, method):
         "table.tex",
         "bias.pdf",
         "bias.png",
+        *(["density.pdf", "density.png"] if method == "exact" else []),
     }
     assert "Overfull" not in pdflatex(Path("out/table.tex"))
 

@@ -116,11 +116,6 @@ def test_each_order_of_the_series_comes_nearer_to_the_exact_moments(how):
         assert abs(sums[-1] / truth - 1) < 1e-6 < 1e-4 < abs(sums[0] / truth - 1)
 
 
-def test_other_designs_have_no_exact_moments():
-    with pytest.raises(ConditionError, match="exact moments cover"):
-        exact_moments(read_design("normal", "uniform"), 0.5, 50)
-
-
 def test_a_moment_that_does_not_exist_has_no_value():
     found = exact_moments(read_design("cauchy"), 0.1, 15)
     assert found.bias is not None

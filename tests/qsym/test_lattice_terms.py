@@ -206,3 +206,13 @@ def test_a_ladder_on_fixed_rows_keeps_the_lattices_position():
     design, tau = read_design("normal", matrix=[1, 2, 3, 7], intercept=False), sp.Rational(1, 4)
     step, at = period(design, tau), derive(design).at
     assert at(tau, 4).b == at(tau, 4 + step).b != at(tau, 8).b
+
+
+def test_a_time_trends_m2_within_four_standard_errors_and_a_third_order_term():
+    design, n = read_design("logistic", matrix=np.arange(1.0, 7)), 240
+    derived, found = derive(design).at(0.5, n), simulate(design, 0.5, n, reps=60_000, workers=1)
+    m2, smooth = as_floats(derived.m2), as_floats(derived.m2_smooth)
+    simulated = n**2 * found.mse - n * as_floats(derived.m1)
+    allowed = 4 * n**2 * found.mse_se + 8 / n * np.abs(m2)
+    assert (np.abs(simulated - m2) < allowed).all()
+    assert (np.abs(simulated - smooth) > allowed).any()
