@@ -216,6 +216,29 @@ def regression(rng, error, tau):
     return Case({"error": error.text, "x": f"gamma({shape}, 1)"}, tau, 100, (b, None, None))
 
 
+def line(rng):
+    return regression(rng, rng.choice(SMOOTH), usual_tau(rng))
+
+
+def awkward_line(rng):
+    tau = rng.choice([0.01, 0.03, 0.97, 0.99])
+    cases = [(LAPLACE, near(rng, 0.5)), (rng.choice(EDGED), tau), (rng.choice(SMOOTH), tau)]
+    return regression(rng, *rng.choice(cases))
+
+
+def two_groups(rng):
+    """A smooth score and a dummy. The slope is the gap between the locations of N and n − N rows.
+
+    Their errors are independent given N, and E 1/N = 1/(np) + (1 − p)/(np)² + …
+    """
+    error, tau, p = rng.choice(SMOOTH), usual_tau(rng), rng.choice([0.2, 0.3, 0.4])
+    tau, score = rng.choice([(tau, expectile(tau)), (None, huber(rng.choice([0.5, 1])))])
+    (b, m1, m2), q = known.one_coefficient(error, score, (1, 1, 1)), 1 - p
+    second = (m1 * q + m2) / p**2 + (m1 * p + m2) / q**2 - 2 * b**2 / (p * q)
+    design = {"error": error.text, "x": f"bernoulli({p})", **score.options}
+    return Case(design, tau, rng.randint(100, 300), (b / p - b / q, m1 / (p * q), second))
+
+
 def simulated(case):
     case.options = {"method": "simulation"}
     return case
@@ -234,7 +257,7 @@ def simulated_awkward(rng):
 
 AWKWARD = [kink, mode, trough, bump, edge, extreme_tau, steep_score, nearly_whole, whole_numbers]
 KINDS = [*AWKWARD, whole_numbers, *[ordinary] * 7, simulated_ordinary, simulated_awkward]
-KINDS.append(simulated_ordinary)
+KINDS += [simulated_ordinary, line, line, awkward_line, two_groups]
 
 
 def claims_for(case, rng):
@@ -268,7 +291,7 @@ def outcome(verdict):
     return "right" if (verdict.verdict == "confirmed") == (verdict.claim == "0.0") else "wrong"
 
 
-def main(designs=200, first=0):
+def main(designs=240, first=0):
     by_kind, by_claim, seeds = Counter(), Counter(), range(first, first + designs)
     with ProcessPoolExecutor() as pool:
         for seed, (kind, case, verdicts) in zip(seeds, pool.map(judged, seeds), strict=True):

@@ -175,7 +175,7 @@ def test_derive_warns_of_a_kink_within_the_estimators_spread():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("seed", range(24))
 def test_drawn_claims_get_no_wrong_verdict(seed):
     kind, _, verdicts = judged(seed, budget=1e7)
     outcomes = set(map(outcome, verdicts))
