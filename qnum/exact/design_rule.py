@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cache, lru_cache, reduce
+from functools import cache, lru_cache
 from itertools import pairwise
 
 import numpy as np
@@ -50,7 +50,7 @@ class DesignRule:
         ]
         self._marginal = cache(self._new_marginal)
         rule = self._unwhitened(_FIRST_SIZE)
-        triangle = np.linalg.qr(np.sqrt(rule.weights)[:, None] * rule.x, mode="r")
+        triangle = np.asarray(np.linalg.qr(np.sqrt(rule.weights)[:, None] * rule.x, mode="r"))
         self.whitening = np.linalg.inv(triangle.T * np.sign(np.diag(triangle)))
 
     def of_size(self, size: int) -> Rule:
@@ -59,6 +59,7 @@ class DesignRule:
         return replace(rule, x=rule.x @ self.whitening.T)
 
     def _unwhitened(self, size: int) -> Rule:
+        weights: Floats
         if self.is_fixed:
             values = list(self.design.regressors.rows.values())
             weights = np.ones(values[0].size)
@@ -66,12 +67,12 @@ class DesignRule:
             rules = [self._marginal(variable, size) for variable in self.variables]
             grids = np.meshgrid(*(nodes for nodes, _ in rules), indexing="ij")
             values = [grid.ravel() for grid in grids]
-            weights = reduce(np.kron, (each for _, each in rules), np.ones(1))
+            weights = np.ravel(np.prod(np.meshgrid(*(w for _, w in rules), indexing="ij"), axis=0))
         table = np.column_stack(
             [np.broadcast_to(f(*values), weights.shape) for f in self._formulas]
         )
         table, place = np.unique(table, axis=0, return_inverse=True)
-        weights = np.bincount(place.ravel(), weights)
+        weights = np.bincount(place.ravel(), weights).astype(float)
         live = weights > _NOTHING**2
         return Rule(table[live, 1:], table[live, 0], weights[live] / weights.sum())
 

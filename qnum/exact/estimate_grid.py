@@ -77,8 +77,8 @@ def estimate_grid(
     """`density` is that of z, at each of its rows."""
     k, half = len(loadings), int(_LAST / step)
     axis = step * np.arange(-half, half + 1)
-    wanted = sum(each**2 for each in np.ix_(*[axis] * k)) < _FIRST**2
-    done, is_live = np.zeros((2, *wanted.shape), bool)
+    wanted = np.asarray(sum(each**2 for each in np.ix_(*[axis] * k)) < _FIRST**2)
+    done, is_live = np.zeros_like(wanted), np.zeros_like(wanted)
     points, masses, rim, last = [], [], 0.0, np.inf
     while wanted.any():
         places = np.nonzero(wanted)

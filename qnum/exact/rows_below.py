@@ -11,6 +11,8 @@ Row j of M is that of E[f x x′ exp(i (hⱼ − τ) s′w)], and h runs over th
 Each row is taken as a polynomial in its h, so that the slice's integral is a fixed tensor.
 """
 
+from itertools import combinations_with_replacement
+
 import numpy as np
 import sympy as sp
 from numpy.polynomial.chebyshev import chebvander
@@ -59,7 +61,7 @@ class RowsBelow:
         log_b, mean_b = self._side(masses[..., 1], -tau * rate, self._above)
         densities = self.error.pdf(fit) * rule.weights / rule.stretch
         densities = densities * np.exp((self.slices.steps[:, None, None] - tau) * rate)
-        pairs = zip(*np.triu_indices(self.k), strict=True)
+        pairs = combinations_with_replacement(range(self.k), 2)
         upper = {(i, j): _times(densities * (x[:, i] * x[:, j]), self._fitted) for i, j in pairs}
         total, share = np.zeros(len(t)), masses[..., 0].sum(axis=1).clip(0, 1)
         for N, determinant in zip(self.slices.counts, self.slices.determinants(upper), strict=True):
@@ -102,7 +104,11 @@ class Slices:
         edges = np.unique(np.clip([0, total % 1, 1], total - (k - 1), total).clip(0, 1))
         points = 16 * (1 + self.steps.size // 10)
         h, weights = (each.ravel() for each in gauss_panels(edges, points))
-        rests = self._polynomials(total - h) if k == 2 else [self._tensor(2, total - v) for v in h]
+        rests = (
+            self._polynomials(total - h)
+            if k == 2
+            else [self._tensor(2, total - v) for v in h.tolist()]
+        )
         return np.tensordot(weights * self._polynomials(h).T, rests, 1)
 
     def determinants(self, upper: dict[tuple[int, int], Complex]) -> Complex:
