@@ -12,6 +12,8 @@ from qbias.study.settings import Study
 from qsym.core.display import Step
 from qsym.model.sample_quantiles import read_quantile_type
 
+_LONG = 3  # equations
+
 
 def for_each_type(
     study: Study,
@@ -62,15 +64,20 @@ def _joint_result(results: Mapping[str, StudyResult]) -> StudyResult:
 
 
 def _joint_steps(of_type: Mapping[str, Sequence[Step]]) -> list[Step]:
-    """A step that is the same for all the types stands once."""
+    """Of a long step, the equations that all the types share stand once."""
     found = []
     for steps in zip_longest(*of_type.values()):
-        if all(step == steps[0] for step in steps):
-            found.append(steps[0])
+        own = {term: step for term, step in zip(of_type, steps, strict=True) if step is not None}
+        first = next(iter(own.values()))
+        if all(step == first for step in steps):
+            found.append(first)
             continue
-        found += [
-            replace(step, title=f"{step.title} ({term})")
-            for term, step in zip(of_type, steps, strict=True)
-            if step is not None
-        ]
+        shared = [e for e in first.equations if all(e in step.equations for step in own.values())]
+        if len(shared) < _LONG:
+            shared = []
+        else:
+            found.append(replace(first, equations=tuple(shared)))
+        for term, step in own.items():
+            rest = tuple(each for each in step.equations if each not in shared)
+            found.append(replace(step, title=f"{step.title} ({term})", equations=rest))
     return found

@@ -88,8 +88,8 @@ class Density:
         rows, echoes = tail_rows(self.target, self.n), echo_size(self.target, self.n)
         if echoes / sqrt(rows) > usable:
             raise ConditionError(
-                f"at n = {self.n} the sum of the scores is too near to a lattice for its density "
-                "to be found"
+                f"n = {self.n} is too small for the exact density: the characteristic function of "
+                "the scores' sum has not died out, as with few rows or near a lattice"
             )
         base, pairs = self._refined()
         moments, changes = _combined(EstimateGrid.moments, base, pairs)

@@ -45,6 +45,8 @@ def rank_term(design: Design, term: Term, power: int, at: Position) -> sp.Expr:
         return term(power)
     rule = design.sample_quantile
     between = term(power, rule.weight(at.a)).subs(OFFSET, rule.shift - at.a)
+    if rule.interpolates:
+        return sp.expand(between)  # it has no ties, and its terms in a³ cancel
     return between + at.tie * sp.expand(_at_tie(design, term, power) - between.subs(at.a, 0))
 
 
