@@ -44,7 +44,16 @@ def for_each_type(
 def _joint_result(results: Mapping[str, StudyResult]) -> StudyResult:
     first, named = next(iter(results.values())), results.items()
     cells = list(dict.fromkeys((row.tau, row.n) for row in first.rows))
-    rows = [row.having(term=term) for term, result in named for row in result.rows]
+    common = set(first.notes).intersection(*(result.notes for result in results.values()))
+
+    def labelled(notes: list[str], term: str) -> list[str]:
+        return [note if note in common else f"For {term}: {note}" for note in notes]
+
+    rows = [
+        row.having(term=term, notes=labelled(row.notes, term))
+        for term, result in named
+        for row in result.rows
+    ]
     comparisons = [each.having(term=term) for term, result in named for each in result.comparisons]
     fields = {
         "rows": sorted(rows, key=lambda row: cells.index((row.tau, row.n))),
@@ -52,7 +61,7 @@ def _joint_result(results: Mapping[str, StudyResult]) -> StudyResult:
         "verdicts": [replace(v, term=term) for term, result in named for v in result.verdicts],
         "formulas": {term: f for term, result in named for f in result.formulas.values()},
         "formulas_latex": {t: f for t, result in named for f in result.formulas_latex.values()},
-        "notes": list(dict.fromkeys(note for result in results.values() for note in result.notes)),
+        "notes": [note for term, result in named for note in labelled(result.notes, term)],
         "matrices": [],
         "definitions": [
             each.having(words=f"{term}: {each.words}".removesuffix(": "))

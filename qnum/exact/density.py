@@ -91,8 +91,9 @@ class Density:
                 f"n = {self.n} is too small for the exact density: the characteristic function of "
                 "the scores' sum has not died out, as with few rows or near a lattice"
             )
-        base, pairs = self._refined()
-        moments, changes = _combined(EstimateGrid.moments, base, pairs)
+        with np.errstate(all="ignore"):  # an overflow makes the bound NaN, which is declined below
+            base, pairs = self._refined()
+            moments, changes = _combined(EstimateGrid.moments, base, pairs)
         changes = _SAFETY * changes.max(axis=(1, 2)).sum()
         missed = abs(moments[0, 0] - 1)
         noise = centred_law(self.target.shape, self.target.centre).noise + 30 * EPSILON

@@ -12,7 +12,7 @@ from qnum.inference.choices import choose
 from qnum.inference.corrections import bias_parts, total
 from qnum.inference.covariances import covariance, standard_errors
 from qnum.simulation.sampling import Sample
-from qsym.core.errors import InputError
+from qsym.core.errors import InputError, option
 from qsym.core.symbols import Floats
 from qsym.moments.population import Population
 from qsym.results.derivation import read_tau
@@ -25,7 +25,10 @@ class Corrected:
 
     def __init__(self, population: Population, tau: float, correction: str, **options: Any) -> None:
         design = population.design
-        if design.rank or design.quantile_type or (design.has_instruments and not design.iv):
+        if design.rank or design.quantile_type:
+            name = option("rank" if design.rank else "quantile_type")
+            raise InputError(f"corrections are for the estimators that `fit` has, not for {name}")
+        if design.has_instruments and not design.iv:
             raise InputError("corrections are for the estimators that `fit` has")
         self.solver = solver_for(design.estimator, read_tau(tau), design.iv, design.ties)
         spare = len(design.instruments) - design.k

@@ -81,10 +81,10 @@ class Sampler:
 
 
 def typical_rows(target: Target) -> Rows:
-    """A quadrature rule where there is one, and otherwise a fixed sample."""
+    """The fixed rows or a quadrature rule, and otherwise a seeded sample."""
     if rows := rows_by_rule(target):
         return rows
     design = target.design
-    count = design.regressors.row_count or (_TYPICAL_ROWS if design.regressors.laws else 1)
+    count = _TYPICAL_ROWS if design.regressors.laws else 1
     sample = Sampler(design, float(target.centre)).draw(generator(0), 1, count)
     return Rows(sample.X[0], sample.Z[0], sample.scale[0], np.full(count, 1 / count))

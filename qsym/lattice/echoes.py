@@ -12,6 +12,7 @@ import numpy as np
 from qsym.core.symbols import Floats, U, vectorised
 from qsym.lattice.kinds import Lattice, discrete_directions, lattice_of
 from qsym.laws.cubature import marginal_rule
+from qsym.model.checks import fixed_matrix
 from qsym.moments.target import Target
 
 FADED = 10.0  # an echo is over at |φ|ⁿ = exp(−10)
@@ -36,8 +37,12 @@ class Rows:
 
 
 def rows_by_rule(target: Target) -> Rows | None:
-    """A quadrature rule, which reaches the tails. None unless the rows have just one variable."""
+    """The fixed rows, or a quadrature rule for one variable, which reaches its tails; else None."""
     design = target.design
+    if rows := design.regressors.rows:
+        x = fixed_matrix(design)
+        scale = np.broadcast_to(vectorised(design.scale, *rows)(*rows.values()), len(x))
+        return Rows(x, x, scale, np.full(len(x), 1 / len(x)))
     if len(design.regressors.laws) != 1 or design.shares_error:
         return None
     ((variable, law),) = design.regressors.laws.items()
@@ -51,10 +56,13 @@ def rows_by_rule(target: Target) -> Rows | None:
     return Rows(x[kept], z[kept], scale[kept, 0], weights[kept] / weights[kept].sum())
 
 
-def size_without_echoes(target: Target, rows: Rows, origin: float | None = None) -> float:
+def size_without_echoes(
+    target: Target, rows: Rows, origin: float | None = None, highest: float = _HIGHEST
+) -> float:
     """The largest over the instruments. A true lattice is left out: the formulas allow for it.
 
     The estimator does not depend on an instrument's origin, which is its mean or that quantile.
+    Echoes count up to the frequency `highest`, in units of the scores' size.
     """
     design, is_step = target.design, target.score.is_step
     if not target.score.psi.breaks and target.score.degree is not None:
@@ -78,11 +86,22 @@ def size_without_echoes(target: Target, rows: Rows, origin: float | None = None)
                 if share
                 else weights @ z
             )
-        values, masses = np.broadcast_arrays(z[:, None] * scores, weights[:, None] * chances)
-        decays = _decays(values.ravel(), masses.ravel())
+        if is_step and design.regressors.rows:
+            decays = _of_fixed_rows(z, has_constant, chances, highest)
+        else:
+            values, masses = np.broadcast_arrays(z[:, None] * scores, weights[:, None] * chances)
+            decays = _decays(values.ravel(), masses.ravel(), highest)
         fading = [max(each, 1e-14) for each in decays if each > _TRUE_LATTICE or not has_atoms]
         largest = max(largest, FADED / min(fading, default=np.inf))
     return largest
+
+
+def _of_fixed_rows(z: Floats, has_constant: bool, chances: Floats, highest: float) -> list[float]:
+    """A row's −log |φ| is about tau (1 − tau) (1 − cos θz). An intercept shifts all θz alike."""
+    values = z if has_constant else np.append(z, -z)
+    variance = float(np.mean(1 - (chances**2).sum(axis=1))) / 2
+    decays = _decays(values, np.full(values.size, 1 / values.size), highest)
+    return [variance * each for each in decays]
 
 
 def _scores(target: Target, scale: Floats) -> tuple[Floats, Floats]:
@@ -97,7 +116,7 @@ def _scores(target: Target, scale: Floats) -> tuple[Floats, Floats]:
     return vectorised(psi.expression(), U)(stretch * (nodes - centre)), chances
 
 
-def _decays(values: Floats, masses: Floats) -> list[float]:
+def _decays(values: Floats, masses: Floats, highest: float) -> list[float]:
     """−log |φ| at its peaks. A histogram's transform finds them; the atoms give their height."""
     live = (masses > 1e-14) & np.isfinite(values)
     values, masses = values[live], masses[live] / masses[live].sum()
@@ -107,14 +126,14 @@ def _decays(values: Floats, masses: Floats) -> list[float]:
     values = values * (masses @ values**2) / (masses @ np.abs(values) ** 3)
     frequencies, height = transform(values, masses)
     peaks = peaks_of(height)
-    peaks = peaks[height[peaks] > LOUD]
+    peaks = peaks[(height[peaks] > LOUD) & (frequencies[peaks] < highest)]
 
     def decay_near(peak: int) -> float:
         from scipy.optimize import minimize_scalar
 
         found = minimize_scalar(
             lambda shift: -np.log(abs(masses @ np.exp(1j * (frequencies[peak] + shift) * values))),
-            bounds=(-frequencies[1], frequencies[1]),
+            bounds=(-5 * frequencies[1], 5 * frequencies[1]),  # the bins move a far peak
             options={"xatol": 1e-8},
         )
         return float(found.fun)

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from graphlib import CycleError, TopologicalSorter
+from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -275,6 +276,8 @@ def _scale(
 def _fixed_rows(matrix: Any) -> dict[sp.Symbol, Floats]:
     if matrix is None:
         return {}
+    if isinstance(matrix, str | PathLike):
+        raise InputError("read_design takes the design matrix as numbers, and not as a file's name")
     try:
         array = np.array(matrix, dtype=float)
     except (TypeError, ValueError):

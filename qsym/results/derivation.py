@@ -216,7 +216,7 @@ class Derivation:
                     known |= {density_symbol(j): target.density(j) for j in needed}
                 except ConditionError:
                     break
-                found[extra].append(rank_term(design, term, power, Position()).xreplace(known))
+                found[extra].append(_evaluated(rank_term(design, term, power, Position()), known))
         return found
 
     @cached_property
@@ -239,6 +239,18 @@ class Derivation:
 
     def _repr_latex_(self) -> str:
         return self.formulas._repr_latex_()
+
+
+def _evaluated(expression: sp.Expr, known: dict[sp.Symbol, sp.Expr]) -> sp.Expr:
+    """A sum whose terms cancel but for rounding becomes zero."""
+    terms = [term.xreplace(known) for term in sp.Add.make_args(expression)]
+    total = sp.Add(*terms)
+    is_noise = (
+        all(term.is_number for term in terms)
+        and total.is_Float
+        and abs(total) < 1e-15 * sum(map(abs, terms))
+    )
+    return sp.S.Zero if is_noise else total
 
 
 def _cleaned(matrix: sp.Matrix, m1: sp.Matrix, is_bias: bool) -> sp.Matrix:

@@ -14,6 +14,7 @@ from qsym.model.design import Design
 from qsym.moments.target import Target
 
 _SWAMPS = 0.5  # of the first-order term
+_COARSE = 30.0  # an echo at a higher frequency adds too little for a warning
 
 
 @dataclass(frozen=True)
@@ -74,9 +75,9 @@ def size_to_clear(kink: Kink, design: Design, m1: Floats) -> float:
 
 @lru_cache(maxsize=16)
 def _size_without_echoes(target: Target) -> float:
-    """The n by which every echo has fallen to a third. It is looked for with one variable only."""
+    """The n by which every echo has fallen to a third. Several random regressors are not tried."""
     rows = rows_by_rule(target) if target.has_numbers and not target.design.parameters else None
-    return size_without_echoes(target, rows) / FADED if rows else 0.0
+    return size_without_echoes(target, rows, highest=_COARSE) / FADED if rows else 0.0
 
 
 def small_n_cautions(

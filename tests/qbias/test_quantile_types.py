@@ -83,3 +83,15 @@ def test_the_closest_observation_has_a_verdict_for_each_parity():
 def test_a_type_that_does_not_apply_is_refused(options, cause):
     with pytest.raises(qbias.InputError, match=cause):
         qbias.derive(error="normal", **options)
+
+
+def test_a_note_says_which_type_it_is_about():
+    report = qbias.derive(error="pareto(1.5, 1)", tau=0.9, n=15, quantile_type=[1, 6])
+    assert [note[:18] for note in report.notes if "No mse" in note] == ["For type 6: No mse"]
+
+
+def test_terms_that_cancel_leave_no_rounding_behind():
+    options = {"error": "exponential(1)", "tau": 0.25, "n": 100, "quantile_type": 7}
+    report = qbias.derive(**options, order=3, steps=True)
+    assert report.rows[0]["bias_terms"][2] == 0
+    assert "e-4" not in report.to_json()

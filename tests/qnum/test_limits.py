@@ -203,6 +203,7 @@ def test_an_irrational_level_is_refused():
         verify(read_design("gumbel(0, 1)", score="1/sqrt(2) - step(-u)"), [None], [40])
 
 
+@pytest.mark.slow
 def test_a_nearly_whole_discrete_regressors_plateau_is_not_taken_for_its_limit():
     """n × bias stays near 0.9468 up to n = 100,000, and then falls to 0.16045."""
     design = read_design("normal(0, 1)", "discrete(1, 1.001)", intercept=False)
@@ -218,3 +219,13 @@ def test_derive_warns_of_a_regressor_that_is_nearly_whole():
     )
     assert "almost on a lattice" in near[0]
     assert not wide
+
+
+def test_derive_warns_of_a_trend_that_rounding_has_moved_off_its_lattice():
+    """At n = 200 the intercept's n × bias is −0.42 ± 0.05 by simulation, and b is −0.018."""
+    rounded, whole = (
+        derive(read_design("logistic", matrix=rows, ties="lower")).at(0.5, 200).notes
+        for rows in ([-1.34, -0.45, 0.45, 1.34], [0, 1, 2, 3])
+    )
+    assert "almost on a lattice" in rounded[0]
+    assert not whole
