@@ -57,6 +57,7 @@ def test_the_bias_is_the_formulas_within_four_standard_errors(options):
         assert abs(row["n"] * row["bias"] - formula["b"]) < 4 * row["n"] * row["bias_se"]
 
 
+@pytest.mark.slow
 def test_a_single_corner_leaves_a_bias_that_the_symmetric_step_does_not_remove():
     row = qbias.simulate(
         "fgw-endogenous", tau=0.5, corner="left", components=True, reps=30_000
@@ -74,6 +75,7 @@ def test_the_martingale_controls_have_mean_zero_within_five_standard_errors(corr
     assert np.all(np.abs(controls.mean(axis=1)) < 5 * controls.std(axis=1) / np.sqrt(50_000))
 
 
+@pytest.mark.slow
 def test_the_limit_in_wangs_design_is_not_his_zero():
     verdicts = qbias.verify("wang-iv", reps=40_000, tolerance=0.3).verdicts
     assert verdicts[0]["claimed"] == 0
@@ -81,6 +83,7 @@ def test_the_limit_in_wangs_design_is_not_his_zero():
     assert abs(verdicts[1]["estimate"] + 0.393) < verdicts[1]["half_width"] < 0.393
 
 
+@pytest.mark.slow
 def test_rates(cli):
     rates = ["bahadur=-3/4", "moments=-1", "moments=-1/2", "moments<=-1/2", "bahadur<=-5/4"]
     flags = " ".join(f"--claim-rate '{rate}'" for rate in rates)

@@ -5,6 +5,8 @@ import pytest
 
 from qbias.output import markdown
 
+pytestmark = pytest.mark.slow  # these run whole commands, many in processes of their own
+
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 TEXT = "\n".join(page.read_text(encoding="utf-8") for page in PAGES)

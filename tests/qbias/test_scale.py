@@ -17,6 +17,8 @@ from distributed import Client, LocalCluster
 import qbias
 from qnum.simulation.linear import LinearRun
 
+pytestmark = pytest.mark.slow  # these run whole commands, many in processes of their own
+
 DESIGN = {"error": "gumbel", "x": "uniform", "scale": "1+x1", "tau": 0.25, "n": 100}
 FLAGS = "--error gumbel --x uniform --scale 1+x1 --tau 0.25 --n 100"
 REPS = 400_000
@@ -58,7 +60,6 @@ def killed_midway(folder):
     assert not (folder / "result.json").exists()
 
 
-@pytest.mark.slow
 def test_every_way_of_running_gives_the_same_bits(cluster, cli, tmp_path):
     one = qbias.simulate(**DESIGN, reps=REPS, workers=1).data
     assert qbias.simulate(**DESIGN, reps=REPS, workers=2).data == one
@@ -157,7 +158,6 @@ def test_any_executor_will_do_and_a_broken_one_is_named():
             qbias.simulate(**options, workers=pool)
 
 
-@pytest.mark.slow
 def test_an_interrupted_verdict_resumes_to_the_same_one(tmp_path, chunks_run):
     options = DESIGN | {"budget": 3e7, "workers": 1}
     whole = qbias.verify(**options).data
@@ -263,7 +263,6 @@ def test_a_bad_scheduler_is_bad_input(cli, flags, cause):
     assert run.status == 2 and cause in run.err
 
 
-@pytest.mark.slow
 def test_processes_can_race_on_a_cold_cache_and_run_without_one(tmp_path):
     program = (
         "import numpy as np, qnum.simulation.sums as s; print(s.gram(np.ones((1, 1, 7))).sum())"

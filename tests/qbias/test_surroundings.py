@@ -17,6 +17,8 @@ from qbias.files import read_bytes
 from qbias.runtime.lock import reserved
 from qbias.study.fit_settings import built_in_fits
 
+pytestmark = pytest.mark.slow  # these run whole commands, many in processes of their own
+
 SIMULATE = "simulate --error gumbel --x uniform --tau 0.25 --n 100 --reps 9000"
 VERIFY = "verify --error exponential(1) --tau 0.5 --n 101"
 COMMANDS = [

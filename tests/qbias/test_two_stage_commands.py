@@ -44,6 +44,7 @@ def test_2sqr_finds_the_slope_and_warns_of_the_intercept(simultaneous, options):
     assert "intercept is not consistent" in " ".join(report.data["notes"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ["qrem", "3sqr"])
 def test_the_three_standard_errors_agree_and_row_order_is_immaterial(treated, estimator):
     def effect(frame, se):

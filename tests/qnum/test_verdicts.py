@@ -23,6 +23,7 @@ def test_simulated_verdicts_are_calibrated(seed):
     assert [v.verdict for v in result.verdicts] == ["confirmed", "refuted", "refuted"] * 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["exact", "simulation"])
 def test_wangs_convention_is_refuted_for_the_mse_alone(method):
     result = verify(derive(DESIGN, convention="wang"), [0.1], [60], method=method)

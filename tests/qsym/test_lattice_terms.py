@@ -53,6 +53,7 @@ def test_the_general_terms_give_the_order_statistics_of_groups(design, ties):
         assert as_floats(smooth["m2"] + rows.mse()) == pytest.approx(as_floats(found.m2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ties", ["lower", "midpoint"])
 @pytest.mark.parametrize(
     "design",
@@ -208,6 +209,7 @@ def test_a_ladder_on_fixed_rows_keeps_the_lattices_position():
     assert at(tau, 4).b == at(tau, 4 + step).b != at(tau, 8).b
 
 
+@pytest.mark.slow
 def test_a_time_trends_m2_within_four_standard_errors_and_a_third_order_term():
     design, n = read_design("logistic", matrix=np.arange(1.0, 7)), 240
     derived, found = derive(design).at(0.5, n), simulate(design, 0.5, n, reps=60_000, workers=1)
