@@ -159,7 +159,7 @@ def test_any_executor_will_do_and_a_broken_one_is_named():
 
 
 def test_an_interrupted_verdict_resumes_to_the_same_one(tmp_path, chunks_run):
-    options = DESIGN | {"budget": 3e7, "workers": 1}
+    options = DESIGN | {"budget": 3e7, "method": "simulation", "workers": 1}
     whole = qbias.verify(**options).data
     needed = len(chunks_run)
     with pytest.raises(KeyboardInterrupt):

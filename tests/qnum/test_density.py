@@ -82,7 +82,7 @@ def test_three_coefficients_within_four_standard_errors():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("number", [2, 5, 6])
+@pytest.mark.parametrize("number", [2, 5, 13])
 def test_drawn_designs_agree_with_simulation_and_tend_to_the_derived_limits(number):
     found = exact_density.checked(number, seed=0)
     assert np.abs(found.scores).max() < 4
