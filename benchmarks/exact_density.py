@@ -173,7 +173,7 @@ def checked(number, seed=1):
     return outcome
 
 
-def main(designs=126, seed=1):
+def main(designs=140, seed=1):
     outcomes = []
     with ProcessPoolExecutor() as pool:
         for outcome in pool.map(checked, range(designs), [seed] * designs):
