@@ -12,6 +12,7 @@ from math import lcm
 import numpy as np
 from numpy.polynomial.laguerre import laggauss
 
+from qnum.exact.centred import gauss_panels
 from qnum.exact.inversion import Rows, Signs, Sum
 from qnum.exact.row_law import RowLaw
 from qnum.exact.tails import Effort, Tail, integrate_side
@@ -26,6 +27,8 @@ _MOST_WORK_AT_T = 1e8  # products of a node and a frequency
 _AMPLE_WORK, _MOST_WORK = 1e9, 1.5e10
 _FARTHEST = 3000.0  # standard deviations of the estimate
 _LAGUERRE = [laggauss(points) for points in (3, 5, 9, 16, 28, 48)]
+_LONGEST_TIE = 20.0  # in usual lengths; a kink beyond that needs no panel of its own
+_MOST_KINKED_ROWS = 8
 
 row_law = lru_cache(maxsize=16)(RowLaw)
 
@@ -46,6 +49,19 @@ def lattice_unit(law: RowLaw) -> float | None:
 
 def _unsettled(previous: Signs, signs: Signs) -> float:
     return 3 * abs(signs.positive - previous.positive) + signs.left_out
+
+
+def _cut_at(kinks: Floats, nodes: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """A rule for ∫₀^∞ g(s) ds: Gauss's in exp(−s) between the kinks, and Laguerre's beyond.
+
+    Two uncut rules would agree, and both be wrong, on a kink before their first nodes.
+    """
+    edges = np.append(0.0, kinks)
+    decays, widths = (each.ravel() for each in gauss_panels(np.exp(-edges[::-1]), nodes.size))
+    return (
+        np.append(-np.log(decays), edges[-1] + nodes),
+        np.append(widths / decays, weights * np.exp(nodes)),
+    )
 
 
 class OneCoefficient:
@@ -177,12 +193,14 @@ class OneCoefficient:
             return above, error, 0.0, (abs(signs.zero) + error) * length
         # The chance that the tie lasts falls almost exponentially, so Laguerre's rules suit it.
         sums: list[float] = []
-        for nodes, weights in _LAGUERRE[self.effort.finer :]:
+        kinks = self._kinks_ahead(t, length)
+        for laguerre in _LAGUERRE[self.effort.finer :]:
+            nodes, weights = _cut_at(kinks, *laguerre)
             chances = [
                 stay * self._lattice_signs(kept, goal).zero if stay > goal / 1000 else 0.0
                 for kept, stay in self.law.staying(rows, t, length * nodes)
             ]
-            sums.append(length * float((weights * np.exp(nodes)) @ chances))
+            sums.append(length * float(weights @ chances))
             change = 3 * float(np.ptp(sums[-2:]))
             if len(sums) > 1 and change < 10 * goal * self.unit + error * length:
                 break
@@ -193,6 +211,16 @@ class OneCoefficient:
         signs = Sum(rows, goal / 30).lattice_signs(self.lattice, _MOST_FREQUENCIES)
         self.work += signs.work
         return signs
+
+    def _kinks_ahead(self, t: float, length: float) -> Floats:
+        """The distances from t, in lengths, at which a common row meets a kink of the density."""
+        law, atoms = self.law, self.law.atoms
+        assert atoms is not None
+        common = np.argsort(-atoms.weights * np.abs(atoms.x))[:_MOST_KINKED_ROWS]
+        common = common[atoms.x[common] != 0, None, None]
+        places = (atoms.stretch[common] * law.error.kinks - law.breaks[:, None]) / atoms.x[common]
+        distances = np.unique((places - t) / length)
+        return distances[(distances > 0) & (distances < _LONGEST_TIE)]
 
     def _tie_length(self, t: float) -> float:
         """About the distance from t to the next row that changes its score."""

@@ -158,3 +158,11 @@ def test_a_component_too_rare_for_the_integrals_is_declined():
 def test_a_fraction_is_no_sample_size():
     with pytest.raises(ValueError, match="whole number"):
         exact_moments(read_design("normal(0, 1)"), 0.25, 100.5)
+
+
+@pytest.mark.slow
+def test_the_bound_holds_where_a_tie_runs_across_the_errors_edge():
+    """The value is a sum over every count of each x, and of negative residuals among them."""
+    design = read_design("exponential(1)", "discrete(-1,0.5,2)", intercept=False, scale="1+abs(x1)")
+    found = exact_moments(design, 0.02, 23)
+    assert abs(found.mse[0, 0] - 0.027251206755) < found.mse_se[0, 0] < 1e-9
