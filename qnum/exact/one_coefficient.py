@@ -28,7 +28,7 @@ _AMPLE_WORK, _MOST_WORK = 1e9, 1.5e10
 _FARTHEST = 3000.0  # standard deviations of the estimate
 _LAGUERRE = [laggauss(points) for points in (3, 5, 9, 16, 28, 48)]
 _LONGEST_TIE = 20.0  # in usual lengths; a kink beyond that needs no panel of its own
-_MOST_KINKED_ROWS = 8
+_MOST_CUT_VALUES = 8  # of the regressor, since each adds a panel for every kink
 
 row_law = lru_cache(maxsize=16)(RowLaw)
 
@@ -213,10 +213,13 @@ class OneCoefficient:
         return signs
 
     def _kinks_ahead(self, t: float, length: float) -> Floats:
-        """The distances from t, in lengths, at which a common row meets a kink of the density."""
+        """How far above t, in tie lengths, a break of the score meets a kink of the density.
+
+        That is where (break + x t)/stretch = kink, for the values of x with most weight × |x|.
+        """
         law, atoms = self.law, self.law.atoms
         assert atoms is not None
-        common = np.argsort(-atoms.weights * np.abs(atoms.x))[:_MOST_KINKED_ROWS]
+        common = np.argsort(-atoms.weights * np.abs(atoms.x))[:_MOST_CUT_VALUES]
         common = common[atoms.x[common] != 0, None, None]
         places = (atoms.stretch[common] * law.error.kinks - law.breaks[:, None]) / atoms.x[common]
         distances = np.unique((places - t) / length)
