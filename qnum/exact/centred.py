@@ -8,6 +8,7 @@ density, which keeps them all.
 from collections.abc import Callable
 from functools import lru_cache
 from itertools import pairwise
+from math import ceil
 
 import numpy as np
 import sympy as sp
@@ -49,8 +50,10 @@ def without_empty(edges: Floats) -> Floats:
 
 @lru_cache
 def _unit_rule(points: int) -> tuple[Floats, Floats]:
-    edges = np.linspace(0, 1, max(points // 16, 1) + 1)
-    nodes, weights = panels(edges[:-1], edges[1:], min(points, 16))
+    """Never fewer nodes than asked for: a refinement that added none would show no error."""
+    parts = ceil(points / 16)
+    edges = np.linspace(0, 1, parts + 1)
+    nodes, weights = panels(edges[:-1], edges[1:], ceil(points / parts))
     return nodes.ravel(), weights.ravel()
 
 

@@ -52,16 +52,13 @@ def _unsettled(previous: Signs, signs: Signs) -> float:
 
 
 def _cut_at(kinks: Floats, nodes: Floats, weights: Floats) -> tuple[Floats, Floats]:
-    """A rule for ∫₀^∞ g(s) ds: Gauss's in exp(−s) between the kinks, and Laguerre's beyond.
+    """A rule for ∫₀^∞ g(s) ds: Gauss's between the kinks, and Laguerre's beyond.
 
     Two uncut rules would agree, and both be wrong, on a kink before their first nodes.
     """
     edges = np.append(0.0, kinks)
-    decays, widths = (each.ravel() for each in gauss_panels(np.exp(-edges[::-1]), nodes.size))
-    return (
-        np.append(-np.log(decays), edges[-1] + nodes),
-        np.append(widths / decays, weights * np.exp(nodes)),
-    )
+    between, widths = gauss_panels(edges, nodes.size)
+    return np.append(between, edges[-1] + nodes), np.append(widths, weights * np.exp(nodes))
 
 
 class OneCoefficient:

@@ -4,6 +4,7 @@ import pytest
 from scipy import special, stats
 
 from qnum import exact_moments, simulate, verify
+from qnum.exact.centred import gauss_panels
 from qnum.exact.inversion import Sum
 from qnum.exact.row_law import RowLaw
 from qsym import ConditionError, derive, read_design
@@ -166,3 +167,16 @@ def test_the_bound_holds_where_a_tie_runs_across_the_errors_edge():
     design = read_design("exponential(1)", "discrete(-1,0.5,2)", intercept=False, scale="1+abs(x1)")
     found = exact_moments(design, 0.02, 23)
     assert abs(found.mse[0, 0] - 0.027251206755) < found.mse_se[0, 0] < 1e-9
+
+
+@pytest.mark.slow
+def test_the_bound_holds_where_a_tie_runs_across_a_kink_at_the_target():
+    """The value is from rational arithmetic: given x, each |u/x| is exponential."""
+    found = exact_moments(read_design("laplace(0,1)", "discrete(1,2,5)", intercept=False), 0.5, 6)
+    assert abs(found.mse[0, 0] - 0.0443989698682) < found.mse_se[0, 0] < 1e-8
+
+
+def test_a_refined_rule_has_the_nodes_asked_for():
+    for points in range(2, 70):
+        nodes, weights = gauss_panels(np.array([0.0, 2.0]), points)
+        assert nodes.size >= points and (weights * nodes**3).sum() == pytest.approx(4)
