@@ -23,7 +23,8 @@ from qnum.models.simulation import model_of
 from qnum.problem import checked_tau, derivation_of
 from qnum.verdicts.figures import combined
 from qsym.claims.comparison import compare
-from qsym.claims.expressions import DesignExpression, as_written, read_defined, used_definitions
+from qsym.claims.expressions import DesignExpression, read_defined, used_definitions
+from qsym.claims.typeset import typeset
 from qsym.claims.verdict import Verdict
 from qsym.core.display import aligned
 from qsym.core.errors import ConditionError, InputError, choice, naming, suggestion
@@ -222,7 +223,7 @@ class LatexQuestion(Typed):
 
 
 def _latex(settings: Case, questions: list[LatexQuestion]) -> list[str]:
-    return [aligned(as_written(each.parts, each.where), "align*") for each in questions]
+    return [typeset(each.parts, each.where).latex for each in questions]
 
 
 LIMITS = JobKind("verdicts", _limits, list[LimitAnswer], is_seeded=True)

@@ -19,7 +19,7 @@ from qnum.models import verification
 from qnum.moments import Moments
 from qnum.simulation.runner import Progress
 from qsym import Derivation, Design
-from qsym.claims.claim import ReadClaim
+from qsym.claims.claim import read_claims
 from qsym.claims.verdict import DERIVED, Verdict
 
 
@@ -68,7 +68,7 @@ def _verify(
         for (tau, n), truth in truths.items():
             rows += _with_truth(records.limit_rows(subject, tau, n, "verify"), truth)
         return Report(result.having(rows=rows))
-    read = tuple(ReadClaim(claim, subject) for claim in claims)
+    read = tuple(read_claims(claims, subject))
     matrices: list[Matrices] = []
     comparisons: list[Comparison] = []
     for (tau, n), truth in truths.items():
@@ -79,7 +79,7 @@ def _verify(
             own = [
                 (c.claim.label, c.claim.quantity, c.value_or_none(tau, n))
                 for c in read
-                if c.index == j
+                if c.index == (j, j)
             ]
             comparisons += _comparisons(row, truth, j, own, found.verdicts)
     result = result.having(rows=rows, matrices=matrices, comparisons=comparisons)

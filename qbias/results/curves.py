@@ -51,16 +51,16 @@ def _curves(
         (term, "derived"): [np.nan if b is None else b[j, 0] for b in values]
         for j, term in enumerate(design.terms)
     }
-    for i, claim in enumerate(
-        c for c in claims if c.claim.quantity == "bias" and not c.depends_on_lattice
-    ):
-        label = claim.claim.name or f"claim {i + 1}"
-        curves[design.terms[claim.index], label] = [_claimed(claim, tau) for tau in grid]
+    smooth = [c for c in claims if c.claim.quantity == "bias" and not c.depends_on_lattice]
+    whole = list(dict.fromkeys(each.claim for each in smooth))
+    for claim in smooth:
+        label = claim.claim.name or f"claim {whole.index(claim.claim) + 1}"
+        curves[design.terms[claim.index[0]], label] = [_claimed(claim, tau) for tau in grid]
     return {key: curve for key, curve in curves.items() if np.isfinite(curve).any()}
 
 
 def _claimed(claim: ReadClaim, tau: sp.Rational) -> float:
     try:
-        return claim.coefficients(tau, 1)[0]
+        return claim.in_n(tau).coefficients(1)[0]
     except ConditionError:
         return np.nan

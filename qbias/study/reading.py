@@ -53,6 +53,7 @@ def _as_pairs(value: Any) -> Any:
 
 
 Text = Annotated[str, BeforeValidator(_as_text)]
+Texts = Annotated[list[Text], BeforeValidator(as_list)]
 Whole = Annotated[int, BeforeValidator(_as_whole)]
 Laws = Annotated[list[Any], BeforeValidator(_as_laws)]
 Numbers = Annotated[list[str], BeforeValidator(_as_numbers)]

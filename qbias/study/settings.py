@@ -17,6 +17,7 @@ from qbias.study.reading import (
     Numbers,
     Pairs,
     Text,
+    Texts,
     Whole,
     bounded,
     built_in_folder,
@@ -49,10 +50,11 @@ class NamedClaim(BaseModel):
     variance: Text | None = None
     term: str | None = None
     where: dict[str, Text] = {}
+    assumes: Texts = []
 
     def claims(self) -> list[Claim]:
         return [
-            Claim(quantity, formula, self.name, self.term, tuple(self.where.items()))
+            Claim(quantity, formula, self.name, self.term, tuple(self.where.items()), self.assumes)
             for quantity in ("bias", "mse", "limit", "variance")
             if (formula := getattr(self, quantity)) is not None
         ]

@@ -14,14 +14,15 @@ from qnum.simulation.corrected import Corrected
 from qnum.simulation.expansion_terms import Statistics, component_statistics
 from qnum.simulation.linear import DEFAULT_REPS, Extra, new_run
 from qnum.simulation.runner import Runner
-from qnum.verdicts.at_n import Index, comparison
+from qnum.verdicts.at_n import comparison
 from qnum.verdicts.ladder import Ladder, Sizes, period
-from qnum.verdicts.posing import pose
+from qnum.verdicts.posing import outside_assumptions, pose
 from qnum.verdicts.rates import judge_rate, read_rate
 from qnum.verdicts.sequential import Effort
 from qnum.verdicts.truth import Truth
 from qnum.verdicts.usefulness import Comparison
-from qsym.claims.claim import QUANTITIES, ReadClaim
+from qsym.claims.assumptions import unmet
+from qsym.claims.claim import QUANTITIES, Claim, Index, ReadClaim, read_claims, term_name
 from qsym.claims.verdict import DERIVED, Verdict
 from qsym.core.errors import ConditionError, InputError, option
 from qsym.moments.population import Population
@@ -71,14 +72,19 @@ class LinearModel:
     def cells(self, tau: Tau, request: Request) -> list[Cell]:
         for text in request.rates:
             read_rate(text)  # a mistake shows before the long work
-        claims = [ReadClaim(claim, self.derivation) for claim in request.claims]
-        subjects: list[_Subject] = [(c, c.claim.quantity, (c.index, c.index)) for c in claims]
+        claims = read_claims(request.claims, self.derivation)
+        subjects: list[_Subject] = [
+            (claim, claim.claim.quantity, claim.index)
+            for claim in claims
+            if not all(claim.repeats_its_mirror(tau, n) for n in request.sizes)
+        ]
         if not (claims or request.rates):
             subjects = self._own_subjects(request.off_diagonal)
         step = period(self.design, tau, lcm(*(claim.period(tau) for claim in claims)))
-        classes: dict[int, list[int]] = {}
+        classes: dict[object, list[int]] = {}
         for n in request.sizes:
-            classes.setdefault(n if self.design.rank else n % step, []).append(n)
+            broken = tuple(tuple(_unmet(c, self.derivation, tau, n)) for c in request.claims)
+            classes.setdefault((n if self.design.rank else n % step, broken), []).append(n)
         truth = Truth(self.derivation, tau, request.seed, request.runner)
         return [_Cell(truth, sizes, step, subjects, request) for sizes in classes.values()]
 
@@ -126,6 +132,10 @@ class LinearModel:
         return found
 
 
+def _unmet(claim: Claim, derivation: Derivation, tau: Tau, n: int) -> list[str]:
+    return unmet(claim.assumes, dict(claim.where), derivation, tau, n)
+
+
 def _squares(population: Population) -> Statistics:
     return lambda sample, estimates: {"square": estimates.coef**2}
 
@@ -153,10 +163,13 @@ class _Cell:
         self.asked = []
         derivation, tau = truth.derivation, truth.tau
         for claim, quantity, index in subjects:
-            term = "*".join(derivation.design.terms[j] for j in sorted(set(index)))
+            term = term_name(derivation.design.terms, index)
             name = claim.claim.label if claim else DERIVED
             blank = Verdict(name, quantity, tau and float(tau), term, tuple(sizes))
-            self.asked.append(pose(blank, derivation, tau, claim, index, request.tolerance))
+            if claim and (broken := _unmet(claim.claim, derivation, tau, sizes[0])):
+                self.asked.append(outside_assumptions(blank, broken))
+            else:
+                self.asked.append(pose(blank, derivation, tau, claim, index, request.tolerance))
 
     def exact_work(self) -> float:
         return (_RUNGS + len(self.sizes)) * self._truth.least_work(max(self.sizes)) / _ROW_WORK

@@ -6,12 +6,10 @@ from functools import partial
 from qnum.moments import Moments
 from qnum.verdicts.ladder import Sizes
 from qnum.verdicts.usefulness import Comparison, Point, is_limit
-from qsym.claims.claim import ReadClaim
+from qsym.claims.claim import Index, ReadClaim
 from qsym.claims.verdict import Verdict
 from qsym.core.errors import ConditionError
 from qsym.results.derivation import as_floats
-
-Index = tuple[int, int]
 
 _CHEAP_WORK = 3e8
 

@@ -38,7 +38,7 @@ def pose(
         claimed = [own] if quantity == "bias" else [m1[index], own]
     else:
         try:
-            claimed = claim.coefficients(tau, n)
+            claimed = claim.in_n(tau).coefficients(n)
         except ConditionError as error:
             return does_not_apply(blank, str(error))
     unit = sqrt(m1[index[0], index[0]] * m1[index[1], index[1]])
@@ -73,6 +73,10 @@ def _coefficient(
 
 def does_not_apply(blank: Verdict, cause: str) -> Asked:
     return Asked(replace(blank, reason=f"does not apply: {cause}"))
+
+
+def outside_assumptions(blank: Verdict, broken: list[str]) -> Asked:
+    return does_not_apply(blank, f"the claim assumes {' and '.join(broken)}, unlike this case")
 
 
 def _wrong_first_order(blank: Verdict, claimed: float, variance: float, tolerance: float) -> Asked:

@@ -1,40 +1,42 @@
-"""A claimed bias or MSE: reads it, evaluates it, and finds its coefficients in 1/n."""
+"""A claimed bias or MSE, and its entries in one design."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache, lru_cache
-from math import inf, isfinite, lcm
+from functools import cache
+from itertools import permutations
+from math import isclose, isfinite
 
-import mpmath
 import sympy as sp
-from sympy.series.gruntz import gruntz
 
 from qsym.claims.expressions import DesignExpression
-from qsym.core.bounded import attempt
+from qsym.claims.limits import ROUNDINGS, FunctionOfN
+from qsym.claims.matrices import in_words
 from qsym.core.errors import ConditionError, InputError, choice, naming, option, quoted
-from qsym.core.reader import as_text
-from qsym.core.symbols import TAU, N, precise, real_number
+from qsym.core.reader import as_list, as_text, plain_letters
+from qsym.core.symbols import TAU, N
+from qsym.model.design import Design
+from qsym.moments.population import Population
 from qsym.results.derivation import Derivation
 
 QUANTITIES = ("bias", "mse")
 
-ROUNDINGS = (sp.frac, sp.floor, sp.ceiling)
-_DIGITS = 500
-_LONGEST_PERIOD = 10_000
+# A row and a column of the MSE's matrix. For the bias they are the same.
+Index = tuple[int, int]
 
 
 @dataclass(frozen=True)
 class Claim:
-    """The whole bias or MSE of one coefficient, as someone states it.
+    """The whole bias or MSE of one coefficient or of all, as someone states it.
 
     Attributes:
         quantity: "bias" or "mse".
         formula: An expression in tau, n, the design's parameters, f, f1, f2 (the error's density
-            and its derivatives at the target) and expectations such as E(x1**3). A SymPy
-            expression is kept as its text.
+            and its derivatives at the target) and expectations such as E(x1**3); or in the
+            columns x and z, as in inv(Ef(x*x')). A SymPy expression is kept as its text.
         name: What to call it; by default its formula.
-        term: The coefficient; by default the last.
+        term: The coefficient; by default the last, or for a vector or matrix, every one.
         where: (name, expression) pairs that define further names in the formula.
+        assumes: What the claim takes for granted, such as "symmetric error" or "E(x1) = 0".
 
     >>> from qsym import n, tau
     >>> Claim("bias", (1 - tau) / n).formula
@@ -46,12 +48,15 @@ class Claim:
     name: str | None = None
     term: str | None = None
     where: tuple[tuple[str, str | sp.Expr], ...] = ()
+    assumes: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         with naming(f"the claimed {self.quantity}"):
-            where = tuple((str(name), as_text(value)) for name, value in dict(self.where).items())
+            pairs = dict(self.where).items()
+            where = tuple((plain_letters(str(name)), as_text(value)) for name, value in pairs)
             object.__setattr__(self, "formula", as_text(self.formula))
             object.__setattr__(self, "where", where)
+            object.__setattr__(self, "assumes", tuple(map(as_text, as_list(self.assumes))))
 
     def index(self, terms: tuple[str, ...]) -> int:
         return terms.index(choice(self.term or terms[-1], terms, "term"))
@@ -61,127 +66,99 @@ class Claim:
         return self.name or " ".join(self.formula.split())
 
 
-class ReadClaim:
-    """A claim checked against a design."""
+class ClaimFormula(DesignExpression):
+    """A claim's formula in one design. `indices` are the entries that it is about."""
 
-    def __init__(self, claim: Claim, derivation: Derivation) -> None:
-        self.claim, self.derivation = claim, derivation
-        design = derivation.design
+    def __init__(self, claim: Claim, design: Design) -> None:
         if claim.quantity not in QUANTITIES:
             raise InputError(
                 f"a claim is about the bias or the mse, not {quoted(claim.quantity)}; a limit or a "
                 f"variance is for a two-stage {option('model')}"
             )
-        self.index, self._in_n = claim.index(design.terms), cache(self._new_in_n)
-        self._what = f"the claimed {claim.quantity}"
-        self.formula = DesignExpression(claim.formula, self._what, design, dict(claim.where))
-        self.expression, outside = self.formula.expression, self.formula.outside_means
+        j, k = claim.index(design.terms), design.k
+        super().__init__(claim.formula, f"the claimed {claim.quantity}", design, dict(claim.where))
+        whole = (k, 1) if claim.quantity == "bias" else (k, k)
+        if self.shape not in (None, (1, 1), whole):
+            raise self.error(
+                f"it is {in_words(self.shape)}, and the {claim.quantity} of {k} coefficients is "
+                f"{in_words(whole)}"
+            )
+        self.indices: list[Index] = [(j, j)]
+        if self.shape == whole and claim.term is None:
+            self.indices = [(i, i) for i in range(k)]
+            if claim.quantity == "mse":
+                self.indices += permutations(range(k), 2)
+        outside = self.outside_means
         functions = outside.atoms(sp.Function) - outside.atoms(sp.log, sp.Abs, *ROUNDINGS)
         exponents = [power.exp for power in outside.atoms(sp.Pow)]
         if any(part.has(N) for part in (*functions, *exponents)):
-            raise self.formula.error(
-                "n may stand only in arithmetic, roots, log, floor, ceiling and frac"
-            )
+            raise self.error("n may stand only in arithmetic, roots, log, floor, ceiling and frac")
+
+    def stated(self, population: Population, tau: sp.Rational | None) -> dict[Index, sp.Expr]:
+        if tau is None and self.expression.has(TAU) and not self.design.score.uses_tau:
+            raise self.error(f"it uses tau, so give {option('tau')}")
+        return picked(self.entries(population, tau), self.indices)
+
+
+def picked(matrix: sp.Matrix, indices: Sequence[Index]) -> dict[Index, sp.Expr]:
+    """Those entries of a number, a vector or a matrix."""
+    return {(a, b): matrix[min(a, matrix.rows - 1), min(b, matrix.cols - 1)] for a, b in indices}
+
+
+def term_name(terms: Sequence[str], index: Index) -> str:
+    return "*".join(terms[j] for j in dict.fromkeys(index))
+
+
+@dataclass(frozen=True)
+class ReadClaim:
+    """One entry of a claim, in a design with numbers."""
+
+    claim: Claim
+    formula: ClaimFormula
+    index: Index
+    _stated: Callable[[sp.Rational | None], dict[Index, sp.Expr]]
 
     @property
     def depends_on_lattice(self) -> bool:
-        return any(node.has(N) for node in self.expression.atoms(*ROUNDINGS))
+        return any(node.has(N) for node in self.formula.expression.atoms(*ROUNDINGS))
+
+    def in_n(self, tau: sp.Rational | None) -> FunctionOfN:
+        return FunctionOfN(self._stated(tau)[self.index], self.claim.quantity, tau)
 
     def period(self, tau: sp.Rational | None) -> int:
-        """The claim's limits are the same at sizes that differ by a multiple of this."""
-        if not self.depends_on_lattice:
-            return 1
         try:
-            roundings = self._in_n(tau).atoms(*ROUNDINGS)
+            return self.in_n(tau).period if self.depends_on_lattice else 1
         except ConditionError:
             return 1
-        slopes = [node.args[0].diff(N) for node in roundings]
-        periods = [slope.q for slope in slopes if slope.is_Rational and slope.q <= _LONGEST_PERIOD]
-        return lcm(1 if tau is None else tau.q, *periods)
-
-    def _new_in_n(self, tau: sp.Rational | None) -> sp.Expr:
-        if tau is None and self.expression.has(TAU):
-            raise self.formula.error(f"it uses tau, so give {option('tau')}")
-        expression = self.formula.at(self.derivation.population(tau), tau)
-        return expression.xreplace({x: sp.Rational(x) for x in expression.atoms(sp.Float)})
-
-    def _evaluate(self, expression: sp.Expr, n: int) -> mpmath.mpf:
-        exact = {node: node.subs(N, n) for node in expression.atoms(*ROUNDINGS)}
-        try:
-            if expression.has(sp.zoo, sp.nan):
-                raise ZeroDivisionError
-            value = mpmath.mpf(_function(expression.xreplace(exact))(mpmath.mpf(n)))
-        except (ArithmeticError, TypeError, ValueError):
-            value = mpmath.nan
-        if not mpmath.isfinite(value):
-            raise ConditionError(f"{self._what} is not a real number in this design")
-        return value
-
-    def value(self, tau: sp.Rational | None, n: int) -> float:
-        with mpmath.workdps(50 + 2 * len(str(n))):
-            return float(self._evaluate(self._in_n(tau), n))
 
     def value_or_none(self, tau: sp.Rational | None, n: int) -> float | None:
         try:
-            value = self.value(tau, n)
+            value = self.in_n(tau).value(n)
         except ConditionError:
             return None
         return value if isfinite(value) else None
 
-    def coefficients(self, tau: sp.Rational | None, n: int) -> list[float]:
-        """The claim's b, or its m1 and m2, as n grows with {n tau} fixed.
-
-        A coefficient is infinite if the claim has a term of an order that falls between.
-        """
-        expression, period = self._in_n(tau), self.period(tau)
-        near, far, farthest = (n + period * 10**digits for digits in (40, 80, 220))
-        with mpmath.workdps(_DIGITS):
-            scaled = {m: m * self._evaluate(expression, m) for m in (near, far, farthest)}
-            found = [_settled(scaled[near], scaled[far])]
-            if self.claim.quantity == "mse":
-                found.append(_settled(*(m * (scaled[m] - scaled[farthest]) for m in (near, far))))
-        if None in found:
-            return self._by_algebra(_without_roundings(expression, far))[: len(found)]
-        return [value for value in found if value is not None]
-
-    def _by_algebra(self, expression: sp.Expr) -> list[float]:
-        """For terms such as 1/n^1.01 or 1/(n log n), which no n that can be written outgrows."""
-        first = _limit(N * expression)
-        second = sp.oo if first is None or first.is_infinite else None
-        if second is None and self.claim.quantity == "mse":
-            second = _limit(N * (N * expression - first))
-        if first is None or (second is None and self.claim.quantity == "mse"):
-            raise ConditionError(f"the limit of {self._what} as n grows could not be found")
-        return [
-            inf if each is None or each.is_infinite else float(each) for each in (first, second)
-        ]
+    def repeats_its_mirror(self, tau: sp.Rational | None, n: int) -> bool:
+        """Whether it lies below the diagonal, and says what the entry above it says."""
+        a, b = self.index
+        if a <= b:
+            return False
+        mirror = ReadClaim(self.claim, self.formula, (b, a), self._stated)
+        try:
+            pairs = zip(
+                self.in_n(tau).coefficients(n), mirror.in_n(tau).coefficients(n), strict=True
+            )
+        except ConditionError:
+            return True
+        return all(isclose(*pair, rel_tol=1e-9, abs_tol=1e-20) for pair in pairs)
 
 
-@lru_cache(maxsize=256)
-def _function(expression: sp.Expr) -> Callable[[mpmath.mpf], mpmath.mpf]:
-    return precise(expression, N)
+def read_claims(claims: Sequence[Claim], derivation: Derivation) -> list[ReadClaim]:
+    """Each entry that the claims are about."""
 
+    def entries(claim: Claim) -> list[ReadClaim]:
+        formula = ClaimFormula(claim, derivation.design)
+        stated = cache(lambda tau: formula.stated(derivation.population(tau), tau))
+        return [ReadClaim(claim, formula, index, stated) for index in formula.indices]
 
-def _settled(near: mpmath.mpf, far: mpmath.mpf) -> float | None:
-    """The limit, if the values at n = 10⁴⁰ and 10⁸⁰ leave no doubt about it."""
-    if abs(far) <= abs(near) * 1e-12 or abs(far) < 1e-120:
-        return 0.0
-    if abs(far) >= abs(near) * 1e12:
-        return inf
-    return float(far) if abs(far - near) <= 1e-12 * abs(far) else None
-
-
-def _without_roundings(expression: sp.Expr, n: int) -> sp.Expr:
-    """Each rounding as its argument plus what it adds at this n."""
-
-    def unrounded(node: sp.Expr) -> sp.Expr:
-        smooth = sp.S.Zero if isinstance(node, sp.frac) else node.args[0]
-        return smooth + (node - smooth).subs(N, n)
-
-    return expression.replace(lambda node: isinstance(node, ROUNDINGS) and node.has(N), unrounded)
-
-
-def _limit(expression: sp.Expr) -> sp.Expr | None:
-    found = attempt(lambda: gruntz(expression, N, sp.oo))
-    is_number = found is not None and (found.is_infinite or real_number(found) is not None)
-    return found if is_number else None
+    return [entry for claim in claims for entry in entries(claim)]

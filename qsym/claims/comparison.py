@@ -7,8 +7,9 @@ import sympy as sp
 
 from qsym.algebra.pieces import Pieces
 from qsym.algebra.tidying import tidy
-from qsym.claims.claim import ROUNDINGS, Claim
+from qsym.claims.claim import Claim
 from qsym.claims.expressions import DesignExpression
+from qsym.claims.limits import ROUNDINGS
 from qsym.core.bounded import expanded_terms, require_fit
 from qsym.core.display import Equation
 from qsym.core.errors import ConditionError

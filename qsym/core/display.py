@@ -48,12 +48,12 @@ class _Text(StrPrinter):
 
 class _Latex(LatexPrinter):
     def _print_Symbol(self, symbol: sp.Symbol, style: str = "plain") -> str:
-        return _latex_name(symbol.name)
+        return latex_name(symbol.name)
 
     _print_Dummy = _print_Symbol
 
     def _hprint_Function(self, name: str) -> str:
-        return _latex_name(name)
+        return latex_name(name)
 
     def _print_Piecewise(self, expression: sp.Piecewise) -> str:
         if [pair.expr for pair in expression.args] == [1, 0]:
@@ -61,13 +61,13 @@ class _Latex(LatexPrinter):
         return super()._print_Piecewise(expression).replace(r"\text{for}\:", r"\text{if }")
 
 
-def _latex_name(name: str) -> str:
+def latex_name(name: str) -> str:
     """f2 is f″; x1 and z_tau have subscripts; w^a has a superscript; any other word is upright."""
     if derivative := re.fullmatch(r"(f|psi)(\d+)", name):
-        base, order = _latex_name(derivative[1]), int(derivative[2])
+        base, order = latex_name(derivative[1]), int(derivative[2])
         return "{" + base + ("'" * order if order <= 3 else f"^{{({order})}}") + "}"
     if re.fullmatch(r"Ef\d?", name):
-        return rf"{{\mathrm{{E}}_{{{_latex_name(name[1:])}}}}}"
+        return rf"{{\mathrm{{E}}_{{{latex_name(name[1:])}}}}}"
     parts = re.fullmatch(r"([A-Za-z]+)(\d*)('*)(?:\^([a-z]+))?(?:_([A-Za-z0-9]+))?", name)
     if parts is None:
         return r"\mathrm{" + re.sub(r"[^A-Za-z0-9]", r"\\_", name) + "}"

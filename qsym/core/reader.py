@@ -83,10 +83,12 @@ FUNCTIONS: dict[str, Function] = {
 CONSTANTS = {"pi": sp.pi, "e": sp.E, "inf": sp.oo, "oo": sp.oo}
 
 _WORDS = {"and", "or", "if", "else"}
-_SPELLINGS = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "≤": "<=", "≥": ">="})
+_SPELLINGS = str.maketrans(
+    {"−": "-", "–": "-", "×": "*", "·": "*", "≤": "<=", "≥": ">=", "′": "'", "’": "'"}
+)
 _TOKEN = re.compile(
     r"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
-    r"|(?P<name>[A-Za-z][A-Za-z0-9_]*)|(?P<operator>\*\*|<=|>=|==|[-+*/^(),<>=]))"
+    r"|(?P<name>[A-Za-z][A-Za-z0-9_]*)|(?P<operator>\*\*|<=|>=|==|[-+*/^(),<>=']))"
 )
 _ARITHMETIC = {ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul}
 _COMPARISONS = {ast.Lt: sp.Lt, ast.LtE: sp.Le, ast.Gt: sp.Gt, ast.GtE: sp.Ge, ast.Eq: sp.Eq}
@@ -103,18 +105,34 @@ def read(
     >>> read("lambda^2 / 0.4", "the scale")
     5*lambda**2/2
     """
-    with naming(f"{what} {quoted(text)}"):
-        source, leaves = _tokenise(as_text(text))
-        try:
-            tree = ast.parse(source, mode="eval").body
-        except (SyntaxError, RecursionError, MemoryError):
-            raise InputError(
-                "it is not a well-formed expression (check brackets, and write * for products)"
-            ) from None
-        builder = _Builder(
-            leaves, {**CONSTANTS, **(names or {})}, {**FUNCTIONS, **(functions or {})}
-        )
-        return builder.value(tree, 0)
+    return Builder(names, functions).read(text, what)
+
+
+def syntax_tree(text: str) -> ast.expr:
+    """Every number and name is an `ast.Name`, and a prime is an `ast.Attribute`."""
+    source, leaves = _tokenise(text)
+    try:
+        tree = ast.parse(source, mode="eval").body
+    except (SyntaxError, RecursionError, MemoryError):
+        raise InputError(
+            "it is not a well-formed expression (check brackets, and write * for products)"
+        ) from None
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Name):
+            node.id = leaves[node.id]
+        elif isinstance(node, ast.keyword):
+            node.arg = leaves.get(node.arg or "", "")
+    return tree
+
+
+def source_text(node: ast.expr) -> str:
+    """The text of a syntax tree.
+
+    >>> source_text(syntax_tree("(x'A) * b**2"))
+    "x'*A*b^2"
+    """
+    text = ast.unparse(node).replace(".T", "'").replace(" ** ", "^")
+    return text.replace(" * ", "*").replace(" / ", "/")
 
 
 def read_number(text: object, what: str) -> sp.Expr:
@@ -167,18 +185,24 @@ def _tokenise(text: str) -> tuple[str, dict[str, str]]:
     position = 0
     while position < len(text):
         token = _TOKEN.match(text, position)
-        if token is None:
+        if token is None or (token[0].strip() == "'" and not _ends_a_value(parts)):
             raise InputError(
                 f"{quoted(text[position:].lstrip()[0])} is not allowed; "
                 "an expression is mathematics, and Python code is never run"
             )
         word, position = token[0].strip(), token.end()
+        if parts[-1:] == [".T"] and (word == "(" or (token["name"] and word not in _WORDS)):
+            parts.append("*")  # x'A is a product, as it is in print
         if token["operator"] or word in _WORDS:
-            parts.append("**" if word == "^" else word)
+            parts.append({"^": "**", "'": ".T"}.get(word, word))
         else:
             parts.append(f"leaf{len(parts)}")
             leaves[parts[-1]] = word
     return " ".join(parts), leaves
+
+
+def _ends_a_value(parts: list[str]) -> bool:
+    return bool(parts) and parts[-1].startswith(("leaf", ")", ".T"))
 
 
 def _check_exponent(value: sp.Expr) -> None:
@@ -243,17 +267,24 @@ class _Writer(StrPrinter):
         raise InputError(f"SymPy's {type(node).__name__} cannot be read, in {quoted(node)}")
 
 
-class _Builder:
+class Builder:
+    """Makes the SymPy expression of a syntax tree."""
+
     def __init__(
-        self, leaves: dict[str, str], names: dict[str, sp.Expr], functions: dict[str, Function]
+        self, names: Mapping[str, sp.Expr] | None, functions: Mapping[str, Function] | None
     ) -> None:
-        self.leaves, self.names, self.functions = leaves, names, functions
+        self.names = {**CONSTANTS, **(names or {})}
+        self.functions = {**FUNCTIONS, **(functions or {})}
+
+    def read(self, text: str | sp.Expr, what: str) -> sp.Expr:
+        with naming(f"{what} {quoted(text)}"):
+            return self.value(syntax_tree(as_text(text)), 0)
 
     def value(self, node: ast.expr, depth: int) -> sp.Expr:
         if depth > MAX_DEPTH:
             raise InputError(f"it is nested more than {MAX_DEPTH} deep")
         try:
-            value = self._build(node, depth + 1)
+            value = self.build(node, depth + 1)
         except InputError:
             raise
         except (TypeError, ValueError, ArithmeticError):
@@ -268,20 +299,26 @@ class _Builder:
                 raise InputError("a number in it is outside the range 1e-300 to 1e300")
         return value
 
-    def _build(self, node: ast.expr, depth: int) -> sp.Expr:
+    def operand(self, node: ast.expr, depth: int) -> sp.Expr:
+        """What an operation on numbers is given."""
+        return self.value(node, depth)
+
+    def build(self, node: ast.expr, depth: int) -> sp.Expr:
         def of(child: ast.expr) -> sp.Expr:
-            return self.value(child, depth)
+            return self.operand(child, depth)
 
         def indicator(condition: sp.Basic) -> sp.Expr:
             return sp.Piecewise((1, condition), (0, True))
 
         match node:
-            case ast.Name(id=leaf):
-                return self._leaf(self.leaves[leaf])
+            case ast.Name(id=word):
+                return self._leaf(word)
+            case ast.Attribute():
+                raise InputError("a prime transposes a matrix, and only a claim has matrices")
             case ast.UnaryOp(op=ast.USub() | ast.UAdd() as sign, operand=operand):
                 return -of(operand) if isinstance(sign, ast.USub) else of(operand)
             case ast.BinOp(left=left, op=ast.Pow(), right=right):
-                return _power(of(left), of(right))
+                return power(of(left), of(right))
             case ast.BinOp(left=left, op=ast.Div(), right=right):
                 return of(left) / of(right)
             case ast.BinOp(left=left, op=op, right=right) if type(op) in _ARITHMETIC:
@@ -294,13 +331,12 @@ class _Builder:
                 return indicator(join(*(_condition(of(value)) for value in values)))
             case ast.IfExp(test=test, body=body, orelse=otherwise):
                 return _piecewise(of(body), of(test), of(otherwise))
-            case ast.Call(func=ast.Name(id=leaf), args=args, keywords=keywords):
-                name = self.leaves[leaf]
+            case ast.Call(func=ast.Name(id=name), args=args, keywords=keywords):
                 if not name[0].isalpha():
                     raise InputError(f"write * between {name} and the bracket")
                 if name not in self.functions:
                     raise InputError(f"unknown name '{name}'{suggestion(name, self.functions)}")
-                options = {self.leaves.get(k.arg or "", ""): of(k.value) for k in keywords}
+                options = {k.arg or "": of(k.value) for k in keywords}
                 return self.functions[name](*map(of, args), **options)
         raise InputError("it is not a single expression (check commas, and write * for products)")
 
@@ -313,7 +349,7 @@ class _Builder:
         return sp.Rational(word)
 
 
-def _power(base: sp.Expr, exponent: sp.Expr) -> sp.Expr:
+def power(base: sp.Expr, exponent: sp.Expr) -> sp.Expr:
     if base == sp.E:
         return _exp(exponent)
     _check_exponent(exponent.as_coeff_Add()[0] if exponent.free_symbols else exponent)
@@ -323,7 +359,7 @@ def _power(base: sp.Expr, exponent: sp.Expr) -> sp.Expr:
             raise InputError("a power in it has too many digits")
         if exponent.q > MAX_EXPONENT and base.is_number:
             return base.evalf(40) ** exponent.evalf(40)
-    power = base**exponent
-    for merged in power.atoms(sp.Pow):
+    result = base**exponent
+    for merged in result.atoms(sp.Pow):
         _check_exponent(merged.exp)
-    return power
+    return result

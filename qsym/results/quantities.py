@@ -1,5 +1,6 @@
 """b, m1 and m2 of one design at one target, each with its lattice term or its failed condition."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from math import comb
 
@@ -56,10 +57,10 @@ class Expansion:
         return found
 
 
-def expand(population: Population) -> Expansion:
+def expand(population: Population, quantities: Iterable[str] = QUANTITIES) -> Expansion:
     """Each quantity that exists, and the failed condition for each that does not."""
     found, failure = Expansion(), None
-    for quantity in QUANTITIES:
+    for quantity in quantities:
         if failure is not None:
             found.reasons[quantity] = failure
             continue
