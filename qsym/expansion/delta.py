@@ -31,6 +31,7 @@ RATIOS = (sp.S.One, *sp.symbols("R1:4", finite=True))  # R_j, at the error u
 
 CONVENTIONS = ("exact", "wang")
 ROUTES = ("delta", "smooth")
+STEP_AT_ZERO = {"H(0) = 0": 0, "H(0) = 1": 1}  # two more conventions, which only a slip uses
 
 
 @dataclass(frozen=True)
@@ -148,6 +149,8 @@ def expectation(score: Score, orders: Orders, method: Method) -> Functional:
 
 def _reduce(steps: int, deltas: tuple[int, ...], convention: str) -> sp.Expr:
     """H^steps times a product of deltas, without H: only the chain rule is used."""
+    if convention in STEP_AT_ZERO and steps:
+        return STEP_AT_ZERO[convention] * _reduce(0, deltas, convention)
     if convention == "wang":
         steps = min(steps, 1)
     if deltas == (1, 0, 0):

@@ -262,6 +262,8 @@ def _scale(
 ) -> sp.Expr:
     if text is None:
         return sp.S.One
+    if as_text(text).strip() == "any":
+        raise InputError("a scale may be 'any' only in verify, and with a claim")
     scale = read(as_text(text), "the scale", values).xreplace(definitions)
     if scale.has(U):
         raise InputError("the scale cannot depend on the error u")

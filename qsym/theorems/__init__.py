@@ -1,0 +1,1 @@
+"""A claim about many designs: which it covers, and how it compares with the derivation there."""
