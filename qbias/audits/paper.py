@@ -19,7 +19,7 @@ from qbias.study.reading import (
 )
 from qbias.study.settings import NamedClaim
 from qsym.claims.expressions import used_definitions
-from qsym.core.errors import InputError, choice, quoted, suggestion
+from qsym.core.errors import InputError, choice, naming, quoted, suggestion
 
 FORMULAS = ("bias", "mse", "limit", "variance")
 KINDS = (*FORMULAS, "rate", "holds", "rises")
@@ -65,6 +65,10 @@ class Statement(_Strict):
     garbled: bool = False
     outside: str | None = None
     doubt: str | None = None
+    assumes: list[str] = []
+    follows: str | None = None
+    cause: str | None = None
+    main: bool = False
 
     @property
     def kind(self) -> str:
@@ -117,6 +121,7 @@ class Paper(_Strict):
     title: str
     version: str
     notes: list[str] = []
+    assumes: list[str] = []
     where: dict[str, Text] = {}
     designs: dict[str, Case] = {}
     layouts: dict[str, list[PrintedColumn]] = {}
@@ -178,10 +183,31 @@ def load_paper(source: str | Path) -> Paper:
         if not 0 < len(place) <= 100 or places.count(place) > 1:
             needed = "up to 100 letters or digits of its own"
             raise InputError(f"{path}: each place needs {needed}, unlike {quoted(place)}")
-    # From here on, each entry holds all the definitions that it may use.
-    return paper.model_copy(
-        update={
-            key: [each.model_copy(update={"where": paper.where | each.where}) for each in entries]
-            for key, entries in (("statements", paper.statements), ("tables", paper.tables))
-        }
-    )
+    with naming(str(path)):
+        _check_follows(paper.statements)
+    return _with_shared(paper)
+
+
+def _check_follows(statements: list[Statement]) -> None:
+    follows = {each.place: each.follows for each in statements}
+    for place in follows:
+        chain = [place]
+        while (source := follows[chain[-1]]) is not None:
+            if choice(source, follows, "statement") in chain:
+                raise InputError(f"{quoted(source)} follows from itself")
+            chain.append(source)
+
+
+def _with_shared(paper: Paper) -> Paper:
+    """Each entry with all the definitions that it may use, and all the assumptions it makes."""
+    statements = [
+        each.model_copy(
+            update={
+                "where": paper.where | each.where,
+                "assumes": [*dict.fromkeys([*paper.assumes, *each.assumes])],
+            }
+        )
+        for each in paper.statements
+    ]
+    tables = [each.model_copy(update={"where": paper.where | each.where}) for each in paper.tables]
+    return paper.model_copy(update={"statements": statements, "tables": tables})
