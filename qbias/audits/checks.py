@@ -6,7 +6,13 @@ from typing import Any
 
 from qbias.audits import jobs
 from qbias.audits.job_queue import JobQueue, PendingAnswer
-from qbias.audits.jobs import LimitAnswer, RateQuestion, ValueAnswer, value_question
+from qbias.audits.jobs import (
+    AssumptionsQuestion,
+    LimitAnswer,
+    RateQuestion,
+    ValueAnswer,
+    value_question,
+)
 from qbias.audits.paper import FORMULAS, Case, Paper, Statement, single_cases
 from qbias.audits.result import LEFT_OUT, AtN, Check, Written
 from qbias.results.records import finite
@@ -14,6 +20,7 @@ from qnum.figures import Figure
 from qnum.verdicts.figures import sign_verdict
 from qnum.verdicts.rates import read_rate
 from qnum.verdicts.sequential import critical_value
+from qsym.claims.expressions import used_definitions
 from qsym.claims.verdict import CONFIRMED, INCONCLUSIVE
 from qsym.core.errors import InputError, choice, quoted
 
@@ -47,6 +54,16 @@ class Checker:
             raise InputError("its cases have an empty list")
         choice(statement.along, ("cases", "tau", "n"), "direction")
         self._pending = [self._ask(case, queue) for case in self.cases]
+        self._unmet = [self._ask_unmet(case, queue) for case in self.cases if statement.assumes]
+
+    def _ask_unmet(self, case: Case, queue: JobQueue) -> PendingAnswer[list[str]]:
+        if "data" in case:
+            raise InputError("assumes is for a stated design, and cannot be checked on data")
+        assumes = self._statement.assumes
+        where = used_definitions(" ".join(assumes), self._statement.where)
+        question = AssumptionsQuestion(assumes=assumes, where=where)
+        # Never slow: a quick audit may run this case for the sake of another statement.
+        return queue.ask(jobs.UNMET, case | {"slow": False}, question)
 
     def _ask(self, case: Case, queue: JobQueue) -> list[PendingAnswer[Any]]:
         statement, texts = self._statement, [self.text]
@@ -62,6 +79,8 @@ class Checker:
 
     def checks(self) -> list[Check]:
         checks = list(map(self._check, self.cases, self._pending))
+        for i, pending in enumerate(self._unmet):
+            checks[i] = checks[i].having(unmet=pending.get())
         return self._with_rises(checks) if self._statement.kind == "rises" else checks
 
     def _check(self, case: Case, pending: list[PendingAnswer[Any]]) -> Check:
@@ -87,8 +106,11 @@ class Checker:
         for case, check in zip(self.cases, checks, strict=True):
             fixed = {k: case.get(k) for k in ("term", "tau")} if along == "cases" else case
             series = str(fixed | {along: None})
-            verdict = _rise_verdict(latest[series], check) if series in latest else None
-            judged.append(check.having(verdict=verdict))
+            if before := latest.get(series):
+                unmet = [*dict.fromkeys([*before.unmet, *check.unmet])]  # it rests on both cases
+                judged.append(check.having(verdict=_rise_verdict(before, check), unmet=unmet))
+            else:
+                judged.append(check.having(verdict=None))
             latest[series] = check
         return judged
 

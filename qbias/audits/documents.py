@@ -1,17 +1,17 @@
 """The audit's documents, built from its result alone."""
 
-from collections import Counter
 from collections.abc import Iterator
 
 import tomli_w
 
-from qbias.audits import evidence
-from qbias.audits.paper import FORMULAS
+from qbias.audits import evidence, summary
 from qbias.audits.result import (
     GARBLED,
     MISPRINT,
     NOT_REPRODUCED,
+    ONE_READING,
     OUTSIDE,
+    RULES,
     WRONG,
     AnyEntry,
     AuditedPaper,
@@ -21,40 +21,29 @@ from qbias.audits.result import (
 from qbias.output import csv, latex, markdown, plot
 from qbias.output.blocks import Block, Column, Command, Heading, Items, Paragraph, Table, Tabulated
 from qbias.results.base import Json
-from qsym.claims.verdict import CONFIRMED, INCONCLUSIVE, REFUTED
 
-_VERDICTS = (CONFIRMED, REFUTED, INCONCLUSIVE)
 _METHOD = (
     "A formula is judged by its limit as n grows, against exact moments where there are any, and "
     "otherwise against a simulation of the exact estimator. It is confirmed if it equals the "
     "derived formula and lies within 1% of an exact limit, or within 10% of a simulated one that "
-    "does not exclude it; a case may state a tolerance of its own. A printed figure agrees if it "
-    "lies within its rounding and the joint error of the two simulations. The intervals of one "
-    "case, and those of one table, hold together with 99% confidence."
+    "does not exclude it. A power of n is judged to within 0.1. Any other tolerance is shown with "
+    "its case. Only a case that meets the statement's assumptions counts. Where the paper leaves "
+    "its design open, nothing is confirmed and nothing refuted.",
+    "A printed figure differs if it lies beyond its rounding and the joint error of the two "
+    "simulations. Otherwise it agrees if that error is at most 10% of the figure, or for a figure "
+    "near zero, of its column's median size; if the error is larger, the cell is undecided. The "
+    "intervals of one case, and those of one table, hold together with 99% confidence.",
 )
 _FINDINGS = {
     WRONG: "The statement fails in a design that meets its stated assumptions.",
-    OUTSIDE: "It fails, but only in a design that its assumptions rule out.",
-    MISPRINT: "It fails as printed, and holds after one small change, which is shown.",
+    MISPRINT: "It fails as printed, and holds after one small change, which is shown. In a table, "
+    "no figure then differs.",
+    OUTSIDE: "It fails, but only in a design that its assumptions rule out. That is no refutation.",
+    ONE_READING: "The text allows two readings, and only one is refuted. That is no refutation.",
     GARBLED: "The text that was read is damaged; its likely reading is judged.",
     NOT_REPRODUCED: "A table has figures that its stated design does not give.",
 }
 _SUMMARY_KEYS = {"paper", "claim", "quantity", "tau", "term", "verdict", "finding", "says"}
-
-
-def _summary(audit: AuditResult) -> Table:
-    groups = {"formulas": (*FORMULAS, "rate"), "remarks": ("inequality",), "tables": ("table",)}
-    counts = Counter(
-        (entry.paper, name, entry.verdict)
-        for name, kinds in groups.items()
-        for entry in audit.verdicts
-        if entry.quantity in kinds
-    )
-    order = [paper.paper for paper in audit.papers]
-    rows = sorted(dict.fromkeys(key[:2] for key in counts), key=lambda row: order.index(row[0]))
-    columns = [Column(h, [row[j] for row in rows], False) for j, h in enumerate(("paper", "kind"))]
-    columns += [Column(v, [str(counts[*row, v]) for row in rows]) for v in _VERDICTS]
-    return Table("Verdicts by paper", columns)
 
 
 def _verdict_table(entries: list[AnyEntry], caption: str) -> Table:
@@ -67,13 +56,15 @@ def _verdict_table(entries: list[AnyEntry], caption: str) -> Table:
 
 
 def _opening(audit: AuditResult) -> Iterator[Block]:
-    yield Heading("Audit: method and summary", 1, "audit:summary")
+    yield Heading("Audit: summary and method", 1, "audit:summary")
     if audit.quick:
         yield Paragraph("It leaves out the slow cases and most of each table.", "A quick audit")
-    yield Paragraph(_METHOD)
-    yield Items(_FINDINGS)
-    table = _summary(audit)
-    yield Tabulated(table, "audit:verdicts", tuple(f"{name}.md" for name in table.columns[0].cells))
+    yield from summary.counts(audit)
+    yield from summary.refuted_statements(audit)
+    if audit.rules >= RULES:
+        yield Heading("Method")
+        yield from map(Paragraph, _METHOD)
+        yield Items(_FINDINGS)
     yield Paragraph(f"Computed with qbias {audit.version} and seed {audit.seed}, by:")
     yield Command(audit.command_line)
     yield Paragraph("Each counterexample's command is run in the folder of this report.")
@@ -87,7 +78,7 @@ def overview(audit: AuditResult) -> Iterator[Block]:
     for paper in audit.papers:
         judged = [entry for entry in audit.verdicts if entry.paper == paper.paper]
         yield Tabulated(_verdict_table(judged, paper.title))
-    yield Tabulated(_summary(audit))
+    yield from summary.counts(audit)
 
 
 def _paper(audit: AuditResult, paper: AuditedPaper) -> Iterator[Block]:
@@ -106,6 +97,12 @@ def _paper(audit: AuditResult, paper: AuditedPaper) -> Iterator[Block]:
     if paper.unchecked:
         yield Heading("What is not checked")
         yield from (Paragraph(each.reason, each.place) for each in paper.unchecked)
+
+
+def _verdict_line(entry: AnyEntry) -> Json:
+    cause = None if isinstance(entry, TableEntry) else entry.cause
+    named = {"cause": cause and cause.name, "cause_source": cause and cause.source}
+    return entry.model_dump(include=_SUMMARY_KEYS) | named
 
 
 def _cell_lines(entry: TableEntry) -> Iterator[Json]:
@@ -140,6 +137,6 @@ def files(audit: AuditResult) -> dict[str, bytes]:
             pictures |= _picture(entry) if entry.plot else {}
         elif entry.counterexample and (study := entry.counterexample.study):
             texts[evidence.study_name(entry)] = tomli_w.dumps(study, multiline_strings=True)
-    verdicts = [entry.model_dump(include=_SUMMARY_KEYS) for entry in audit.verdicts]
+    verdicts = list(map(_verdict_line, audit.verdicts))
     texts |= {"verdicts.csv": csv.records(verdicts), "cells.csv": csv.records(cells)}
     return {name: text.encode() for name, text in texts.items()} | pictures

@@ -2,13 +2,25 @@
 
 import re
 import shlex
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from itertools import chain
 from math import ceil
 from statistics import median
 
 from qbias.audits.paper import FORMULAS, Case
-from qbias.audits.result import Algebra, AnyEntry, Cell, Check, StatementEntry, TableEntry
+from qbias.audits.result import (
+    COMPUTED,
+    INHERITED,
+    STATED,
+    Algebra,
+    AnyEntry,
+    Cell,
+    Check,
+    MeantTable,
+    StatementEntry,
+    TableEntry,
+)
 from qbias.files import slug
 from qbias.output.blocks import (
     Block,
@@ -23,7 +35,7 @@ from qbias.output.blocks import (
 )
 from qbias.output.numbers import MISSING, decimals, error_text, fixed, short
 from qsym.claims.comparison import DIFFERENT, SAME, SAME_BUT_LATTICE
-from qsym.claims.verdict import CONFIRMED, INCONCLUSIVE, REFUTED
+from qsym.claims.verdict import INCONCLUSIVE, REFUTED
 
 _MOST_PAIRS = 6
 _WILD = 100
@@ -34,6 +46,7 @@ _ALGEBRA = {
 }
 _PARTIAL_MOMENT = re.compile(r"L_\{\d+\}")  # a saved audit has its formulas as LaTeX alone
 _MOMENTS = "Lj and Rj are the means of u^j over u < 0 and over u > 0, each times its probability."
+_OUR_READING = "That is our reading of the paper, and is not computed."
 _CLOSE = "some differences are smaller than their errors"
 
 
@@ -55,34 +68,53 @@ def settings_text(case: Case) -> str:
     return ", ".join(text(*pair) for pair in sorted(case.items(), key=lambda p: p[0] != "design"))
 
 
+def _cell_counts(counted: TableEntry | MeantTable, total: int) -> str:
+    others = {"differ": counted.differ, "undecided": counted.undecided}
+    listed = "".join(f", {number} {name}" for name, number in others.items() if number)
+    return f"{counted.agree} of {total} agree{listed}"
+
+
 def outcome(entry: AnyEntry) -> str:
     """A few words for a summary."""
     words = [entry.finding] if entry.finding else []
     parts = entry.cells if isinstance(entry, TableEntry) else entry.checks
     is_partial = any(part.is_left_out for part in parts)
-    if isinstance(entry, TableEntry) and (run := entry.agree + entry.differ):
-        words.append(f"{entry.agree} of {run if is_partial else entry.printed} agree")
+    if isinstance(entry, TableEntry) and (run := entry.agree + entry.differ + entry.undecided):
+        words.append(_cell_counts(entry, run if is_partial else entry.printed))
+    if entry.doubt or (isinstance(entry, TableEntry) and any(c.doubt for c in entry.columns)):
+        words.append("in doubt" if entry.doubt else "partly in doubt")
     if is_partial:
         words.append("not all run")
     return "; ".join(words)
 
 
+def _tally(checks: list[Check]) -> str:
+    verdicts = Counter(check.verdict for check in checks if check.verdict)
+    return ", ".join(f"{number} {verdict}" for verdict, number in sorted(verdicts.items()))
+
+
+def _reservations(entry: StatementEntry) -> Iterator[str]:
+    """Which cases do not count, and why those that do have not decided."""
+    if entry.outside:
+        yield f"Outside the assumptions: {entry.outside}"
+    if entry.doubt or entry.outside:
+        yield f"Taken at face value, its cases are: {_tally(entry.checks)}."
+    elif tally := _tally([check for check in entry.checks if check.unmet]):
+        yield f"The cases that break an assumption do not count. They are: {tally}."
+    if entry.verdict == INCONCLUSIVE:
+        undecided = [c for c in entry.checks if c.verdict == INCONCLUSIVE and not c.is_left_out]
+        reasons = dict.fromkeys(check.reason or _CLOSE for check in undecided)
+        yield from (f"Reason: {reason.rstrip('.')}." for reason in reasons)
+
+
 def _headline(entry: AnyEntry) -> Paragraph:
-    """The verdict, and whatever the file says in the authors' favour."""
+    """The verdict, and whatever limits it."""
     words = outcome(entry)
     sentences = [f"{words[0].upper()}{words[1:]}."] if words else []
-    if isinstance(entry, TableEntry):
-        checks, differs = [], entry.differ > 0
-    else:
-        checks, differs = entry.checks, any(check.verdict == REFUTED for check in entry.checks)
-        if entry.outside:
-            sentences.append(f"Outside the assumptions: {entry.outside}")
-    if entry.doubt and differs and entry.verdict != CONFIRMED:
-        sentences.append(f"A disagreement is not held against the paper: {entry.doubt}")
-    if entry.verdict == INCONCLUSIVE:
-        undecided = [c for c in checks if c.verdict == INCONCLUSIVE and not c.is_left_out]
-        reasons = dict.fromkeys(check.reason or _CLOSE for check in undecided)
-        sentences += [f"Reason: {reason.rstrip('.')}." for reason in reasons]
+    if entry.doubt:
+        sentences.append(f"The doubt: {entry.doubt}")
+    if isinstance(entry, StatementEntry):
+        sentences += _reservations(entry)
     return Paragraph(" ".join(sentences), (entry.verdict or "").capitalize())
 
 
@@ -120,6 +152,9 @@ def _checks(entry: StatementEntry, checks: list[Check]) -> Tabulated:
     if widest:
         columns.append(Column("+/-", [error_text(w, places) for w in widths], latex=r"\pm"))
     columns.append(Column("verdict", [check.verdict or "" for check in checks], False))
+    if entry.assumes:
+        met = ["broken" if check.unmet else "met" for check in checks]
+        columns.append(Column("assumed", met, False))
     design = f"Design: {settings_text(shared)}. " if shared else ""
     filled = [each for each in columns if set(each.cells) - {"", MISSING}]
     return Tabulated(Table("", filled, (design + _source(entry, checks),)), numbered=False)
@@ -140,6 +175,8 @@ def _source(entry: StatementEntry, checks: list[Check]) -> str:
         sentences.append(f"Replications: {_span(reps, ',')}.")
     if tolerances := [check.tolerance for check in checks if check.tolerance]:
         sentences.append(f"Tolerance: {_span(tolerances, '.2g')}.")
+    if unmet := dict.fromkeys(each for check in checks for each in check.unmet):
+        sentences.append(f"Broken: {'; '.join(unmet)}.")
     if entry.kind == "rises":
         sentences.append(
             "A verdict says whether the value has risen since the row before it in its series."
@@ -173,16 +210,49 @@ def _failure(check: Check, kind: str) -> str:
     return f"{text}."
 
 
-def _algebra(algebra: Algebra, is_refuted: bool) -> Iterator[Block]:
+def _scope(general: Case | None) -> str:
+    """What the algebra took as given, since its formulas hold for that alone."""
+    if not general:
+        return ""
+    fixed = settings_text({key: value for key, value in general.items() if key != "n"})
+    text = f"The formulas are those for {fixed}. " if fixed else ""
+    if n := general.get("n"):
+        text += f"They hold only where n tau has the fractional part that it has at n = {n}. "
+    return text
+
+
+def _algebra(algebra: Algebra, general: Case | None, is_refuted: bool) -> Iterator[Block]:
     differs = algebra.outcome == DIFFERENT
-    yield Paragraph(_ALGEBRA.get(algebra.outcome, algebra.outcome), "Algebra", introduces=differs)
-    if differs or (is_refuted and algebra.difference):
+    text = _scope(general) + _ALGEBRA.get(algebra.outcome, algebra.outcome)
+    yield Paragraph(text, "Algebra", introduces=differs)
+    if algebra.difference and (differs or is_refuted):
         yield Equations(algebra.difference)
         if _PARTIAL_MOMENT.search(algebra.difference):
             yield Paragraph(_MOMENTS, small=True)
+    if algebra.corrected and (differs or is_refuted):
         meaning = "With bias = b/n and MSE = m1/n + m2/n^2:"
         yield Paragraph(meaning, "Corrected", symbols=True, introduces=True)
         yield Equations(algebra.corrected)
+    if algebra.slip:
+        extent = "the printed formula"
+        if not algebra.slip_explains_all:
+            extent = "the first coefficient that differs, but not the whole printed formula"
+        yield Paragraph(f"{algebra.slip}. Deriving under it gives {extent}.", "Slip")
+    if algebra.holds:
+        yield Paragraph(f"{'; '.join(algebra.holds)}.", "Where it is right")
+
+
+def _cause(entry: StatementEntry) -> Iterator[Block]:
+    if entry.cause is None:
+        return
+    how = {
+        COMPUTED: "That is computed.",
+        INHERITED: f"It is derived from {entry.follows}, and may have faults of its own too. "
+        f"{_OUR_READING}",
+        STATED: _OUR_READING,
+    }
+    if entry.cause.source in how:
+        yield Paragraph(f"{entry.cause.name}. {how[entry.cause.source]}", "Root cause")
 
 
 def _of_statement(entry: StatementEntry, source: str) -> Iterator[Block]:
@@ -191,13 +261,26 @@ def _of_statement(entry: StatementEntry, source: str) -> Iterator[Block]:
         yield Paragraph(entry.text, lead[entry.kind])
     if entry.latex:
         yield Equations(entry.latex)
+    if entry.assumes:
+        yield Paragraph(f"{'; '.join(entry.assumes)}.", "Assumes")
     yield _headline(entry)
+    if entry.readings:
+        yield Paragraph(f"{entry.readings[0]}.", "First reading")
     yield _checks(entry, entry.checks)
     if entry.algebra:
-        yield from _algebra(entry.algebra, entry.verdict == REFUTED)
+        yield from _algebra(entry.algebra, entry.general, entry.verdict == REFUTED)
     if meant := entry.meant:
-        yield Paragraph(f"{meant.text}. That is {meant.verdict}.", "Perhaps meant")
+        text = f"{meant.text}. That is {meant.verdict}."
+        if entry.readings:
+            yield Paragraph(f"{entry.readings[1]}: {text}", "Second reading")
+        else:
+            yield Paragraph(text, "Perhaps meant")
+        if meant.latex:
+            yield Equations(meant.latex)
         yield _checks(entry, meant.checks)
+        if meant.algebra:
+            yield from _algebra(meant.algebra, entry.general, meant.verdict == REFUTED)
+    yield from _cause(entry)
     if example := entry.counterexample:
         yield Paragraph(_failure(entry.checks[example.check], entry.kind), "Counterexample")
         if example.study:
@@ -216,13 +299,18 @@ def _starred(text: str, has_star: bool) -> str:
     return f"{text}*" if has_star else text
 
 
+def _marked(cell: Cell, places: int) -> str:
+    text = fixed(cell.found, places)
+    return f"{text}?" if cell.undecided else _starred(text, cell.agrees is False)
+
+
 def _pair(entry: TableEntry, j: int) -> list[Column]:
     """The printed column and the recomputed one; or the recomputed one alone."""
     cells, name = entry.column(j), entry.columns[j].name
     if any(cell.printed for cell in cells):
         places = max(len(cell.printed.partition(".")[2]) for cell in cells if cell.printed)
         printed = [fixed(float(cell.printed) if cell.printed else None, places) for cell in cells]
-        found = [_starred(fixed(cell.found, places), cell.agrees is False) for cell in cells]
+        found = [_marked(cell, places) for cell in cells]
         return [Column(name, printed, as_typed=True), Column("here", found)]
     values, errors = [cell.found for cell in cells], [cell.se for cell in cells]
     typical = median(abs(value or 0) for value in values)
@@ -240,6 +328,8 @@ def _pair(entry: TableEntry, j: int) -> list[Column]:
 def _table_notes(entry: TableEntry) -> Iterator[str]:
     if entry.printed:
         yield "After each printed column comes its recomputation, with a star where it differs."
+        if entry.undecided:
+            yield "A question mark means undecided: the errors are too large to tell."
     elif any(any(_wild(entry.column(j))) for j in range(len(entry.columns))):
         yield "A star marks a figure that a few wild replications have made meaningless."
     if reps := [cell.reps for cell in entry.cells if cell.reps]:
@@ -248,12 +338,13 @@ def _table_notes(entry: TableEntry) -> Iterator[str]:
             text += f", {'fewer than' if min(reps) < theirs else 'against'} the paper's {theirs:,}"
         yield f"{text}."
     doubts: dict[str, list[str]] = {}
-    for j, column in enumerate(entry.columns):
-        if column.doubt and any(cell.agrees is False for cell in entry.column(j)):
+    for column in entry.columns:
+        if column.doubt:
             doubts.setdefault(column.doubt, []).append(column.name)
-    yield from (f"Not held against the paper in {'; '.join(v)}: {k}" for k, v in doubts.items())
-    if (meant := entry.meant) and meant.agree + meant.differ:
-        yield f"With {settings_text(meant.case)}, {meant.agree} of {meant.printed} agree."
+    for doubt, names in doubts.items():
+        yield f"Counted neither for nor against the paper, in {'; '.join(names)}: {doubt}"
+    if (meant := entry.meant) and meant.agree + meant.differ + meant.undecided:
+        yield f"With {settings_text(meant.case)}, {_cell_counts(meant, meant.printed)}."
 
 
 def _key_column(key: str, texts: list[str]) -> Column:

@@ -8,6 +8,7 @@ from typing import Any, Generic, TypeVar
 
 import sympy as sp
 from pydantic import BaseModel
+from qsym.claims.assumptions import unmet
 
 from qbias.audits.paper import Case
 from qbias.audits.result import Algebra
@@ -93,7 +94,9 @@ def _limits(settings: Case, questions: list[NamedClaim | RateQuestion]) -> list[
             rates.append(question.rate)
             names.append("".join(question.rate.split()))
         else:
-            claims.append(question.model_dump(exclude_unset=True) | {"name": str(i)})
+            # With no term, a claim in matrices would get a verdict for each coefficient.
+            term = question.term or _design_of(settings).terms[-1]
+            claims.append(question.model_dump(exclude_unset=True) | {"name": str(i), "term": term})
             names.append(str(i))
     result = StudyResult.model_validate(
         verify(**settings, claims=claims, claim_rate=rates, workers=1).data
@@ -128,6 +131,23 @@ def _tau_and_n(study: Study) -> tuple[sp.Rational | None, int | None]:
     return study.taus()[0], next(iter(study.sample_sizes()), None)
 
 
+def _claims_design(settings: Case) -> Design:
+    """The design whose names a claim may use."""
+    design = _design_of(settings)
+    return design if isinstance(design, Design) else design.for_claims
+
+
+class AssumptionsQuestion(Typed):
+    assumes: list[str]
+    where: dict[str, str]
+
+
+def _unmet(settings: Case, questions: list[AssumptionsQuestion]) -> list[list[str]]:
+    derivation = derivation_of(_claims_design(settings))
+    tau, n = _tau_and_n(load_study(None, settings))
+    return [unmet(each.assumes, each.where, derivation, tau, n) for each in questions]
+
+
 class ValueQuestion(Typed):
     value: str
     where: dict[str, str]
@@ -151,8 +171,7 @@ class ValueAnswer(Typed):
 def _values(settings: Case, questions: list[ValueQuestion]) -> list[ValueAnswer]:
     if "data" in settings:
         return _fitted_values(settings, questions)
-    study, design = load_study(None, settings), _design_of(settings)
-    own = design if isinstance(design, Design) else design.for_claims
+    study, design, own = load_study(None, settings), _design_of(settings), _claims_design(settings)
     tau, n = _tau_and_n(study)
     tau = checked_tau(own, tau, "a figure")
     if n is None:
@@ -227,5 +246,6 @@ def _latex(settings: Case, questions: list[LatexQuestion]) -> list[str]:
 
 LIMITS = JobKind("verdicts", _limits, list[LimitAnswer], is_seeded=True)
 VALUES = JobKind("values", _values, list[ValueAnswer], is_seeded=True)
+UNMET = JobKind("assumptions", _unmet, list[list[str]])
 ALGEBRA = JobKind("algebra", _algebra, list[Algebra])
 LATEX = JobKind("typeset", _latex, list[str])

@@ -63,6 +63,7 @@ class Statement(_Strict):
     general: Case | None = None
     meant: Text | None = None
     garbled: bool = False
+    readings: tuple[str, str] | None = None
     outside: str | None = None
     doubt: str | None = None
     assumes: list[str] = []
@@ -113,6 +114,7 @@ class PrintedTable(_Strict):
 class Unchecked(_Strict):
     place: str
     reason: str
+    main: bool = False
 
 
 class Paper(_Strict):

@@ -9,7 +9,11 @@ from qbias.results.base import Json, Result, Typed
 
 WRONG, OUTSIDE, MISPRINT = "wrong", "outside its assumptions", "misprint"
 GARBLED, NOT_REPRODUCED = "garbled in our copy", "not reproduced"
+ONE_READING = "fails in one of two readings"
 LEFT_OUT = "left out of the quick audit"
+COMPUTED, INHERITED, STATED, OWN = "computed", "inherited", "stated", "own"
+
+RULES = 2  # a saved audit that names no rules was judged under looser ones
 
 Written = Any  # a number as the paper's file writes it, such as 0.5, "1/3" or 1e6
 
@@ -25,7 +29,10 @@ class AtN(Typed):
 
 
 class Check(Typed):
-    """A statement in one case: a formula's limit, or an inequality's `values`."""
+    """A statement in one case: a formula's limit, or an inequality's `values`.
+
+    One with `unmet` assumptions has a verdict, which does not count towards the statement's.
+    """
 
     case: Case
     tau: Written
@@ -44,6 +51,7 @@ class Check(Typed):
     values: list[float | None] = [None, None]
     reps: Written = None
     at_n: AtN | None = None
+    unmet: list[str] = []
 
     @property
     def is_left_out(self) -> bool:
@@ -52,17 +60,39 @@ class Check(Typed):
 
 
 class Algebra(Typed):
-    """A claim beside the derived formula. Where they differ, two formulas in LaTeX say how."""
+    """A claim beside the derived formula. Where they differ, two formulas in LaTeX say how.
+
+    Attributes:
+        slip: A known slip under which the derivation gives the first coefficient that differs.
+        slip_explains_all: Whether it then gives the whole claim.
+        holds: Special cases in which the claim is right, such as "at even n".
+    """
 
     outcome: str
     difference: str = ""
     corrected: str = ""
+    slip: str | None = None
+    slip_explains_all: bool = False
+    holds: list[str] = []
 
 
 class MeantStatement(Typed):
     text: str
     verdict: str
     checks: list[Check]
+    latex: str | None = None
+    algebra: Algebra | None = None
+
+
+class Cause(Typed):
+    """Why a statement is refuted.
+
+    `source` is "computed" for the algebra's slip, "inherited" from the statement that it follows,
+    "stated" in the paper's file, or "own" where only its place names it.
+    """
+
+    name: str
+    source: str
 
 
 class Counterexample(Typed):
@@ -98,10 +128,20 @@ class StatementEntry(Entry):
     checks: list[Check]
     meant: MeantStatement | None
     counterexample: Counterexample | None
+    assumes: list[str] = []
+    general: Case | None = None
+    readings: tuple[str, str] | None = None
+    follows: str | None = None
+    stated_cause: str | None = None
+    cause: Cause | None = None
+    main: bool = False
 
 
 class Cell(Typed):
-    """A printed figure and its recomputation. Only a cell that is left out has a `reason`."""
+    """A printed figure and its recomputation. Only a cell that is left out has a `reason`.
+
+    One that is `undecided` neither agrees nor differs: the comparison is too coarse to tell.
+    """
 
     printed: str | None
     found: float | None
@@ -109,6 +149,7 @@ class Cell(Typed):
     agrees: bool | None
     reps: Written
     reason: str | None = None
+    undecided: bool = False
 
     @property
     def is_left_out(self) -> bool:
@@ -125,10 +166,11 @@ class MeantTable(Typed):
     printed: int
     agree: int
     differ: int
+    undecided: int = 0
 
 
 class TableEntry(Entry):
-    """`printed`, `agree` and `differ` count cells. With no printed figure it has no verdict."""
+    """`printed`, `agree`, `differ` and `undecided` count cells. With none it has no verdict."""
 
     quantity: Literal["table"]
     keys: list[str]
@@ -140,6 +182,7 @@ class TableEntry(Entry):
     printed: int
     agree: int
     differ: int
+    undecided: int = 0
     meant: MeantTable | None
 
     @property
@@ -164,6 +207,7 @@ class AuditedPaper(Typed):
 
 
 class AuditResult(Result):
+    rules: int = 1
     quick: bool
     seed: int
     command_line: str

@@ -1,6 +1,7 @@
 """A printed table beside its recomputation."""
 
 import re
+from statistics import median
 from typing import Any
 
 from qbias.audits import jobs
@@ -19,7 +20,7 @@ from qbias.files import slug
 from qbias.results.records import finite
 from qbias.study.settings import Study
 from qnum.figures import Figure
-from qnum.verdicts.figures import allowed_gap, overall
+from qnum.verdicts.figures import cell_verdict, overall
 from qnum.verdicts.sequential import critical_value
 from qsym.claims.verdict import CONFIRMED, INCONCLUSIVE, REFUTED
 from qsym.core.errors import InputError, quoted
@@ -85,31 +86,41 @@ class TableAudit:
 
     def _rows(self, pending: _PendingRows) -> list[TableRow]:
         keys, rows = len(self._table.keys), []
-        for line, row in zip(self._lines, pending, strict=True):
-            printed = line[keys:] or [_NO_FIGURE] * len(row)
-            cells = [self._cell(*each, text) for each, text in zip(row, printed, strict=True)]
+        texts = [line[keys:] or [_NO_FIGURE] * len(self._columns) for line in self._lines]
+        sizes = list(map(_median_size, zip(*texts, strict=True)))
+        for line, row, printed in zip(self._lines, pending, texts, strict=True):
+            cells = [
+                self._cell(*each, text, size)
+                for each, text, size in zip(row, printed, sizes, strict=True)
+            ]
             rows.append(TableRow(keys=line[:keys], cells=cells))
         return rows
 
-    def _cell(self, case: Case, pending: PendingAnswer[jobs.ValueAnswer], text: str) -> Cell:
+    def _cell(
+        self, case: Case, pending: PendingAnswer[jobs.ValueAnswer], text: str, column_size: float
+    ) -> Cell:
         printed, answer = None if text == _NO_FIGURE else text, pending.get()
         if answer is None:
             return Cell(printed=printed, found=None, se=0, agrees=None, reps=None, reason=LEFT_OUT)
-        figure, agrees = Figure(*answer.figure), None
-        found, se = finite(figure.value), finite(figure.se)
+        figure, verdict = Figure(*answer.figure), ""
+        found = finite(figure.value)
         if printed and found is not None:
             z = critical_value(len(self._lines) * len(self._columns))
-            agrees = bool(
-                abs(found - float(printed)) <= allowed_gap(figure, printed, self._table.reps, z)
-            )
-        reps = case.get("reps") if answer.method == "simulation" else None
-        return Cell(printed=printed, found=found, se=se, agrees=agrees, reps=reps)
+            verdict = cell_verdict(figure, printed, self._table.reps, z, column_size)
+        return Cell(
+            printed=printed,
+            found=found,
+            se=finite(figure.se),
+            agrees={CONFIRMED: True, REFUTED: False}.get(verdict),
+            reps=case.get("reps") if answer.method == "simulation" else None,
+            undecided=verdict == INCONCLUSIVE,
+        )
 
     def _verdict(self, rows: list[TableRow]) -> str:
         def of(cell: Cell, doubt: str | None) -> str:
-            if cell.agrees is False and not (doubt or self._table.doubt):
-                return REFUTED
-            return CONFIRMED if cell.agrees else INCONCLUSIVE
+            if doubt or self._table.doubt or cell.agrees is None:
+                return INCONCLUSIVE
+            return CONFIRMED if cell.agrees else REFUTED
 
         pairs = (pair for row in rows for pair in zip(row.cells, self._columns, strict=True))
         return overall([of(cell, column.doubt) for cell, column in pairs if cell.printed])
@@ -144,6 +155,15 @@ class TableAudit:
         )
 
 
+def _median_size(column: tuple[str, ...]) -> float:
+    return median([abs(float(text)) for text in column if text != _NO_FIGURE] or [0.0])
+
+
 def _counts(rows: list[TableRow]) -> dict[str, Any]:
-    agree = [cell.agrees for row in rows for cell in row.cells if cell.printed]
-    return {"printed": len(agree), "agree": agree.count(True), "differ": agree.count(False)}
+    cells = [cell for row in rows for cell in row.cells if cell.printed]
+    return {
+        "printed": len(cells),
+        "agree": sum(cell.agrees is True for cell in cells),
+        "differ": sum(cell.agrees is False for cell in cells),
+        "undecided": sum(cell.undecided for cell in cells),
+    }

@@ -8,9 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from qbias.audits import documents
+from qbias.audits.causes import with_causes
 from qbias.audits.job_queue import JobQueue
 from qbias.audits.paper import Paper, Statement, built_in_papers, load_paper
-from qbias.audits.result import AuditedPaper, AuditResult
+from qbias.audits.result import RULES, AuditedPaper, AuditResult
 from qbias.audits.statements import StatementAudit
 from qbias.audits.tables import TableAudit
 from qbias.files import CHECKPOINT, slug
@@ -70,9 +71,10 @@ def audit(
             workers_from(workers, scheduler) as chosen,
         ):
             queue.run(chosen, checkpoint, progress or (lambda *_: None))
-        entries = [each.entry() for each in audits]
+        entries = with_causes([each.entry() for each in audits])
         result = AuditResult.new(
             "audit",
+            rules=RULES,
             quick=quick,
             seed=seed,
             command_line=_command_line(papers, quick, seed, places),

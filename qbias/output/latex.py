@@ -52,8 +52,8 @@ def _cells(row: Sequence[str], columns: Sequence[Column]) -> str:
 def _number(cell: str) -> str:
     if cell == MISSING:
         return "--"
-    if cell.endswith("*"):  # the mark hangs in the margin, so that the decimals stay aligned
-        return _number(cell[:-1]) + r"\rlap{$^*$}"
+    if cell.endswith(("*", "?")):  # the mark hangs in the margin, so that the decimals stay aligned
+        return _number(cell[:-1]) + rf"\rlap{{$^{cell[-1]}$}}"
     if not re.fullmatch(r"[-+0-9.,e]+", cell):
         return escape(cell)
     return "$" + re.sub(r"e\+?(-?)0*(\d+)", r"{\\times}10^{\1\2}", cell) + "$"

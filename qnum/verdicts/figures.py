@@ -6,6 +6,7 @@ from math import hypot, isfinite, nan, sqrt
 import sympy as sp
 
 from qnum.figures import Figure
+from qnum.verdicts.questions import COARSE
 from qsym.claims.verdict import CONFIRMED, INCONCLUSIVE, REFUTED
 from qsym.core.symbols import real_number
 
@@ -44,8 +45,24 @@ def overall(verdicts: Sequence[str], share: float | None = None) -> str:
     return REFUTED if len(verdicts) - verdicts.count(REFUTED) < needed else INCONCLUSIVE
 
 
-def allowed_gap(found: Figure, printed: str, papers_reps: int | None, z: float) -> float:
-    """The rounding of the printed figure, and z joint standard errors of the two simulations."""
-    rounding = 0.5 * 10.0 ** -len(printed.partition(".")[2])
+def cell_verdict(
+    found: Figure, printed: str, papers_reps: int | None, z: float, column_size: float = 0.0
+) -> str:
+    """Whether a printed figure agrees with its recomputation, differs, or cannot be told from it.
+
+    The gap may be its rounding plus z joint standard errors of the two simulations. To agree, those
+    errors must also be at most 10% of the larger figure, as for any simulated verdict. Where
+    neither figure can be told from zero they have no size, and `column_size` stands in.
+
+    >>> cell_verdict(Figure(0.181, se=0.02), "0.129", None, 3.0)
+    'inconclusive'
+    """
+    rounding = 0.5 * 10.0 ** -len(printed.partition(".")[2]) * (1 + 1e-9)
     theirs = found.spread / sqrt(papers_reps) if papers_reps else 0.0
-    return rounding * (1 + 1e-9) + z * hypot(found.se, theirs)
+    noise = z * hypot(found.se, theirs)
+    if abs(found.value - float(printed)) > rounding + noise:
+        return REFUTED
+    size = max(abs(found.value), abs(float(printed)))
+    if size <= rounding + noise:
+        size = max(column_size, rounding)
+    return CONFIRMED if noise <= COARSE * size else INCONCLUSIVE
