@@ -70,7 +70,9 @@ class Checker:
         if statement.kind == "rate":
             return [queue.ask(jobs.LIMITS, case, RateQuestion(rate=read_rate(self.text).text))]
         if statement.kind in FORMULAS:
-            return [queue.ask(jobs.LIMITS, case, statement.claim(self.text, case))]
+            # A case that breaks an assumption is measured too, so that the report can show it.
+            claim = statement.claim(self.text, case.get("term"), with_assumptions=False)
+            return [queue.ask(jobs.LIMITS, case, claim)]
         if statement.kind == "holds":
             low, high = sides(self.text)
             texts = [low, high, f"({high}) - ({low})"]

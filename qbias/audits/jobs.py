@@ -8,7 +8,6 @@ from typing import Any, Generic, TypeVar
 
 import sympy as sp
 from pydantic import BaseModel
-from qsym.claims.assumptions import unmet
 
 from qbias.audits.paper import Case
 from qbias.audits.result import Algebra
@@ -23,8 +22,14 @@ from qnum.models.base import Measures
 from qnum.models.simulation import model_of
 from qnum.problem import checked_tau, derivation_of
 from qnum.verdicts.figures import combined
+from qsym.claims.assumptions import unmet
 from qsym.claims.comparison import compare
-from qsym.claims.expressions import DesignExpression, read_defined, used_definitions
+from qsym.claims.expressions import (
+    DesignExpression,
+    read_defined,
+    undefined_words,
+    used_definitions,
+)
 from qsym.claims.typeset import typeset
 from qsym.claims.verdict import Verdict
 from qsym.core.display import aligned
@@ -146,7 +151,10 @@ class AssumptionsQuestion(Typed):
 def _unmet(settings: Case, questions: list[AssumptionsQuestion]) -> list[list[str]]:
     derivation = derivation_of(_claims_design(settings))
     tau, n = _tau_and_n(load_study(None, settings))
-    return [unmet(each.assumes, each.where, derivation, tau, n) for each in questions]
+    tau = checked_tau(derivation.design, tau, "an assumption")
+    if n is None and any("n" in undefined_words(a, q.where) for q in questions for a in q.assumes):
+        raise InputError("an assumption about n needs a case with n")
+    return [unmet(each.assumes, each.where, derivation, tau, n or 1) for each in questions]
 
 
 class ValueQuestion(Typed):
@@ -177,12 +185,13 @@ def _values(settings: Case, questions: list[ValueQuestion]) -> list[ValueAnswer]
     tau = checked_tau(own, tau, "a figure")
     if n is None:
         raise InputError("a case needs n")
+    terms = [choice(each.term or design.terms[-1], design.terms, "term") for each in questions]
     try:
         expressions = [
             DesignExpression(each.value, "the expression", own, each.where, FIGURES)
-            .at(derivation_of(own).population(tau), tau)
+            .at(derivation_of(own).population(tau), tau, design.terms.index(term))
             .subs(N, n)
-            for each in questions
+            for each, term in zip(questions, terms, strict=True)
         ]
         names = {symbol.name for each in expressions for symbol in each.free_symbols}
         measures = Measures(**study.model_dump(include={"correction", "se", "level", "draws"}))
@@ -191,8 +200,7 @@ def _values(settings: Case, questions: list[ValueQuestion]) -> list[ValueAnswer]
         missing = ValueAnswer(figure=astuple(Figure()), term=None, method=None, reason=str(error))
         return [missing] * len(questions)
     found = []
-    for question, expression in zip(questions, expressions, strict=True):
-        term = choice(question.term or design.terms[-1], design.terms, "term")
+    for term, expression in zip(terms, expressions, strict=True):
         used = {symbol.name for symbol in expression.free_symbols}
         method = next((m for m, group in _METHODS.items() if used & {*group}), "formula")
         figure = combined(expression, figures[design.terms.index(term)])

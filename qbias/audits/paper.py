@@ -82,10 +82,11 @@ class Statement(_Strict):
     def text(self) -> str:
         return getattr(self, self.kind)
 
-    def claim(self, text: str, case: Case) -> NamedClaim:
-        term = {"term": case["term"]} if "term" in case else {}
-        where = used_definitions(text, self.where)
-        return validated(NamedClaim, {self.kind: text, **term, "where": where}, "")
+    def claim(self, text: str, term: str | None, with_assumptions: bool = True) -> NamedClaim:
+        assumes = self.assumes if with_assumptions else []
+        where = used_definitions(" ".join([text, *assumes]), self.where)
+        given = {key: value for key, value in (("term", term), ("assumes", assumes)) if value}
+        return validated(NamedClaim, {self.kind: text, **given, "where": where}, "")
 
 
 class PrintedColumn(_Strict):

@@ -55,11 +55,13 @@ class StatementAudit:
         statement = self._statement
         if not text or statement.kind == "rate":
             return None
-        parts = [(statement.kind, text)] if statement.kind in FORMULAS else []
         where = used_definitions(text, statement.where)
-        if not (parts or where):
+        if statement.kind in FORMULAS:
+            question = jobs.LatexQuestion(parts=[(statement.kind, text)], where=where)
+        elif where:  # an inequality is shown as typed, so only its definitions are typeset
+            question = jobs.LatexQuestion(parts=[*reversed(where.items())], where={})
+        else:
             return None
-        question = jobs.LatexQuestion(parts=parts, where=where)
         return queue.ask(jobs.LATEX, {"title": statement.place}, question)
 
     def _ask_algebra(self, text: str | None, queue: JobQueue) -> PendingAnswer[Algebra] | None:
@@ -68,7 +70,7 @@ class StatementAudit:
             return None
         if statement.kind not in ("bias", "mse"):
             raise InputError("general is for a bias or an mse")
-        claim = statement.claim(text, self._printed.cases[0])
+        claim = statement.claim(text, self._printed.cases[0].get("term"))
         return queue.ask(jobs.ALGEBRA, self._paper.settings(statement.general), claim)
 
     def entry(self) -> StatementEntry:
@@ -143,8 +145,9 @@ class StatementAudit:
         if statement.kind == "rate":
             return Counterexample(check=index, study=study | {"claim_rate": statement.text})
         if statement.kind in FORMULAS:
-            term = {"term": checks[index].term} if checks[index].term else {}
-            claim = statement.claim(statement.text, term).model_dump(exclude_unset=True)
+            claim = statement.claim(statement.text, checks[index].term).model_dump(
+                exclude_unset=True
+            )
             study["claims"] = [{"name": "as printed"} | claim]
             return Counterexample(check=index, study=study)
         return Counterexample(check=index, study=None)

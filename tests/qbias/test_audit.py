@@ -16,6 +16,7 @@ from qbias.audits.result import AuditResult
 from qbias.files import slug
 
 REPORTS = Path(__file__).parents[2] / "reports"
+RELEASED = Path(__file__).parents[1] / "released"
 SIGNS = r"_ % & # $ \ { } ~ ^ é α \input{secret}"
 # The exponential median has bias 1/(2n) and MSE 1/n + 3/(4n²) at odd n.
 PAPER = f"""
@@ -34,6 +35,7 @@ cases = [{{ design = "median" }}]
 [[statements]]
 place = 'wrong {SIGNS}'
 mse = "1/n + 3/n^2"
+cause = 'a guess {SIGNS}'
 general = {{ error = "exponential(1)", tau = 0.5, n = 61 }}
 cases = [{{ design = "median" }}]
 [[statements]]
@@ -107,7 +109,7 @@ def test_a_users_paper_gets_each_kind_of_finding(mine, cli):
         "near": ("inconclusive", None),
         "sign": ("refuted", "misprint"),
         "smudged": ("confirmed", "garbled in our copy"),
-        "stretched": ("refuted", "outside its assumptions"),
+        "stretched": ("inconclusive", "outside its assumptions"),
         "doubted": ("inconclusive", None),
         "falls": ("refuted", "wrong"),
         "slow": ("confirmed", None),
@@ -117,9 +119,12 @@ def test_a_users_paper_gets_each_kind_of_finding(mine, cli):
     assert (
         right["algebra"]["outcome"] == "same" and r"\frac{9}{4}" in wrong["algebra"]["difference"]
     )
-    # The MSE is 1/(4n + 8). The paper's own error excuses 0.052, and rounding excuses 0.036.
+    # The MSE is 1/(4n + 8). The paper's own error leaves 0.052 open, and rounding excuses 0.036.
     agreement = [[cell["agrees"] for cell in row["cells"]] for row in table["rows"]]
-    assert agreement == [[True, True], [False, True], [None, False]]
+    assert agreement == [[None, True], [False, True], [None, False]]
+    assert (table["agree"], table["differ"], table["undecided"]) == (2, 2, 1)
+    assert pd.read_csv("out/cells.csv")["undecided"].tolist() == [True] + [False] * 5
+    assert "| 0.050? |" in Path("out/mine.md").read_text("utf-8")
 
     quick = conclusions(cli("audit mine.toml --quick --workers 1 --json").data)
     assert quick == conclusions(mine.data) | dict.fromkeys(
@@ -131,7 +136,7 @@ def test_a_users_paper_gets_each_kind_of_finding(mine, cli):
 def test_each_counterexample_shows_what_it_says(mine, cli):
     lines = re.findall(r"^    qbias (.*)", Path("out/mine.md").read_text("utf-8"), re.MULTILINE)
     runs = [cli(f"{line.replace('counterexamples', 'out/counterexamples')}") for line in lines]
-    assert [run.status for run in runs] == [1, 1, 1, 0] and "Refuted" in runs[-1].out
+    assert [run.status for run in runs] == [1, 1, 0] and "Refuted" in runs[-1].out
 
 
 def test_a_users_text_stays_text(mine, typeset):
@@ -161,6 +166,10 @@ def test_a_second_run_computes_nothing_and_processes_change_nothing(mine, cli, m
         ('"exact_bias < 0"', '"exact_bais < 0"', "did you mean 'exact_bias'"),
         ("5 0.060 0.036", "5 0.060", "needs 1 keys"),
         ('along = "n"', 'along = "N"', "did you mean 'n'"),
+        ("garbled = true", 'follows = "rihgt"', "did you mean 'right'"),
+        ("garbled = true", 'follows = "smudged"', "follows from itself"),
+        ("garbled = true", 'assumes = ["symetric error"]', "did you mean 'symmetric error'"),
+        ('along = "n"', 'readings = ["one", "two"]', "as meant"),
         ("0.060", "0,060", "is no number"),
         ("slow = true", "term = 1", "bad value '1' for term"),
         ('paper = "mine"', 'paper = "../mine"', "bad value"),
@@ -209,23 +218,48 @@ def test_the_committed_report_covers_todays_files_in_full(committed):
             assert found[slug(statement.place)]["text"] == " ".join(statement.text.split())
     formulas = [v for v in committed["verdicts"] if v["quantity"] not in ("table", "inequality")]
     assert not committed["quick"] and "left out" not in json.dumps(committed)
-    assert sum(v["verdict"] == "inconclusive" for v in formulas) <= len(formulas) / 10
+    assert sum(v["verdict"] == "inconclusive" for v in formulas) <= len(formulas) / 4
+    refuted = [v for v in committed["verdicts"] if v["verdict"] == "refuted"]
+    assert all(v["quantity"] == "table" or v["cause"]["name"] for v in refuted)
 
 
 @pytest.mark.slow
 def test_a_quick_audit_does_not_contradict_the_committed_one(committed):
     places = ["theorem-2", "corollary-3-2-mse", "corollary-3-3-sign", "table-2-9", "table-1-a"]
-    places += ["proposition-5-mse", "equation-2-11", "lemma-2", "example-6-lower-corner"]
+    places += ["corollary-3-4-mse", "equation-2-11", "lemma-2", "example-6-lower-corner"]
     full = {(v["paper"], v["id"]): v["verdict"] for v in committed["verdicts"]}
     quick = qbias.audit(quick=True, only=places, workers=1)["verdicts"]
     decided = [v for v in quick if v["verdict"] != "inconclusive"]
-    assert len(decided) >= 9 and all(v["verdict"] == full[v["paper"], v["id"]] for v in decided)
+    assert len(decided) >= 7 and all(v["verdict"] == full[v["paper"], v["id"]] for v in decided)
 
 
 def test_no_papers_file_holds_a_verdict():
     for path in built_in_papers().values():
         text = json.dumps(tomllib.loads(path.read_text(encoding="utf-8")))
         assert not re.search("confirmed|refuted|inconclusive", text)
+
+
+@pytest.mark.parametrize("name", ["wang", "fgw2021", "fgw2024"])
+def test_only_a_rate_has_a_tolerance_and_all_have_the_same(name):
+    paper = load_paper(name)
+    for statement in paper.statements:
+        tolerances = {paper.settings(case).get("tolerance") for case in statement.cases}
+        assert tolerances <= ({None, 0.1} if statement.kind == "rate" else {None}), statement.place
+
+
+def test_a_released_audit_is_shown_as_it_stands_and_says_so(cli, typeset):
+    saved = json.loads((RELEASED / "audit-1.json").read_text("utf-8"))
+    run = cli(f"audit {shlex.quote(str(RELEASED / 'audit-1.json'))} --out out --json")
+    assert run.data == saved == AuditResult.model_validate(saved).to_json()
+    assert "earlier release" in " ".join(typeset(Path("out/audit.tex")).split())
+
+
+def test_a_released_papers_file_is_judged_by_todays_rules():
+    saved = json.loads((RELEASED / "audit-1.json").read_text("utf-8"))
+    assert conclusions(qbias.audit(RELEASED / "paper-1.toml", workers=1)) == conclusions(saved) | {
+        "stretched": ("inconclusive", "outside its assumptions"),
+        "doubted": ("inconclusive", None),
+    }
 
 
 def test_the_committed_report_reaches_values_that_were_computed_apart(committed):
