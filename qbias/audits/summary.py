@@ -103,7 +103,7 @@ def _statements(audit: AuditResult) -> Iterator[Block]:
         if isinstance(entry, StatementEntry):
             kind = "remarks" if entry.quantity == "inequality" else "formulas"
             groups.setdefault((entry.paper, kind), []).append(entry)
-    rows = [
+    rows: list[Row] = [
         (f"{paper}.md", paper, kind, *_verdict_counts(group))
         for (paper, kind), group in groups.items()
         if group

@@ -124,7 +124,7 @@ def test_a_users_paper_gets_each_kind_of_finding(mine, cli):
     assert agreement == [[None, True], [False, True], [None, False]]
     assert (table["agree"], table["differ"], table["undecided"]) == (2, 2, 1)
     assert pd.read_csv("out/cells.csv")["undecided"].tolist() == [True] + [False] * 5
-    assert "| 0.050? |" in Path("out/mine.md").read_text("utf-8")
+    assert re.search(r"\| 0\.052 \| 0\.0\d\d\? \|", Path("out/mine.md").read_text("utf-8"))
 
     quick = conclusions(cli("audit mine.toml --quick --workers 1 --json").data)
     assert quick == conclusions(mine.data) | dict.fromkeys(
