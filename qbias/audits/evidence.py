@@ -74,6 +74,10 @@ def _cell_counts(counted: TableEntry | MeantTable, total: int) -> str:
     return f"{counted.agree} of {total} agree{listed}"
 
 
+def _fails_outside(entry: StatementEntry) -> bool:
+    return any(check.unmet and check.verdict == REFUTED for check in entry.checks)
+
+
 def outcome(entry: AnyEntry) -> str:
     """A few words for a summary."""
     words = [entry.finding] if entry.finding else []
@@ -81,6 +85,8 @@ def outcome(entry: AnyEntry) -> str:
     is_partial = any(part.is_left_out for part in parts)
     if isinstance(entry, TableEntry) and (run := entry.agree + entry.differ + entry.undecided):
         words.append(_cell_counts(entry, run if is_partial else entry.printed))
+    if isinstance(entry, StatementEntry) and entry.verdict == CONFIRMED and _fails_outside(entry):
+        words.append("fails outside its assumptions")
     if entry.doubt or (isinstance(entry, TableEntry) and any(c.doubt for c in entry.columns)):
         words.append("in doubt" if entry.doubt else "partly in doubt")
     if is_partial:
@@ -215,15 +221,17 @@ def _scope(general: Case | None) -> str:
     if not general:
         return ""
     fixed = settings_text({key: value for key, value in general.items() if key != "n"})
-    text = f"The formulas are those for {fixed}. " if fixed else ""
+    text = f"The comparison is for {fixed}. " if fixed else ""
     if n := general.get("n"):
-        text += f"They hold only where n tau has the fractional part that it has at n = {n}. "
+        text += f"What follows needs n tau to have the same fractional part as at n = {n}. "
     return text
 
 
 def _algebra(algebra: Algebra, general: Case | None, is_refuted: bool) -> Iterator[Block]:
     differs = algebra.outcome == DIFFERENT
-    text = _scope(general) + _ALGEBRA.get(algebra.outcome, algebra.outcome)
+    text = algebra.outcome
+    if text in _ALGEBRA:
+        text = _scope(general) + _ALGEBRA[text]
     yield Paragraph(text, "Algebra", introduces=differs)
     if algebra.difference and (differs or is_refuted):
         yield Equations(algebra.difference)
@@ -270,11 +278,11 @@ def _of_statement(entry: StatementEntry, source: str) -> Iterator[Block]:
     if entry.algebra:
         yield from _algebra(entry.algebra, entry.general, entry.verdict == REFUTED)
     if meant := entry.meant:
-        text = f"{meant.text}. That is {meant.verdict}."
-        if entry.readings:
-            yield Paragraph(f"{entry.readings[1]}: {text}", "Second reading")
-        else:
-            yield Paragraph(text, "Perhaps meant")
+        words = [entry.readings[1]] if entry.readings else []
+        if not (meant.latex and entry.kind in FORMULAS):
+            words.append(meant.text)
+        lead = "Second reading" if entry.readings else "Perhaps meant"
+        yield Paragraph(f"{': '.join(words)}. That is {meant.verdict}.", lead)
         if meant.latex:
             yield Equations(meant.latex)
         yield _checks(entry, meant.checks)

@@ -119,6 +119,7 @@ def test_a_users_paper_gets_each_kind_of_finding(mine, cli):
     assert (
         right["algebra"]["outcome"] == "same" and r"\frac{9}{4}" in wrong["algebra"]["difference"]
     )
+    assert "same fractional part as at n = 61" in Path("out/mine.md").read_text("utf-8")
     # The MSE is 1/(4n + 8). The paper's own error leaves 0.052 open, and rounding excuses 0.036.
     agreement = [[cell["agrees"] for cell in row["cells"]] for row in table["rows"]]
     assert agreement == [[None, True], [False, True], [None, False]]
@@ -276,7 +277,10 @@ def test_the_committed_report_reaches_values_that_were_computed_apart(committed)
 
     assert first_check("corollary-1-one-regressor")["at_n"]["truth"] == near(0.00948)
     assert first_check("theorem-2")["at_n"]["truth"] == near(0.01026)
-    assert first_check("corollary-3-2-mse")["estimate"] == near(pi**2 / 4 - pi)
+    odd, even = entries["wang", "corollary-3-2-mse"]["checks"]
+    assert [odd["estimate"], even["estimate"]] == near([pi**2 / 4 - pi, pi**2 / 4 - 3 * pi / 2])
+    derived, theorem = (column("wang", "theorem-2-beside-proposition-3", j) for j in (0, 1))
+    assert derived == near(theorem)
     assert first_check("proposition-5-bias")["derived"] == near(-pi / 8)
     assert first_check("chapter-3-theorem-2")["at_n"]["derived_at_n"] == near(0.0058)
     weights = column("kim-muller", "the-optimal-weights-of-tables-1-to-3", 0)

@@ -1,0 +1,196 @@
+"""What may count for or against a paper, and how the summary counts it."""
+
+import json
+from pathlib import Path
+
+import pytest
+
+import qbias
+from qbias.audits.causes import with_causes
+from qbias.audits.result import Algebra, AuditResult
+
+# The exponential median has a positive bias at every n, and the normal median none.
+PAPER = """
+paper = "mine"
+title = "Mine"
+version = "first"
+assumes = ["k = 1"]
+[designs]
+skewed = { error = "exponential(1)", tau = 0.5, n = 11 }
+normal = { error = "normal(0, 1)", tau = 0.5, n = 11 }
+[where]
+none = "abs(exact_bias)"
+[[statements]]
+place = "only outside"
+main = true
+assumes = ["symmetric error"]
+holds = "none < 0.001"
+cases = [{ design = "skewed" }]
+[[statements]]
+place = "right inside"
+assumes = ["symmetric error"]
+holds = "none < 0.001"
+cases = [{ design = "skewed" }, { design = "normal" }]
+[[statements]]
+place = "right outside"
+assumes = ["even n"]
+holds = "none < 0.001"
+share = 0
+cases = [{ design = "normal" }]
+[[statements]]
+place = "rises from outside"
+assumes = ["E(u^3) > 0.1"]
+rises = "none"
+cases = [{ design = "normal" }, { design = "skewed" }]
+[[statements]]
+place = "root"
+assumes = ["odd n"]
+cause = "a lost term"
+bias = "0"
+cases = [{ design = "skewed", n = [10, 11] }]
+[[statements]]
+place = "child"
+follows = "root"
+cause = "not this"
+holds = "none < 0.001"
+cases = [{ design = "skewed" }]
+[[statements]]
+place = "grandchild"
+follows = "child"
+holds = "none < 0.002"
+cases = [{ design = "skewed" }]
+[[statements]]
+place = "orphan"
+follows = "right inside"
+holds = "none < 0.003"
+cases = [{ design = "skewed" }]
+[[statements]]
+place = "doubted"
+doubt = "the design is a guess."
+holds = "exact_bias > 0"
+cases = [{ design = "skewed" }]
+[[statements]]
+place = "garbled and doubted"
+doubt = "the design is a guess."
+garbled = true
+holds = "exact_bias < 0"
+meant = "exact_bias > 0"
+cases = [{ design = "skewed" }]
+[[statements]]
+place = "one reading"
+readings = ["it is a loss", "it is a gain"]
+holds = "exact_bias < 0"
+meant = "exact_bias > 0"
+cases = [{ design = "skewed" }]
+[[statements]]
+place = "no reading"
+readings = ["it is a loss", "it is nothing"]
+cause = "a lost term"
+holds = "exact_bias < 0"
+meant = "none < 0.001"
+cases = [{ design = "skewed" }]
+[[tables]]
+place = "exact"
+case = { error = "uniform(0, 1)", x = ["uniform(0, 1)"], tau = 0.5, n = 10 }
+keys = ["term"]
+columns = [{ name = "mean", value = "E(x)" }]
+rows = "intercept 1.00\\n x1 0.50"
+[[tables]]
+place = "doubted column"
+case = { error = "uniform(0, 1)", tau = 0.5 }
+keys = ["n"]
+columns = [{ name = "MSE", value = "exact_mse", doubt = "the law is a guess." }]
+rows = "3 0.050"
+[[tables]]
+place = "coarse"
+case = { error = "uniform(0, 1)", tau = 0.5, reps = 200 }
+reps = 20
+keys = ["n"]
+columns = [{ name = "MSE", value = "mse" }]
+rows = "3 0.050"
+[[unchecked]]
+place = "Coupling"
+main = true
+reason = "No sample shows it."
+"""
+
+
+@pytest.fixture(scope="module")
+def out(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("rules")
+    (folder / "mine.toml").write_text(PAPER, encoding="utf-8")
+    qbias.audit(folder / "mine.toml", out=folder / "out", workers=1)
+    return folder / "out"
+
+
+@pytest.fixture(scope="module")
+def entries(out):
+    data = json.loads((out / "audit.json").read_text("utf-8"))
+    return {entry.claim: entry for entry in AuditResult.model_validate(data).verdicts}
+
+
+@pytest.mark.parametrize(
+    ("place", "verdict", "finding"),
+    [
+        ("only outside", "inconclusive", "outside its assumptions"),
+        ("right inside", "confirmed", None),
+        ("right outside", "inconclusive", None),
+        ("rises from outside", "inconclusive", None),
+        ("root", "refuted", "wrong"),
+        ("doubted", "inconclusive", None),
+        ("garbled and doubted", "inconclusive", "garbled in our copy"),
+        ("one reading", "inconclusive", "fails in one of two readings"),
+        ("no reading", "refuted", "wrong"),
+        ("exact", "confirmed", None),
+        ("doubted column", "inconclusive", None),
+        ("coarse", "inconclusive", None),
+    ],
+)
+def test_what_counts(entries, place, verdict, finding):
+    assert (entries[place].verdict, entries[place].finding) == (verdict, finding)
+
+
+def test_the_counterexample_meets_the_assumptions(entries):
+    root = entries["root"]
+    assert [check.unmet for check in root.checks] == [["odd n"], []]
+    assert root.counterexample.study["n"] == 11
+    assert root.counterexample.study["claims"][0]["assumes"] == ["k = 1", "odd n"]
+
+
+def test_a_cause_is_computed_or_inherited_or_stated_or_the_place(entries):
+    def causes(judged):
+        named = (entry for entry in judged if getattr(entry, "cause", None))
+        return {entry.claim: (entry.cause.name, entry.cause.source) for entry in named}
+
+    assert causes(entries.values()) == {
+        "root": ("a lost term", "stated"),
+        "child": ("a lost term", "inherited"),
+        "grandchild": ("a lost term", "inherited"),
+        "orphan": ("orphan", "own"),
+        "no reading": ("a lost term", "stated"),
+    }
+    child = entries["child"].having(algebra=Algebra(outcome="different", slip="a slip"))
+    found = causes(with_causes([entries["root"], child, entries["grandchild"]]))
+    assert (found["child"], found["grandchild"]) == (
+        ("a slip", "computed"),
+        ("a slip", "inherited"),
+    )
+
+
+def test_the_summary_counts_causes_first_and_names_what_is_unverified(out, cli):
+    page = (out / "audit.md").read_text("utf-8")
+    Path("audit.json").write_bytes((out / "audit.json").read_bytes())
+    for text in (page, cli("audit audit.json").out):
+        heads = ["2 causes of 5 refuted", "Main results", "Statements by paper", "Tables by paper"]
+        assert sorted(heads, key=text.index) == heads
+    assert "| [a lost term](mine.md#root) | mine | 4 | our reading |" in page
+    assert "| [only outside](mine.md#only-outside) | mine | unverified |" in page
+    assert "| [Coupling](mine.md#what-is-not-checked) | mine | unverified |" in page
+
+
+def test_the_evidence_shows_every_reservation(out):
+    page = (out / "mine.md").read_text("utf-8")
+    assert page.count("the design is a guess.") == 2 and "the law is a guess." in page
+    assert "Broken: symmetric error." in page and "it is a gain" in page
+    assert page.count("is not computed") == 4
+    assert "| confirmed | fails outside its assumptions |" in page
