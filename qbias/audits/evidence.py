@@ -35,7 +35,7 @@ from qbias.output.blocks import (
 )
 from qbias.output.numbers import MISSING, decimals, error_text, fixed, short
 from qsym.claims.comparison import DIFFERENT, SAME, SAME_BUT_LATTICE
-from qsym.claims.verdict import INCONCLUSIVE, REFUTED
+from qsym.claims.verdict import CONFIRMED, INCONCLUSIVE, REFUTED
 
 _MOST_PAIRS = 6
 _WILD = 100
