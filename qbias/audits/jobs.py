@@ -11,6 +11,7 @@ from pydantic import BaseModel
 
 from qbias.audits.paper import Case
 from qbias.audits.result import Algebra
+from qbias.audits.term_values import at_term
 from qbias.commands.fit import fit
 from qbias.commands.verify import verify
 from qbias.results.base import Typed
@@ -24,12 +25,7 @@ from qnum.problem import checked_tau, derivation_of
 from qnum.verdicts.figures import combined
 from qsym.claims.assumptions import unmet
 from qsym.claims.comparison import compare
-from qsym.claims.expressions import (
-    DesignExpression,
-    read_defined,
-    undefined_words,
-    used_definitions,
-)
+from qsym.claims.expressions import read_defined, undefined_words, used_definitions
 from qsym.claims.typeset import typeset
 from qsym.claims.verdict import Verdict
 from qsym.core.display import aligned
@@ -38,7 +34,6 @@ from qsym.core.portable import SYMBOLIC_WORK
 from qsym.core.symbols import TAU, N
 from qsym.model.design import Design
 
-FIGURES = (*DERIVED, *EXACT, *SIMULATED)
 FIT_FIGURES = ("estimate", "se", "bias", "moment", "kappa", "hessian")
 
 _METHODS = {"simulation": SIMULATED, "exact": EXACT, "derivation": DERIVED}
@@ -187,10 +182,9 @@ def _values(settings: Case, questions: list[ValueQuestion]) -> list[ValueAnswer]
         raise InputError("a case needs n")
     terms = [choice(each.term or design.terms[-1], design.terms, "term") for each in questions]
     try:
+        population = derivation_of(own).population(tau)
         expressions = [
-            DesignExpression(each.value, "the expression", own, each.where, FIGURES)
-            .at(derivation_of(own).population(tau), tau, design.terms.index(term))
-            .subs(N, n)
+            at_term(each.value, each.where, population, tau, design.terms.index(term)).subs(N, n)
             for each, term in zip(questions, terms, strict=True)
         ]
         names = {symbol.name for each in expressions for symbol in each.free_symbols}

@@ -93,8 +93,9 @@ cases = [{ design = "skewed" }]
 place = "exact"
 case = { error = "uniform(0, 1)", x = ["uniform(0, 1)"], tau = 0.5, n = 10 }
 keys = ["term"]
-columns = [{ name = "mean", value = "E(x)" }]
-rows = "intercept 1.00\\n x1 0.50"
+where = { means = "E(x)" }
+columns = [{ name = "mean", value = "means" }, { name = "with a figure", value = "b - 2*means" }]
+rows = "intercept 1.00 -2.00\\n x1 0.50 -1.00"
 [[tables]]
 place = "doubted column"
 case = { error = "uniform(0, 1)", tau = 0.5 }
