@@ -265,8 +265,8 @@ def _cause(entry: StatementEntry) -> Iterator[Block]:
 
 def _of_statement(entry: StatementEntry, source: str) -> Iterator[Block]:
     if entry.kind not in FORMULAS:
-        lead = {"rate": "Power of n", "holds": "Checked as", "rises": "Checked to rise"}
-        yield Paragraph(entry.text, lead[entry.kind])
+        leads = {"rate": "Power of n", "holds": "Checked as", "rises": "Checked to rise"}
+        yield Paragraph(entry.text, leads[entry.kind])
     if entry.latex:
         yield Equations(entry.latex)
     if entry.assumes:
