@@ -11,6 +11,7 @@ from pydantic import BaseModel
 
 from qbias.audits.paper import Case
 from qbias.audits.result import Algebra
+from qbias.audits.term_values import at_term
 from qbias.commands.fit import fit
 from qbias.commands.verify import verify
 from qbias.results.base import Typed
@@ -22,8 +23,9 @@ from qnum.models.base import Measures
 from qnum.models.simulation import model_of
 from qnum.problem import checked_tau, derivation_of
 from qnum.verdicts.figures import combined
+from qsym.claims.assumptions import unmet
 from qsym.claims.comparison import compare
-from qsym.claims.expressions import DesignExpression, read_defined, used_definitions
+from qsym.claims.expressions import read_defined, undefined_words, used_definitions
 from qsym.claims.typeset import typeset
 from qsym.claims.verdict import Verdict
 from qsym.core.display import aligned
@@ -32,7 +34,6 @@ from qsym.core.portable import SYMBOLIC_WORK
 from qsym.core.symbols import TAU, N
 from qsym.model.design import Design
 
-FIGURES = (*DERIVED, *EXACT, *SIMULATED)
 FIT_FIGURES = ("estimate", "se", "bias", "moment", "kappa", "hessian")
 
 _METHODS = {"simulation": SIMULATED, "exact": EXACT, "derivation": DERIVED}
@@ -94,7 +95,9 @@ def _limits(settings: Case, questions: list[NamedClaim | RateQuestion]) -> list[
             rates.append(question.rate)
             names.append("".join(question.rate.split()))
         else:
-            claims.append(question.model_dump(exclude_unset=True) | {"name": str(i)})
+            # With no term, a claim in matrices would get a verdict for each coefficient.
+            term = question.term or _design_of(settings).terms[-1]
+            claims.append(question.model_dump(exclude_unset=True) | {"name": str(i), "term": term})
             names.append(str(i))
     result = StudyResult.model_validate(
         verify(**settings, claims=claims, claim_rate=rates, workers=1).data
@@ -129,6 +132,26 @@ def _tau_and_n(study: Study) -> tuple[sp.Rational | None, int | None]:
     return study.taus()[0], next(iter(study.sample_sizes()), None)
 
 
+def _claims_design(settings: Case) -> Design:
+    """The design whose names a claim may use."""
+    design = _design_of(settings)
+    return design if isinstance(design, Design) else design.for_claims
+
+
+class AssumptionsQuestion(Typed):
+    assumes: list[str]
+    where: dict[str, str]
+
+
+def _unmet(settings: Case, questions: list[AssumptionsQuestion]) -> list[list[str]]:
+    derivation = derivation_of(_claims_design(settings))
+    tau, n = _tau_and_n(load_study(None, settings))
+    tau = checked_tau(derivation.design, tau, "an assumption")
+    if n is None and any("n" in undefined_words(a, q.where) for q in questions for a in q.assumes):
+        raise InputError("an assumption about n needs a case with n")
+    return [unmet(each.assumes, each.where, derivation, tau, n or 1) for each in questions]
+
+
 class ValueQuestion(Typed):
     value: str
     where: dict[str, str]
@@ -152,18 +175,17 @@ class ValueAnswer(Typed):
 def _values(settings: Case, questions: list[ValueQuestion]) -> list[ValueAnswer]:
     if "data" in settings:
         return _fitted_values(settings, questions)
-    study, design = load_study(None, settings), _design_of(settings)
-    own = design if isinstance(design, Design) else design.for_claims
+    study, design, own = load_study(None, settings), _design_of(settings), _claims_design(settings)
     tau, n = _tau_and_n(study)
     tau = checked_tau(own, tau, "a figure")
     if n is None:
         raise InputError("a case needs n")
+    terms = [choice(each.term or design.terms[-1], design.terms, "term") for each in questions]
     try:
+        population = derivation_of(own).population(tau)
         expressions = [
-            DesignExpression(each.value, "the expression", own, each.where, FIGURES)
-            .at(derivation_of(own).population(tau), tau)
-            .subs(N, n)
-            for each in questions
+            at_term(each.value, each.where, population, tau, design.terms.index(term)).subs(N, n)
+            for each, term in zip(questions, terms, strict=True)
         ]
         names = {symbol.name for each in expressions for symbol in each.free_symbols}
         measures = Measures(**study.model_dump(include={"correction", "se", "level", "draws"}))
@@ -172,8 +194,7 @@ def _values(settings: Case, questions: list[ValueQuestion]) -> list[ValueAnswer]
         missing = ValueAnswer(figure=astuple(Figure()), term=None, method=None, reason=str(error))
         return [missing] * len(questions)
     found = []
-    for question, expression in zip(questions, expressions, strict=True):
-        term = choice(question.term or design.terms[-1], design.terms, "term")
+    for term, expression in zip(terms, expressions, strict=True):
         used = {symbol.name for symbol in expression.free_symbols}
         method = next((m for m, group in _METHODS.items() if used & {*group}), "formula")
         figure = combined(expression, figures[design.terms.index(term)])
@@ -228,5 +249,6 @@ def _latex(settings: Case, questions: list[LatexQuestion]) -> list[str]:
 
 LIMITS = JobKind("verdicts", _limits, list[LimitAnswer], is_seeded=True)
 VALUES = JobKind("values", _values, list[ValueAnswer], is_seeded=True)
+UNMET = JobKind("assumptions", _unmet, list[list[str]])
 ALGEBRA = JobKind("algebra", _algebra, list[Algebra])
 LATEX = JobKind("typeset", _latex, list[str])
