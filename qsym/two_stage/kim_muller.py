@@ -124,8 +124,8 @@ class KimMuller(TwoStage):
 
     @cached_property
     def for_claims(self) -> Design:
-        """What a stated formula speaks of: u is a reduced-form error; q and trim are known."""
-        known = {"q": self.options.q, "trim": self.options.trim}
+        """What a stated formula speaks of: u is a reduced-form error, and `known` has names."""
+        known = {"q": self.options.q, "trim": self.options.trim, "correlation": self.correlation}
         return read_design(self.error, values={k: v for k, v in known.items() if type(v) is float})
 
     @property

@@ -23,7 +23,15 @@ from qsym.laws.shape import Law
 from qsym.model.design import Design
 from qsym.model.estimators import LAMARCHE, Estimator, SolvedBy, estimator_in
 from qsym.model.reading import read_design
-from qsym.two_stage.base import Limits, TwoStage, at_score, quantile, read_error, read_settings
+from qsym.two_stage.base import (
+    Limits,
+    TwoStage,
+    at_score,
+    density,
+    quantile,
+    read_error,
+    read_settings,
+)
 from qsym.two_stage.bivariate import Likelihood, bivariate_cdf, normal_density
 from qsym.two_stage.first_stage import expect
 
@@ -125,8 +133,13 @@ class Lamarche(TwoStage):
 
     @cached_property
     def for_claims(self) -> Design:
-        """What a stated formula speaks of: x1 is the regressor, and x2 the instrument z."""
-        return read_design(self.error, ["uniform(0, 1)", "normal(0, 1)"])
+        """What a stated formula speaks of: x1 is the regressor, and x2 the instrument z.
+
+        The settings that the paper's assumptions restrict have names; `effect` only if constant.
+        """
+        known = {name: getattr(self, name) for name in ("effect", "zeta_v", "false_positives")}
+        values = {name: value for name, value in known.items() if value is not None}
+        return read_design(self.error, ["uniform(0, 1)", "normal(0, 1)"], values=values)
 
     @cached_property
     def _coarse(self) -> "Lamarche":
@@ -235,4 +248,15 @@ def _limits(design: Lamarche, tau: float) -> Limits:
     consistent = np.array([np.nan, 0.0, 0.0]), unknown
     claimed = {PAPER: consistent} if solver is SolvedBy.PROBABILITY else {}
     figures = {"threshold": design.threshold} if design.false_negatives else {}
-    return Limits(design.truth(tau), np.array([gap[0], 0.0, gap[1]]), unknown, figures, claimed)
+    variance = unknown.copy()
+    if design.effect == 0 and solver is SolvedBy.PROBABILITY:
+        variance[2] = _variance_with_no_effect(design, tau)
+    return Limits(design.truth(tau), np.array([gap[0], 0.0, gap[1]]), variance, figures, claimed)
+
+
+def _variance_with_no_effect(design: Lamarche, tau: float) -> float:
+    """The first step's error is multiplied by the effect, so a plain quantile regression's."""
+    fitted, weights = fitted_probability(design), design.grid[1]
+    spread = weights @ fitted**2 - (weights @ fitted) ** 2
+    height = density(design.error, quantile(design.error, tau))
+    return float(tau * (1 - tau) / (height**2 * spread))
