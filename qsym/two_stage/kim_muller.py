@@ -270,6 +270,19 @@ def _asymptotics(
     return bias, spread * np.diag(inverse), figures
 
 
+def _broken_assumptions(law: Law, trim: float, q: float) -> list[str]:
+    """What the paper's Theorem 4 asks for, and this design lacks."""
+    winsorised = stages.published_trimmed_stage(law, trim)
+    gap = stages.expect(law, winsorised.influence, winsorised.cuts)
+    width = winsorised.cuts[1] - winsorised.cuts[0]
+    holds = {
+        "a mean that equals the winsorised mean": abs(gap) < 1e-6 * width,
+        "a third moment": (law.tail_index or 0) > 3,
+        "a positive q": q > 0,
+    }
+    return [what for what, is_met in holds.items() if not is_met]
+
+
 @cache
 def _limits(design: KimMuller, tau: float) -> Limits:
     options, notes = design.options, []
@@ -287,6 +300,11 @@ def _limits(design: KimMuller, tau: float) -> Limits:
         )
         published[PAPER] = printed[0], printed[1]
         figures["q_optimal_published"] = printed[2]["q_optimal"]
+        if broken := _broken_assumptions(design.error, options.trim, figures["q"]):
+            notes.append(
+                f"This design is outside the assumptions of {PAPER}, so it is no test of their "
+                f"theorem: they ask for {' and '.join(broken)}."
+            )
     if design.autocorrelation:
         variance[0] = np.nan
         notes.append(

@@ -151,8 +151,17 @@ class Lamarche(TwoStage):
         error = np.abs(found.bias - _limits(self._coarse, tau).bias).max()
         if error > 1e-3 * max(np.abs(found.bias).max(), 1):
             raise ConditionError("the error's law is too narrow or too rough for the quadrature")
-        note = f"The limits at tau = {tau:g} may be off by {error:.0e}, from the quadrature."
-        return replace(found, notes=(note,)) if error > 1e-6 else found
+        notes = []
+        if error > 1e-6:
+            notes.append(
+                f"The limits at tau = {tau:g} may be off by {error:.0e}, from the quadrature."
+            )
+        if found.published and (self.effect != 0 or self.zeta_v):
+            notes.append(
+                f"This design is outside the assumptions of {PAPER}, so it is no test of his "
+                "theorem: to the letter, his A3 needs effect = 0 and zeta_v = 0."
+            )
+        return replace(found, notes=tuple(notes))
 
     def steps(self) -> list[Step]:
         text = (

@@ -7,6 +7,7 @@ from qsym.laws.reading import read_law
 from qsym.two_stage.first_stage import expect, first_stage, published_trimmed_stage
 from qsym.two_stage.kim_muller import TwoStageOptions, read_kim_muller, transmission
 from qsym.two_stage.lamarche import read_lamarche
+from qsym.two_stage.reading import read_two_stage
 
 
 def limits(error, tau, **options):
@@ -61,3 +62,39 @@ def test_the_heaviest_tail_that_is_allowed_still_has_its_variance():
     design = read_kim_muller("t(2.4)", "2sls", {}, TwoStageOptions())
     ratio = design.limits(0.5).variance[2] / limits("normal(0, 1)", 0.5, q=0.0).variance[2]
     assert ratio == pytest.approx(stats.t(2.4).var(), rel=1e-6)
+
+
+LEANING = "pdf: piecewise(1/4 + u*(1 - u^2)/2, abs(u) < 1, exp(1 - abs(u))/4)"
+
+
+def test_a_mean_equal_to_the_winsorised_mean_need_not_be_the_trimmed_mean():
+    # The tails cancel, and u times the density integrates to 1/3 - 1/5 between the quartiles.
+    law = read_two_stage("kim-muller", LEANING).error
+    assert first_stage(law, "ls", 0.25).limit == pytest.approx(2 / 15)
+    assert published_trimmed_stage(law, 0.25).limit == pytest.approx(2 / 15)
+    assert first_stage(law, "trimmed", 0.25).limit == pytest.approx(4 / 15)
+
+
+@pytest.mark.parametrize(
+    ("error", "q", "lacks"),
+    [
+        ("t(5)", "1", None),
+        (LEANING, "1", None),
+        ("t(3)", "1", "for a third moment."),
+        ("lognormal(0, 1)", "1", "for a mean that equals the winsorised mean."),
+        ("normal(0, 1)", "-1", "for a positive q."),
+    ],
+)
+def test_a_design_outside_kim_and_mullers_assumptions_is_named(error, q, lacks):
+    notes = read_two_stage("kim-muller", error, first_stage="trimmed", q=q).limits(0.5).notes
+    assert notes[0].endswith(lacks) if lacks else not notes
+
+
+def test_with_no_effect_the_two_step_variance_is_a_plain_quantile_regressions():
+    # E Phi(0.1 + z)^k is the chance that k normals of variance 2 and covariance 1 are below 0.1.
+    both = stats.multivariate_normal(cov=[[2, 1], [1, 2]]).cdf([0.1, 0.1])
+    spread = both - stats.norm.cdf(0.1 / np.sqrt(2)) ** 2
+    found = read_lamarche(None, "qrem", {"effect": 0, "zeta_v": 0}).limits(0.5)
+    assert found.variance[2] == pytest.approx(np.pi / 2 / spread, rel=1e-3)
+    assert not found.notes
+    assert "A3" in read_lamarche(None, "qrem", {"effect": 0}).limits(0.5).notes[-1]
