@@ -34,8 +34,8 @@ from qbias.output.blocks import (
     Tabulated,
 )
 from qbias.output.numbers import MISSING, decimals, error_text, fixed, short
-from qsym.claims.comparison import DIFFERENT, SAME, SAME_BUT_LATTICE
 from qsym.claims.verdict import CONFIRMED, INCONCLUSIVE, REFUTED
+from qsym.theorems.comparison import DIFFERENT, SAME, SAME_BUT_LATTICE
 
 _MOST_PAIRS = 6
 _WILD = 100

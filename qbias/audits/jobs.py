@@ -3,7 +3,7 @@
 import json
 from collections.abc import Callable
 from dataclasses import astuple, dataclass, field, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, Generic, TypeVar
 
 import sympy as sp
@@ -13,7 +13,8 @@ from qbias.audits.paper import Case
 from qbias.audits.result import Algebra
 from qbias.audits.term_values import at_term
 from qbias.commands.fit import fit
-from qbias.commands.verify import verify
+from qbias.commands.quantile_types import for_each_type
+from qbias.commands.verify import verify_design
 from qbias.results.base import Typed
 from qbias.results.study import StudyResult
 from qbias.study.reading import validated
@@ -24,15 +25,15 @@ from qnum.models.simulation import model_of
 from qnum.problem import checked_tau, derivation_of
 from qnum.verdicts.figures import combined
 from qsym.claims.assumptions import unmet
-from qsym.claims.comparison import compare
+from qsym.claims.claim import Claim
 from qsym.claims.expressions import read_defined, undefined_words, used_definitions
 from qsym.claims.typeset import typeset
 from qsym.claims.verdict import Verdict
-from qsym.core.display import aligned
 from qsym.core.errors import ConditionError, InputError, choice, naming, suggestion
 from qsym.core.portable import SYMBOLIC_WORK
 from qsym.core.symbols import TAU, N
 from qsym.model.design import Design
+from qsym.theorems.comparison import NOT_COMPARED, compare
 
 FIT_FIGURES = ("estimate", "se", "bias", "moment", "kappa", "hessian")
 
@@ -99,8 +100,9 @@ def _limits(settings: Case, questions: list[NamedClaim | RateQuestion]) -> list[
             term = question.term or _design_of(settings).terms[-1]
             claims.append(question.model_dump(exclude_unset=True) | {"name": str(i), "term": term})
             names.append(str(i))
+    study = load_study(None, settings | {"claims": claims, "claim_rate": rates})
     result = StudyResult.model_validate(
-        verify(**settings, claims=claims, claim_rate=rates, workers=1).data
+        for_each_type(study, partial(verify_design, workers=1)).data
     )
     return [_limit(result, name) for name in names]
 
@@ -222,18 +224,31 @@ def _fitted_values(settings: Case, questions: list[ValueQuestion]) -> list[Value
 
 def _algebra(settings: Case, questions: list[NamedClaim]) -> list[Algebra]:
     """The claim beside the derived formula, in a design that may be left general."""
-    design, (tau, n) = _design_of(settings), _tau_and_n(load_study(None, settings))
-    found = []
-    for question in questions:
-        try:
-            result = compare(question.claims()[0], design, tau, n)
-        except ConditionError as error:
-            found.append(Algebra(outcome=f"not compared: {error}"))
-            continue
-        formulas = {"difference": result.difference, "corrected": result.corrected}
-        latex = {key: aligned(each, "align*") for key, each in formulas.items() if each}
-        found.append(Algebra(outcome=result.outcome, **latex))
-    return found
+    study = load_study(None, settings)
+    return [_compared(study, question.claims()[0]) for question in questions]
+
+
+def _compared(study: Study, claim: Claim) -> Algebra:
+    found = compare(study.scope(claim))
+    if found.outcome == NOT_COMPARED:
+        return Algebra(outcome=f"{NOT_COMPARED}: {found.reason}")
+    algebra = Algebra(
+        outcome=found.outcome,
+        slip=found.slip.name if found.slip else None,
+        slip_explains_all=found.slip_explains_all,
+        holds=list(found.holds),
+    )
+    if (correction := found.correction) is None:
+        return algebra
+    known = used_definitions(claim.formula, dict(claim.where))
+    new = {name: text for name, text in correction.where.items() if name not in known}
+    parts = [("wrong", term) for term in correction.wrong]
+    parts += [("difference", correction.difference)] if correction.difference else []
+    return algebra.having(
+        difference=typeset(parts, {}).latex if parts else "",
+        corrected=typeset([("corrected", correction.corrected)], new).latex,
+        note=correction.note,
+    )
 
 
 class LatexQuestion(Typed):
@@ -250,5 +265,5 @@ def _latex(settings: Case, questions: list[LatexQuestion]) -> list[str]:
 LIMITS = JobKind("verdicts", _limits, list[LimitAnswer], is_seeded=True)
 VALUES = JobKind("values", _values, list[ValueAnswer], is_seeded=True)
 UNMET = JobKind("assumptions", _unmet, list[list[str]])
-ALGEBRA = JobKind("algebra", _algebra, list[Algebra])
-LATEX = JobKind("typeset", _latex, list[str])
+ALGEBRA = JobKind("comparison", _algebra, list[Algebra])
+LATEX = JobKind("printed", _latex, list[str])

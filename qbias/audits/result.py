@@ -74,6 +74,7 @@ class Algebra(Typed):
     slip: str | None = None
     slip_explains_all: bool = False
     holds: list[str] = []
+    note: str = ""
 
 
 class MeantStatement(Typed):

@@ -20,10 +20,10 @@ from qbias.audits.result import (
 )
 from qbias.files import slug
 from qnum.verdicts.figures import overall
-from qsym.claims.comparison import DIFFERENT
 from qsym.claims.expressions import used_definitions
 from qsym.claims.verdict import CONFIRMED, INCONCLUSIVE, REFUTED
 from qsym.core.errors import InputError
+from qsym.theorems.comparison import DIFFERENT
 
 _AS_STATED = {
     *("says", "outside", "doubt", "share", "assumes", "general", "readings", "follows", "main")

@@ -36,7 +36,7 @@ DESIGN = [
         "qr (default), expectile, huber(c), smoothed(bandwidth), ivqr, iqr or newton.",
     ),
     _flag("score", "EXPR", "Your own score in the residual u, such as 'max(-1, min(1, u))'."),
-    _flag("error", "LAW", "The error's law, such as 'normal(0, 1)' or 'pdf: exp(-u**4)'."),
+    _flag("error", "LAW", "The error's law, such as 'normal(0, 1)' or 'pdf: exp(-u**4)'; or any."),
     _flag(
         "x",
         "LAW",
@@ -45,7 +45,7 @@ DESIGN = [
     ),
     _flag("z", "LAW", "An instrument; at least one for each regressor. Repeatable.", list[str]),
     _switch("intercept", "The intercept is there by default.", "--intercept/--no-intercept"),
-    _flag("scale", "EXPR", "Multiplies the error, such as '0.5 + x1'."),
+    _flag("scale", "EXPR", "Multiplies the error, such as '0.5 + x1'; in verify, or any."),
     _flag(
         "correlation",
         "A,B=R",
@@ -110,8 +110,22 @@ SIMULATION = [
     _flag("scheduler", "ADDRESS", "Run on this Dask cluster, in place of --workers."),
 ]
 VERIFICATION = [
-    _flag("claim_bias", "EXPR", "The claimed bias of the last coefficient."),
-    _flag("claim_mse", "EXPR", "The claimed MSE of the last coefficient."),
+    _flag(
+        "claim_bias", "EXPR", "The claimed bias: of the last coefficient, or a vector in x and z."
+    ),
+    _flag("claim_mse", "EXPR", "The claimed MSE: of the last coefficient, or a matrix."),
+    _flag(
+        "where",
+        "NAME=EXPR",
+        'A definition for the claims, such as "G=Ef(x*x\')". Repeatable.',
+        list[str],
+    ),
+    _flag(
+        "assumes",
+        "CONDITION",
+        "What the claims assume, such as 'symmetric error' or 'E(x1) = 0'. Repeatable.",
+        list[str],
+    ),
     _flag(
         "claim_rate",
         "TERM=POWER",

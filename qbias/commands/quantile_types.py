@@ -5,6 +5,7 @@ from dataclasses import replace
 from itertools import zip_longest
 from pathlib import Path
 
+from qbias.results.claims import ClaimFinding
 from qbias.results.report import Report
 from qbias.results.study import StudyResult
 from qbias.results.written import written_step
@@ -63,6 +64,7 @@ def _joint_result(results: Mapping[str, StudyResult]) -> StudyResult:
         "formulas_latex": {t: f for t, result in named for f in result.formulas_latex.values()},
         "notes": [note for term, result in named for note in labelled(result.notes, term)],
         "matrices": [],
+        "claims": [_of_type(each, term) for term, result in named for each in result.claims],
         "definitions": [
             each.having(words=f"{term}: {each.words}".removesuffix(": "))
             for term, result in named
@@ -70,6 +72,18 @@ def _joint_result(results: Mapping[str, StudyResult]) -> StudyResult:
         ],
     }
     return first.having(**{key: fields[key] for key in fields.keys() & first.model_fields_set})
+
+
+def _of_type(finding: ClaimFinding, term: str) -> ClaimFinding:
+    finding = finding.having(claim=f"{finding.claim} ({term})")
+    if finding.general is None:
+        return finding
+    folder = term.replace(" ", "-")
+    tried = [
+        each.having(file=each.file and each.file.replace("/", f"/{folder}-"))
+        for each in finding.general.tried
+    ]
+    return finding.having(general=finding.general.having(tried=tried))
 
 
 def _joint_steps(of_type: Mapping[str, Sequence[Step]]) -> list[Step]:

@@ -7,6 +7,7 @@ from itertools import product
 from pathlib import Path
 from typing import Unpack
 
+from qbias.commands.claims import as_typed, general_result, with_algebra
 from qbias.commands.derive import new_result
 from qbias.commands.quantile_types import for_each_type
 from qbias.results import records
@@ -35,22 +36,44 @@ def verify(
 ) -> Report:
     """Judge the study's claims, or else the derivation, against lim n × bias and the MSE's m2.
 
+    A claim is made for all values of whatever is "any" or left out. It is then refuted by a
+    counterexample, or confirmed by algebra and in a spread of designs.
+
     >>> report = verify(error="exponential(1)", tau=0.5, n=101, claim_bias="-1/(2*n)")
     >>> report.verdicts[0]["verdict"], report.exit_status
     ('refuted', 1)
     """
-    run = partial(_verify, workers=workers, scheduler=scheduler, progress=progress)
+    in_design = partial(verify_design, workers=workers, scheduler=scheduler, progress=progress)
+
+    def run(settings: Study, folder: str | Path | None) -> Report:
+        if is_general(settings):
+            return Report(general_result(settings, lambda *each: in_design(*each)._result, folder))
+        return in_design(settings, folder, algebra=True)
+
     return for_each_type(load_study(study, options), run, checkpoint)
 
 
-def _verify(
+def is_general(settings: Study) -> bool:
+    """Whether it has claims, and leaves open something that a verdict in one design needs."""
+    if settings.model is not None or settings.claim_rate or not settings.all_claims():
+        return False
+    if settings.leaves_a_law_open:
+        return True
+    design = settings.linear_design()
+    lacks_tau = design.score.uses_tau and not settings.tau
+    return bool(design.parameters) or lacks_tau or not settings.sizes(design)
+
+
+def verify_design(
     settings: Study,
-    checkpoint: str | Path | None,
+    checkpoint: str | Path | None = None,
     *,
-    workers: int | Executor | None,
-    scheduler: str | None,
-    progress: Progress | None,
+    algebra: bool = False,
+    workers: int | Executor | None = None,
+    scheduler: str | None = None,
+    progress: Progress | None = None,
 ) -> Report:
+    """For one design with numbers. With `algebra`, each claim is compared with the derived one."""
     taus, design, claims = settings.taus(), settings.design(), settings.all_claims()
     sizes = settings.sizes(design)
     subject = settings.derivation(design) if isinstance(design, Design) else design
@@ -62,6 +85,11 @@ def _verify(
         found = verification.verify(subject, taus, sizes, claims, workers=runner, **given)
     result = new_result("verify", settings, design).noting(*found.notes)
     result = result.having(seed=settings.seed, verdicts=found.verdicts)
+    if algebra and claims:
+        findings = (
+            with_algebra(settings, c) if design is not subject else as_typed(c) for c in claims
+        )
+        result = result.having(claims=list(findings))
     truths = {cell: found.truths[cell] for cell in product(taus, sizes)}
     rows: list[Row] = []
     if not isinstance(subject, Derivation):

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from qbias.output import csv, latex, markdown, plot
+from qbias.output import claim_page, csv, latex, markdown, plot
 from qbias.output.blocks import (
     Block,
     Command,
@@ -58,9 +58,12 @@ def _blocks(part: Part, label: str, figure: str | None) -> Iterator[Block]:
             if step.latex:
                 yield Equations(step.latex)
     found = tables_of(result)
-    if found or figure:
+    claims = result if isinstance(result, StudyResult) and result.claims else None
+    if found or figure or claims:
         yield Heading("Results")
+    yield from claim_page.as_read(claims) if claims else ()
     yield from (Tabulated(table, f"{label}:table{i}") for i, table in enumerate(found, 1))
+    yield from claim_page.findings(claims) if claims else ()
     yield from (Paragraph(f"Note: {note}", small=True) for note in result.notes)
     if figure:
         caption = _CAPTIONS.get(result.command, _SIMULATED)

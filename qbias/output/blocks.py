@@ -42,7 +42,8 @@ class Heading:
 class Paragraph:
     """With `symbols`, the text is the program's own, and its symbols are set as mathematics.
 
-    One that `introduces` equations is left out wherever they are.
+    One that `introduces` equations is left out wherever they are. On a screen, a `spaced` one has
+    an empty line before it.
     """
 
     text: str
@@ -50,6 +51,7 @@ class Paragraph:
     symbols: bool = False
     small: bool = False
     introduces: bool = False
+    spaced: bool = False
 
 
 @dataclass(frozen=True)
@@ -70,9 +72,13 @@ class Steps:
 
 @dataclass(frozen=True)
 class Equations:
-    """One or more align* environments. They may come from a saved file, so they are checked."""
+    """One or more align* environments. They may come from a saved file, so they are checked.
+
+    `lines` are the same for a screen.
+    """
 
     latex: str
+    lines: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         check_formulas(self.latex)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from qbias.output import claim_page
 from qbias.output.blocks import Block, Heading, Items, Notes, Steps, Table, Tabulated
 from qbias.output.fit_tables import fit_tables
 from qbias.output.tables import study_tables
@@ -25,7 +26,9 @@ def report_blocks(
     blocks.append(Items(result.design, compact=True))
     if sections:
         blocks.append(Steps(sections, worked))
+    blocks += claim_page.as_read(result) if isinstance(result, StudyResult) else []
     blocks += map(Tabulated, tables)
+    blocks += claim_page.findings(result) if isinstance(result, StudyResult) else []
     if result.notes:
         blocks.append(Notes(result.notes))
     return blocks

@@ -14,7 +14,7 @@ _NAMES = {"bias": "Bias", "mse": "MSE"}
 
 
 def study_tables(result: StudyResult) -> list[Table]:
-    if not result.rows and not result.verdicts:
+    if not (result.rows or result.verdicts) or any(claim.general for claim in result.claims):
         return []
     if result.two_stage:
         found = _limits(result)

@@ -1,5 +1,6 @@
 """Blocks in the terminal, and a progress bar."""
 
+import re
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -16,6 +17,7 @@ from qbias.output import equations
 from qbias.output.blocks import (
     Block,
     Command,
+    Equations,
     Heading,
     Items,
     Notes,
@@ -36,7 +38,7 @@ def _plain(words: str) -> Text:
 
 
 def show(blocks: Sequence[Block], console: Console | None = None) -> None:
-    """Pictures, and equations that are LaTeX already, are left to the files."""
+    """Pictures, and equations that are only LaTeX, are left to the files."""
     console = console or Console(width=None if sys.stdout.isatty() else _WIDTH_IN_A_FILE)
     # Formulas are laid out for the console's width, and then the notes keep to it too.
     has_formulas = any(isinstance(block, Steps) for block in blocks)
@@ -45,7 +47,11 @@ def show(blocks: Sequence[Block], console: Console | None = None) -> None:
             case Heading() | Command():
                 console.print(_plain(block.text), style="bold", soft_wrap=True)
             case Paragraph(introduces=False):
-                console.print(_plain(f"{block.lead}. {block.text}" if block.lead else block.text))
+                words = f"{block.lead}. {block.text}".strip() if block.lead else block.text
+                console.print(Text("\n" if block.spaced else "") + _plain(words))
+            case Equations():
+                for line in block.lines:
+                    console.print(Text(_wrapped(_plain(line).plain, console.width)), soft_wrap=True)
             case Items():
                 width = max(map(len, block.pairs), default=0)
                 for label, value in block.pairs.items():
@@ -58,6 +64,16 @@ def show(blocks: Sequence[Block], console: Console | None = None) -> None:
                 console.print()
                 for note in block.notes:
                     console.print(_plain(f"Note: {note}"), soft_wrap=not has_formulas)
+
+
+def _wrapped(equation: str, width: int) -> str:
+    """Between its terms where it can be."""
+    lines = [" "]
+    for term in re.split(r" (?=[+−] )", equation):
+        if lines[-1].strip() and len(lines[-1]) + len(term) >= width:
+            lines.append(" " * 5)
+        lines[-1] += f" {term}"
+    return "\n".join(lines)
 
 
 def _show_steps(block: Steps, console: Console) -> None:

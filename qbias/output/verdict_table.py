@@ -40,7 +40,26 @@ def verdict_table(result: StudyResult) -> Table:
         sizes = [",".join(map(str, v.n)) if len(v.n) < 3 else f"{v.n[0]},..." for v in verdicts]
         columns.append(Column("n", sizes, latex="n"))
     starts = [MISSING if v.useful_from is None else about(v.useful_from) for v in verdicts]
-    columns += [
+    columns += [*limit_columns(verdicts), Column("useful from", starts)]
+    shown = [finding.claim for finding in result.claims]
+    notes = [
+        _legend(result),
+        "A confirmed limit is right to within the distance shown. A formula is useful from "
+        "about the n shown: from there on it is within 10% of the truth. Where {n tau} matters, "
+        "both hold for the sizes that share it with the n asked for.",
+        *(
+            f"{label.capitalize()} is {c}"
+            for c, label in labels.items()
+            if c not in (label, *shown)
+        ),
+        *(_explanation(v, labels) for v in verdicts if v.verdict == INCONCLUSIVE or not v.ladder),
+        *(_warning(v, labels) for v in verdicts if False in v.useful),
+    ]
+    return Table("Verdicts", columns, tuple(dict.fromkeys(notes)))
+
+
+def limit_columns(verdicts: list[Verdict]) -> list[Column]:
+    return [
         Column("term", [v.term for v in verdicts], numeric=False),
         Column("of", [v.coefficient or _SUBJECTS[v.quantity] for v in verdicts], numeric=False),
         Column("claimed", [fixed(v.claimed, _places(v)) for v in verdicts]),
@@ -48,18 +67,7 @@ def verdict_table(result: StudyResult) -> Table:
         Column("+/-", [error_text(v.half_width, _places(v)) for v in verdicts], latex=r"\pm"),
         Column("verdict", [v.verdict for v in verdicts], numeric=False),
         Column("to within", list(map(_holds_to, verdicts))),
-        Column("useful from", starts),
     ]
-    notes = [
-        _legend(result),
-        "A confirmed limit is right to within the distance shown. A formula is useful from "
-        "about the n shown: from there on it is within 10% of the truth. Where {n tau} matters, "
-        "both hold for the sizes that share it with the n asked for.",
-        *(f"{label.capitalize()} is {claim}" for claim, label in labels.items() if label != claim),
-        *(_explanation(v, labels) for v in verdicts if v.verdict == INCONCLUSIVE or not v.ladder),
-        *(_warning(v, labels) for v in verdicts if False in v.useful),
-    ]
-    return Table("Verdicts", columns, tuple(dict.fromkeys(notes)))
 
 
 def _places(v: Verdict) -> int:

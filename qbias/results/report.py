@@ -143,10 +143,16 @@ class Report:
         return bias_curves(self.derivation, self._claims, [row.tau for row in self._result.rows])
 
     def _files(self) -> dict[str, bytes]:
+        import tomli_w
+
         from qbias.output import density_plot, latex, plot
 
         files = plot.pictures(plot.result_figure(self._result, self._curves()), "bias")
         files |= plot.pictures(density_plot.density_figure(self._densities), "density")
+        for finding in getattr(self._result, "claims", ()):
+            example = finding.general.counterexample if finding.general else None
+            if example and example.file:
+                files[example.file] = tomli_w.dumps(example.study, multiline_strings=True).encode()
         if self._sections:
             blocks = report_blocks(self._result, self._sections, ())
             files["formulas.tex"] = latex.standalone(blocks).encode()

@@ -1,6 +1,7 @@
 """The result of derive, simulate or verify. docs/reference.md says what each field means."""
 
 from qbias.results.base import Result, Typed
+from qbias.results.claims import ClaimFinding
 from qsym.claims.verdict import Verdict
 
 Matrix = list[list[float]]
@@ -125,6 +126,7 @@ class StudyResult(Result):
     seed: int | None = None
     comparisons: list[Comparison] = []
     verdicts: list[Verdict] = []
+    claims: list[ClaimFinding] = []
     formulas: dict[str, WrittenStep | dict[str, str | None]] = {}
     formulas_latex: dict[str, dict[str, str | None]] = {}
     definitions: list[WrittenEquation] = []

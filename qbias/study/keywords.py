@@ -77,6 +77,8 @@ class SimulateOptions(DesignOptions, _Draws, total=False):
 class VerifyOptions(DesignOptions, _Calculus, _Draws, total=False):
     claim_bias: Expression | None
     claim_mse: Expression | None
+    where: Mapping[str, Expression] | Iterable[str] | None
+    assumes: str | Iterable[str] | None
     claim_rate: str | Iterable[str] | None
     claims: Mapping[str, Any] | Iterable[Mapping[str, Any]] | None
     method: Literal["auto", "exact", "simulation"] | None

@@ -30,13 +30,18 @@ from qsym.core.bounded import RAISE_IT, with_effort, within_steps
 from qsym.core.errors import option, quoted, suggestion
 from qsym.core.portable import arguments_of
 from qsym.core.reader import as_list, plain_letters, read_number
+from qsym.theorems.scope import Scope, is_open, scope_of
 from qsym.two_stage.reading import TwoStageDesign, read_two_stage
 
 _READING_STEPS = 50_000_000  # a backstop: an intricate design takes one or two million
 _WEIGHTING = {"first_stage", "trim", "q", "negative_q"}
+_DESIGN_KEYS = (
+    *("estimator", "score", "error", "x", "z", "scale", "correlation", "rank"),
+    *("norm", "corner", "step", "box", "iterations"),
+)
 _TWO_STAGE_KEYS = _WEIGHTING | {
     *("format", "title", "model", "estimator", "error", "set", "tau", "n"),
-    *("reps", "seed", "tolerance", "budget", "claims", "draws"),
+    *("reps", "seed", "tolerance", "budget", "claims", "draws", "where", "assumes"),
 }
 
 
@@ -100,6 +105,8 @@ class Study(BaseModel):
     claim_bias: Text | None = None
     claim_mse: Text | None = None
     claims: Annotated[list[NamedClaim], BeforeValidator(as_list)] = []
+    where: Pairs = {}
+    assumes: Texts = []
     claim_rate: Annotated[list[str], BeforeValidator(as_list)] = []
     method: str = "auto"
     tolerance: float | None = None
@@ -127,31 +134,28 @@ class Study(BaseModel):
         if self.model_dump(include=_WEIGHTING, exclude_none=True):
             model = option("model", "kim-muller")
             raise InputError(f"a two-stage estimator needs its design: {model}")
-        is_file = isinstance(self.matrix, str | Path)
-        unstated = self.error is None and not (self.x or self.intercept) and self.matrix is None
-        read = partial(
-            read_design,
-            self.error,
-            ["any"] if unstated else self.x,
-            intercept=self.intercept,
-            scale=self.scale,
-            estimator=self.estimator,
-            score=self.score,
-            z=self.z,
-            correlation=self.correlation,
-            matrix=read_matrix(Path(self.matrix)) if is_file else self.matrix,
-            values=self.set,
-            ties=self.ties,
-            rank=self.rank,
-            quantile_type=next(iter(self.quantile_type), None),
-            **self.model_dump(include={"norm", "corner", "step", "box", "iterations"}),
-        )
+        keywords = self._design_keywords()
+        if self.error is None and not (self.x or self.intercept) and self.matrix is None:
+            keywords["x"] = ["any"]
         with with_effort(self.effort):
-            design = within_steps(_READING_STEPS, read)
+            design = within_steps(_READING_STEPS, partial(read_design, **keywords))
         if design is None:
             raise InputError(f"the design is too intricate to read ({RAISE_IT})")
         self._check_values_are_used(design)
         return design
+
+    def _design_keywords(self) -> dict[str, Any]:
+        """Those of `read_design` that were stated."""
+        is_file = isinstance(self.matrix, str | Path)
+        found = {key: getattr(self, key) for key in _DESIGN_KEYS} | {
+            "intercept": self.intercept if "intercept" in self.model_fields_set else None,
+            "matrix": read_matrix(Path(self.matrix)) if is_file else self.matrix,
+            "values": self.set,
+            "ties": None if self.ties == "midpoint" else self.ties,
+            "quantile_type": next(iter(self.quantile_type), None),
+        }
+        is_empty = {key for key in ("x", "z", "correlation", "values") if not found[key]}
+        return {k: value for k, value in found.items() if value is not None and k not in is_empty}
 
     def derivation(self, design: Design) -> Derivation:
         return derive(design, convention=self.convention, route=self.route, effort=self.effort)
@@ -161,7 +165,9 @@ class Study(BaseModel):
         if all(source is None or isinstance(source, str) for source in sources):
             texts = [source or "" for source in sources]
             texts += [
-                text for c in self.all_claims() for text in (c.formula, *dict(c.where).values())
+                text
+                for c in self.all_claims()
+                for text in (c.formula, *dict(c.where).values(), *c.assumes)
             ]
             words = re.findall(r"\b[A-Za-z]\w*\b(?!\s*\()", plain_letters(" ; ".join(texts)))
             if unused := [name for name in design.values if name not in words]:
@@ -192,7 +198,21 @@ class Study(BaseModel):
         if not all(claim.claims() for claim in self.claims):
             raise InputError("each [[claims]] entry needs a bias or an mse")
         flags = NamedClaim(bias=self.claim_bias, mse=self.claim_mse)
-        return [claim for entry in (*self.claims, flags) for claim in entry.claims()]
+        entries = (
+            each.model_copy(
+                update={"where": self.where | each.where, "assumes": self.assumes + each.assumes}
+            )
+            for each in (*self.claims, flags)
+        )
+        return [claim for entry in entries for claim in entry.claims()]
+
+    def scope(self, claim: Claim) -> Scope:
+        """The designs that a claim is made for."""
+        return scope_of(claim, self._design_keywords(), read_taus(self.tau), self.sample_sizes())
+
+    @property
+    def leaves_a_law_open(self) -> bool:
+        return self.error is None or any(map(is_open, [self.error, self.scale, *self.x, *self.z]))
 
 
 def _differs(value: Any, default: Any) -> bool:
@@ -218,7 +238,9 @@ def load_study(source: str | Path | Design | None, options: Mapping[str, Any]) -
     asked = validated(Study, given, "")
     changes = {key: getattr(asked, key) for key in given}
     changes |= {
-        key: getattr(stored, key) | changes[key] for key in ("set", "correlation") if key in given
+        key: getattr(stored, key) | changes[key]
+        for key in ("set", "correlation", "where")
+        if key in given
     }
     # A flag replaces the file's way of saying the same thing.
     for keys in (("claim_bias", "claim_mse", "claims", "claim_rate"), ("score", "estimator")):

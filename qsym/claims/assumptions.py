@@ -76,7 +76,7 @@ def _numbers(
     side: DesignExpression, population: Population, tau: sp.Rational | None, n: int
 ) -> list[float]:
     if tau is None and side.expression.has(TAU):
-        raise side.error("it uses tau, which this design lacks")
+        raise ConditionError("the design has no tau")
     entries = side.entries(population, tau).subs(N, n)
     numbers = [float(e) if e in (sp.oo, -sp.oo) else real_number(e) for e in entries]
     return [nan if number is None else number for number in numbers]

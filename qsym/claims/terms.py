@@ -55,7 +55,8 @@ def factor_text(node: ast.expr) -> str:
 def terms_of(text: str, where: Mapping[str, str]) -> list[Term]:
     """Sums that hold moments or n are multiplied out, and so is a definition that holds n.
 
-    >>> [term.text for term in terms_of("inv(G)*(a - (1 - tau)*E(x)/2)/n", {"G": "E(x*x')", "a": "E(x)"})]
+    >>> where = {"G": "E(x*x')", "a": "E(x)"}
+    >>> [term.text for term in terms_of("inv(G)*(a - (1 - tau)*E(x)/2)/n", where)]
     ['inv(G)*a/n', '-(1 - tau)*inv(G)*E(x)/2/n']
     """
 
@@ -68,10 +69,9 @@ def terms_of(text: str, where: Mapping[str, str]) -> list[Term]:
 
     def divisor(node: ast.expr) -> Term:
         if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult):
-            left, right = words(node.left), words(node.right)
-            if not (left & _OF_MOMENTS and right & _OF_MOMENTS):
-                if (left | right) & _OF_MOMENTS:
-                    return divisor(node.left) * divisor(node.right)
+            left, right = (bool(words(side) & _OF_MOMENTS) for side in (node.left, node.right))
+            if left != right:
+                return divisor(node.left) * divisor(node.right)
         return single(node, "/")
 
     def expanded(node: ast.expr) -> list[Term]:

@@ -46,6 +46,7 @@ class Target:
         )
         self.assumes: dict[sp.Basic, None] = {}
         self._sides = cache(self.shape.sides)
+        self._density_at = cache(self._new_density_at)
         self._roots_at = cache(self._find_roots)
         self._local_density = cache(partial(by_parts.local_density, self.shape))
 
@@ -233,7 +234,7 @@ class Target:
             point = self._snapped(self.centre + at / self.unit)
         return self._density_at(point, order, at) / self.unit ** (order + 1)
 
-    def _density_at(self, point: sp.Expr, order: int, at: sp.Expr) -> sp.Expr:
+    def _new_density_at(self, point: sp.Expr, order: int, at: sp.Expr) -> sp.Expr:
         """The standard density's derivative at a point, on which the score's u = at falls."""
         sides = self._sides(point, max(order, 2))
         if at == 0 and self.score.level is not None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import product
 from math import inf, sqrt
 from typing import NamedTuple
@@ -66,13 +66,15 @@ class Case:
             DrawnTarget(design, self.tau, draw) if draw and can_fix else Target(design, self.tau)
         )
         self.design, self.population = design, Population(design, target, Method())
+        self.meets = cache(self._meets)
 
     @cached_property
     def broken(self) -> list[str]:
         """The assumptions that it does not meet."""
-        where = dict(self.claim.where)
-        met = (is_met(a, where, self.population, self.tau, self.n) for a in self.claim.assumes)
-        return [a for a, is_true in zip(self.claim.assumes, met, strict=True) if not is_true]
+        return [assumption for assumption in self.claim.assumes if not self.meets(assumption)]
+
+    def _meets(self, assumption: str) -> bool:
+        return is_met(assumption, dict(self.claim.where), self.population, self.tau, self.n)
 
     @cached_property
     def formula(self) -> ClaimFormula:

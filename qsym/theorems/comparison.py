@@ -89,7 +89,7 @@ def compare(scope: Scope) -> Comparison:
     is_lattice = slip is not None and slip.name == NO_LATTICE_TERM and explains_all
     found = Comparison(SAME_BUT_LATTICE if is_lattice else DIFFERENT, first, cases=cases)
     widest = _widened(scope)
-    holds = _special_cases(scope, widest)
+    holds = _special_cases(scope, widest, differing)
     found = replace(found, slip=slip, slip_explains_all=explains_all, holds=holds)
     if widest != scope:
         cases = tuple(case for case in generic_cases(widest) if not case.failure)
@@ -99,13 +99,17 @@ def compare(scope: Scope) -> Comparison:
         return replace(found, reason=str(error))
 
 
-def agrees(scope: Scope) -> bool:
-    """Whether the claim is the derived formula in the whole of a scope that is not empty."""
-    count = 0
-    for count, case in enumerate(generic_cases(scope), 1):  # noqa: B007
+def _agrees_assuming(scope: Scope, assumed: list[str], against: list[Case]) -> bool:
+    """Whether the claim is the derived formula there. `against` gathers the cases where it is not."""
+    if any(all(map(case.meets, assumed)) for case in against):
+        return False
+    found = False
+    for case in generic_cases(scope.assuming(*assumed)):
         if case.failure or case.missing or case.differences:
+            against.append(case)
             return False
-    return count > 0
+        found = True
+    return found
 
 
 def _slip(cases: Sequence[Case], coefficient: str) -> tuple[Slip | None, bool]:
@@ -153,15 +157,19 @@ def _at_any_level(scope: Scope) -> Scope:
     return replace(scope, taus=() if "tau" in scope.words else scope.taus, sizes=())
 
 
-def _special_cases(scope: Scope, widest: Scope) -> tuple[str, ...]:
-    """Each alone; and if none will do, each with the median or with equal scales."""
+def _special_cases(scope: Scope, widest: Scope, differing: list[Case]) -> tuple[str, ...]:
+    """Each alone, and each with the median or with equal scales, unless less will do."""
     scopes = [_at_any_level(scope), *([widest] if widest.stated != scope.stated else [])]
+
+    against = [[*differing], []]
 
     def holding(names: Sequence[str]) -> bool:
         assumed = [text for name in names for text in _SPECIAL_CASES[name]]
         is_about_density = any(text.startswith("f1") for text in assumed)
         return any(
-            agrees(s.assuming(*assumed)) for s in scopes if s.any_error or not is_about_density
+            _agrees_assuming(each, assumed, known)
+            for each, known in zip(scopes, against, strict=False)
+            if each.any_error or not is_about_density
         )
 
     def least(groups: Iterator[tuple[str, ...]]) -> list[tuple[str, ...]]:
