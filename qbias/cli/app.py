@@ -83,7 +83,8 @@ def _run(name: str, json: bool | None, out: Path | None, **options: Any) -> NoRe
             else:
                 report.show()
     if written:
-        typer.echo(f"\nWrote {', '.join(path.name for path in written)} into {out}", err=True)
+        names = ", ".join(path.relative_to(out).as_posix() for path in written)
+        typer.echo(f"\nWrote {names} into {out}", err=True)
     raise typer.Exit(report.exit_status)
 
 

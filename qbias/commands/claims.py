@@ -1,7 +1,7 @@
 """verify's work on a claim as a whole: its algebra, and its verdict over many designs."""
 
 import json
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from hashlib import sha256
 from pathlib import Path
@@ -27,10 +27,11 @@ from qsym.claims.verdict import REFUTED, Verdict
 from qsym.core.bounded import with_effort
 from qsym.theorems.cases import Case
 from qsym.theorems.comparison import compare
+from qsym.theorems.coverage import coverage, summary
 from qsym.theorems.scope import Scope
 
 # Verifies one design, with a folder for its checkpoint.
-Verifier = Callable[[Study, Path | None], StudyResult]
+Verifier = Callable[[Study, Path | None], list[Verdict]]
 
 _EFFORT_KEYS = {"method", "tolerance", "budget", "reps", "seed", "effort"}
 
@@ -65,7 +66,7 @@ def general_result(settings: Study, verify: Verifier, checkpoint: str | Path | N
             found = _general(replace(scope, taus=taus), settings, verify, checkpoint, len(findings))
             findings.append(found)
     notes = [note for scope in scopes for note in (*scope.notes, *scope.outline.notes)]
-    result = StudyResult.new("verify", title=settings.title, design=_summary(scopes[0]))
+    result = StudyResult.new("verify", title=settings.title, design=summary(scopes[0]))
     verdicts = [each.general.verdict for each in findings if each.general]
     return result.noting(*notes).having(seed=settings.seed, verdicts=verdicts, claims=findings)
 
@@ -78,9 +79,7 @@ def _general(
     def judge(case: Case) -> list[Verdict]:
         study = _study(case) | effort
         name = sha256(repr(study).encode()).hexdigest()[:16]
-        return verify(
-            load_study(None, study), Path(checkpoint, name) if checkpoint else None
-        ).verdicts
+        return verify(load_study(None, study), Path(checkpoint, name) if checkpoint else None)
 
     with with_effort(settings.effort):
         found = verify_general(scope, judge)
@@ -95,7 +94,7 @@ def _general(
     if found.verdict.verdict == REFUTED and tried[-1].study:
         stem = slug(scope.claim.name or scope.claim.quantity)[:60] or "claim"
         tried[-1] = tried[-1].having(file=f"counterexamples/{number + 1}-{stem}.toml")
-    general = GeneralFinding(verdict=found.verdict, covers="; ".join(_covers(scope)), tried=tried)
+    general = GeneralFinding(verdict=found.verdict, covers=coverage(scope), tried=tried)
     algebra = ClaimAlgebra.of(found.comparison, _shown(scope.claim))
     return as_typed(scope.claim).having(algebra=algebra, general=general)
 
@@ -130,49 +129,3 @@ def _if_plain(study: Json) -> Json | None:
         return json.loads(json.dumps(study, allow_nan=False))
     except (TypeError, ValueError):
         return None
-
-
-def _summary(scope: Scope) -> dict[str, str]:
-    found = dict(scope.outline.summary) | ({"Scale": "any"} if scope.any_scale else {})
-    if scope.is_joint or scope.any_endogeneity:
-        found = {key: text for key, text in found.items() if not (key[0] == "x" and "any" in text)}
-    if len(scope.layouts) > 1:
-        found = {k: text for k, text in found.items() if k != "Intercept" and k[:2] not in _Z}
-    return found
-
-
-_Z = ("z1", "z2", "z3", "z4")
-
-
-def _covers(scope: Scope) -> Iterator[str]:
-    design, layouts = scope.outline, scope.allowed_layouts
-    if scope.any_error:
-        yield "any smooth error"
-    if len(layouts) > 1:
-        intercepts = {layout.intercept for layout in layouts}
-        constant = " or ".join(
-            w for c, w in ((True, "with"), (False, "without")) if c in intercepts
-        )
-        yield (
-            f"continuous regressors of any joint law, {constant} an intercept (the algebra takes "
-            f"k = {layouts[0].k} to {layouts[-1].k})"
-        )
-    elif any(law.text == "any" or "any" in law.text for law in design.regressors.laws.values()):
-        count = layouts[0].regressors
-        joint = "joint law" if scope.is_joint else "laws, independent"
-        regressors = f"{count} continuous regressors of any {joint}"
-        regressors = regressors if count > 1 else "one continuous regressor of any law"
-        yield f"{regressors}, {'with' if layouts[0].intercept else 'without'} an intercept"
-    elif not layouts[0].regressors and not design.regressors.rows:
-        yield "an intercept alone"
-    if scope.any_endogeneity:
-        yield "any endogeneity"
-    if scope.any_scale:
-        yield "any scale"
-    elif design.scale == 1 and layouts[-1].regressors:
-        yield "equal scales only"
-    if design.parameters:
-        yield f"any {', '.join(map(str, design.parameters))}"
-    if design.score.uses_tau:
-        yield f"tau = {float(scope.taus[0]):g}" if scope.taus else "any tau"
-    yield f"n like {', '.join(map(str, scope.sizes))}" if scope.sizes else "any n"

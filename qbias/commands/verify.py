@@ -12,7 +12,7 @@ from qbias.commands.derive import new_result
 from qbias.commands.quantile_types import for_each_type
 from qbias.results import records
 from qbias.results.report import Report
-from qbias.results.study import Comparison, Matrices, Row
+from qbias.results.study import Comparison, Matrices, Row, StudyResult
 from qbias.runtime.runners import runner_for
 from qbias.study.keywords import VerifyOptions, taking
 from qbias.study.settings import Study, load_study
@@ -45,9 +45,12 @@ def verify(
     """
     in_design = partial(verify_design, workers=workers, scheduler=scheduler, progress=progress)
 
+    def verdicts_in(settings: Study, folder: Path | None) -> list[Verdict]:
+        return StudyResult.model_validate(in_design(settings, folder).data).verdicts
+
     def run(settings: Study, folder: str | Path | None) -> Report:
         if is_general(settings):
-            return Report(general_result(settings, lambda *each: in_design(*each)._result, folder))
+            return Report(general_result(settings, verdicts_in, folder))
         return in_design(settings, folder, algebra=True)
 
     return for_each_type(load_study(study, options), run, checkpoint)

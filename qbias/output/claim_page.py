@@ -50,7 +50,7 @@ def findings(result: StudyResult) -> Iterator[Block]:
             at = "" if verdict.tau is None else f" at tau = {short(verdict.tau)}"
             text = f"{verdict.reason[0].upper()}{verdict.reason[1:].rstrip('.')}."
             yield Paragraph(text, f"{name} is {verdict.verdict}{at}", spaced=True)
-            yield Paragraph(f"{general.covers}.", "Taken as claimed for")
+            yield Paragraph(f"It is taken as a claim for {general.covers}.")
             yield from _formula(finding, name)
         if finding.algebra:
             lead = "Algebra" if general or len(result.claims) == 1 else f"{name}, by algebra"
@@ -80,7 +80,7 @@ def _algebra(algebra: ClaimAlgebra, lead: str) -> Iterator[Block]:
         text = f"{algebra.slip}. {algebra.slip_meaning} Deriving under this slip gives {gives}."
         yield Paragraph(text, "The slip")
     if algebra.holds:
-        yield Paragraph(f"{'; or '.join(algebra.holds)}.", "It does hold")
+        yield Paragraph(f"It holds {'; or '.join(algebra.holds)}.", "Special cases")
 
 
 def _tried(general: GeneralFinding) -> Iterator[Block]:

@@ -17,10 +17,11 @@ from qnum.simulation.run import Run
 from qnum.simulation.runner import Runner
 from qnum.simulation.two_stage import new_run
 from qnum.verdicts.extrapolation import Limit, extrapolate
-from qnum.verdicts.posing import does_not_apply
+from qnum.verdicts.posing import does_not_apply, outside_assumptions
 from qnum.verdicts.questions import Asked, Question
 from qnum.verdicts.sequential import Effort
 from qnum.verdicts.usefulness import Comparison, Point, is_limit
+from qsym.claims.assumptions import unmet
 from qsym.claims.claim import Claim
 from qsym.claims.expressions import DesignExpression
 from qsym.claims.verdict import DERIVED, INCONCLUSIVE, Verdict
@@ -43,6 +44,7 @@ class _LimitClaim:
     quantity: str
     index: int
     value: float
+    unmet: Sequence[str] = ()
 
 
 class TwoStageModel:
@@ -96,15 +98,17 @@ class TwoStageModel:
         return found
 
 
-def _stated_claim(claim: Claim, design: TwoStageDesign, tau: Tau) -> _LimitClaim:
+def _stated_claim(claim: Claim, design: TwoStageDesign, tau: Tau, n: int) -> _LimitClaim:
     if claim.quantity not in ("limit", "variance"):
         raise InputError("in a two-stage design a claim is about the limit or the variance")
     what = f"the claimed {claim.quantity}"
     stated = DesignExpression(claim.formula, what, design.for_claims, dict(claim.where))
-    value = real_number(stated.at(derivation_of(design.for_claims).population(tau), tau))
+    derivation = derivation_of(design.for_claims)
+    value = real_number(stated.at(derivation.population(tau), tau))
     if value is None:
         raise stated.error("it must be a number, with no n in it")
-    return _LimitClaim(claim.label, claim.quantity, claim.index(design.terms), value)
+    broken = unmet(claim.assumes, dict(claim.where), derivation, tau, n)
+    return _LimitClaim(claim.label, claim.quantity, claim.index(design.terms), value, broken)
 
 
 def _claims_in(limits: Limits) -> list[_LimitClaim]:
@@ -166,7 +170,7 @@ class _Cell:
         level, sizes = float(tau or 0), tuple(request.sizes)
         try:
             limits = design.limits(level)
-            claims = [_stated_claim(claim, design, tau) for claim in request.claims]
+            claims = [_stated_claim(claim, design, tau, sizes[0]) for claim in request.claims]
         except ConditionError as error:
             blank = Verdict(DERIVED, "limit", level, "all", sizes)
             self.asked = [does_not_apply(blank, str(error))]
@@ -177,13 +181,15 @@ class _Cell:
         top, reps = self._ladder.sizes[-1], Effort(request.reps, request.budget, 1).first_reps
         pilot = run_at(top).moments(max(reps(self._ladder), 2), request.runner)
         floors = 2 * np.sqrt(pilot.extras.get("variance", np.zeros((2, 3)))[0] / top)
-        self.asked = [
-            Asked(
-                Verdict(c.name, c.quantity, level, design.terms[c.index], sizes),
-                _question(c, float(floors[c.index]), request.tolerance, derived),
+        self.asked = []
+        for claim in claims or own:
+            blank = Verdict(claim.name, claim.quantity, level, design.terms[claim.index], sizes)
+            question = _question(claim, float(floors[claim.index]), request.tolerance, derived)
+            self.asked.append(
+                outside_assumptions(blank, list(claim.unmet))
+                if claim.unmet
+                else Asked(blank, question)
             )
-            for c in claims or own
-        ]
 
     def exact_work(self) -> float:
         return 0.0  # to find that there are none

@@ -37,6 +37,8 @@ class Term:
         """With n last, as it is mostly printed."""
         above = [weight for weight in self.weights if weight[0] == "*"]
         below = [weight for weight in self.weights if weight[0] == "/"]
+        if len(below) > 1:
+            below = [f"/({'*'.join(weight[1:] for weight in below)})"]
         whole = "".join(["1", *above, *self.factors, *below]).removeprefix("1*")
         return f"-{whole}" if self.sign < 0 else whole
 
@@ -57,7 +59,7 @@ def terms_of(text: str, where: Mapping[str, str]) -> list[Term]:
 
     >>> where = {"G": "E(x*x')", "a": "E(x)"}
     >>> [term.text for term in terms_of("inv(G)*(a - (1 - tau)*E(x)/2)/n", where)]
-    ['inv(G)*a/n', '-(1 - tau)*inv(G)*E(x)/2/n']
+    ['inv(G)*a/n', '-(1 - tau)*inv(G)*E(x)/(2*n)']
     """
 
     def words(node: ast.expr) -> set[str]:

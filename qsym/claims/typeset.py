@@ -141,6 +141,8 @@ def _set(node: ast.expr, depth: int = 0) -> _Set:
             )
         case ast.BinOp(left=left, op=ast.Mult(), right=right):
             first, second = of(left, _PRODUCT), after_a_sign(right, _PRODUCT)
+            if isinstance(right, ast.BinOp) and isinstance(right.op, ast.Mult):
+                second = second.bracketed()  # as in x (x′ V x), which has no meaning without
             gap = r"\cdot " if second.text[0].isdigit() else r"\, "
             if _width(first.latex + second.latex) > _LINE_WIDTH and _width(first.latex) > 20:
                 gap = _BREAK + gap
@@ -155,9 +157,9 @@ def _set(node: ast.expr, depth: int = 0) -> _Set:
             return of(left).raised(f"^{exponent.binding_at_least(_ATOM).text}", _whole(exponent))
         case ast.Compare(left=left, ops=signs_, comparators=rest):
             whole = of(left)
-            for sign_, part in zip(signs_, rest, strict=True):
+            for sign_, side in zip(signs_, rest, strict=True):
                 text, latex = _SIGNS[type(sign_)]
-                whole = _joined([whole, of(part)], f" {text} ", f" {latex} ", _SUM)
+                whole = _joined([whole, of(side)], f" {text} ", f" {latex} ", _SUM)
             return _Set(f"1{{{whole.text}}}", rf"\mathbf{{1}}\{{{whole.latex}\}}")
         case ast.BoolOp(op=join, values=values):
             word = "and" if isinstance(join, ast.And) else "or"
@@ -201,7 +203,7 @@ def typeset(parts: Sequence[Sequence[str]], where: Mapping[str, str]) -> Typeset
     used = used_definitions(" ".join(text for _, text in parts), where)
     named_only = {text.strip() for _, text in parts} & used.keys()
     pairs = [(name, used.get(text.strip(), text)) for name, text in parts]
-    pairs += [pair for pair in reversed(used.items()) if pair[0] not in named_only]
+    pairs += [pair for pair in where.items() if pair[0] in used.keys() - named_only]
     lines, rows = [], []
     for name, text in pairs:
         with naming(quoted(text)):

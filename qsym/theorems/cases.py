@@ -48,7 +48,7 @@ class Gap(NamedTuple):
 
     size: float
     coefficient: str
-    index: Index
+    entry: Index
     claimed: float
     derived: float
 
@@ -212,9 +212,8 @@ def levels(
     every_n = [*sizes, *(int(x) + j for x in near if x > sizes[0] for j in (0, 1))]
     every_n = [n if rows == 1 else rows * (n // rows + 1 + n % 2) for n in every_n]
     population = Population(design, Target(design, None), Method())
-    ns, levels = (
-        [*dict.fromkeys(each)] for each in (scope.sizes or every_n, scope.taus or every_tau)
-    )
+    ns = [*dict.fromkeys(scope.sizes or every_n)]
+    levels = [*dict.fromkeys(scope.taus or every_tau)]
     # The first few differ in both, so that a term which vanishes at a tie shows early.
     pairs = ((tau, ns[(i + j) % len(ns)]) for i in range(len(ns)) for j, tau in enumerate(levels))
     return [(tau, n) for tau, n in pairs if all(r.holds(population, tau, n) for r in plain)]

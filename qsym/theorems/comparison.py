@@ -100,7 +100,7 @@ def compare(scope: Scope) -> Comparison:
 
 
 def _agrees_assuming(scope: Scope, assumed: list[str], against: list[Case]) -> bool:
-    """Whether the claim is the derived formula there. `against` gathers the cases where it is not."""
+    """Whether the claim is the derived formula there. `against` gathers cases where it is not."""
     if any(all(map(case.meets, assumed)) for case in against):
         return False
     found = False

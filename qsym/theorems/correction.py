@@ -59,7 +59,7 @@ def correction(scope: Scope, differing: Sequence[Case]) -> Correction:
     products = {name: [*dict.fromkeys(map(write, networks(name)))] for name in names}
     columns, writer = Columns(cases, where), _Writer(cases[0], where)
     # A product of matrices cannot be added to a claim about one entry.
-    added = products if in_scalars or not is_number else dict.fromkeys(names, [])
+    added = products if in_scalars or not is_number else {name: [] for name in names}
     if mended := _mended(cases, added, columns, writer):
         return mended
     written = []
@@ -90,7 +90,7 @@ def _symbolic_cases(scope: Scope, differing: Sequence[Case]) -> Iterator[Symboli
 
 def _written_out(case: SymbolicCase, names: list[str], first: Case) -> Correction:
     """Where every law of the regressors is stated, one entry is one expression."""
-    where, index = dict(case.claim.where), first.differences[0].index
+    where, index = dict(case.claim.where), first.differences[0].entry
     claimed, writer = case.entries(case.claim.formula, where)[index], _Writer(case, where)
     difference, corrected = [], []
     for name in names:
@@ -110,7 +110,7 @@ def _written_out(case: SymbolicCase, names: list[str], first: Case) -> Correctio
 def _mended(
     cases: list[SymbolicCase], added: dict[str, list[str]], columns: Columns, writer: "_Writer"
 ) -> Correction | None:
-    """The claim with some weights changed, and some of the products `added` for each coefficient."""
+    """The claim with some weights changed, and some products `added` to each coefficient."""
     first, claim, where = cases[0], cases[0].claim, columns.where
     own = _readable_terms(claim, first)
     weights = [{name: _weight(term, first, where, name) for name in added} for term in own]
@@ -181,13 +181,14 @@ def _notation(scope: Scope, case: SymbolicCase, where: dict[str, str]) -> Notati
         return None
 
     used = used_definitions(scope.claim.formula, where)
-    for role in ("jacobian", "variance"):
-        notation = replace(notation, **{role: _unused(getattr(notation, role), taken)})
-    for role in ("jacobian", "variance"):
-        ours = meaning(getattr(notation, role), notation.definitions() | where)
-        if same := [name for name in used if ours is not None and meaning(name, where) == ours]:
-            notation = replace(notation, **{role: same[0]})
-    return notation
+
+    def claims_name_for(ours: str, notation: Notation) -> str:
+        meant = meaning(ours, notation.definitions() | where)
+        return next((n for n in used if meant is not None and meaning(n, where) == meant), ours)
+
+    notation = replace(notation, jacobian=_unused("G", taken), variance=_unused("V", taken))
+    notation = replace(notation, jacobian=claims_name_for(notation.jacobian, notation))
+    return replace(notation, variance=claims_name_for(notation.variance, notation))
 
 
 def _unused(name: str, taken: set[str]) -> str:

@@ -5,7 +5,6 @@ Two formulas in the moments are the same function if they agree at moments drawn
 fractions, and its moments are exact. It is still treated as continuous.
 """
 
-from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from functools import cache
 from itertools import combinations, product
@@ -21,6 +20,7 @@ from qsym.model.regressors import Powers, Regressors, Weight
 from qsym.moments.target import Target
 
 Support = list[tuple[dict[sp.Symbol, sp.Rational], sp.Rational]]
+Key = tuple[int, str, str]  # a moment's order, what it is of, and its weight
 
 _VALUES, _JOINT_VALUES, _FEWEST_VALUES = 7, 12, 3
 
@@ -33,13 +33,13 @@ class Draw:
     """
 
     seed: int
-    fixed: dict[Hashable, sp.Expr] = field(default_factory=dict)
-    seen: dict[Hashable, sp.Expr] = field(default_factory=dict)
+    fixed: dict[Key, sp.Expr] = field(default_factory=dict)
+    seen: dict[Key, sp.Expr] = field(default_factory=dict)
 
-    def value(self, key: Hashable, drawn: sp.Expr) -> sp.Expr:
+    def value(self, key: Key, drawn: sp.Expr) -> sp.Expr:
         return self.seen.setdefault(key, self.fixed.get(key, drawn))
 
-    def fixing(self, key: Hashable, value: sp.Expr) -> "Draw":
+    def fixing(self, key: Key, value: sp.Expr) -> "Draw":
         return Draw(self.seed, self.fixed | {key: value})
 
 

@@ -279,9 +279,8 @@ def _speaks_of_a_constant(claim: Claim, count: int) -> bool:
 
 
 def _check(scope: Scope) -> None:
-    """Reads the claim in the largest model, so that a mismatch of shapes cannot hide."""
     if not scope.allowed_layouts:
         raise InputError("no design of the stated kind meets the claim's assumptions")
     if _is_bare(scope.stated.get("scale")) and "matrix" in scope.stated:
         raise InputError("a design matrix needs a stated scale, not 'any'")
-    scope.outline  # noqa: B018
+    ClaimFormula(scope.claim, scope.outline)  # in the largest model, where no mismatch can hide

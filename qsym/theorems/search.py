@@ -96,9 +96,9 @@ class Search:
             elif name[0] in "xz":
                 laws = [*getattr(point, name[0])]
                 laws[int(name[1])] = value
-                yield replace(point, **{name[0]: tuple(laws)})
+                yield _changed(point, name[0], tuple(laws))
             else:
-                yield replace(point, **{name: value})
+                yield _changed(point, name, value)
 
     def _improved(self, point: Point, ranking: Ranking, best: tuple) -> Point:
         """Changes one choice at a time, and stops early at the `best` ranking that can be."""
@@ -154,7 +154,7 @@ class Search:
         return max(self._gaps.values(), default=0.0)
 
     def counterexamples(self, differing: set[Layout]) -> Iterator[Case]:
-        """For each layout in turn, the plainest design with a large gap; then other such designs."""
+        """For each layout in turn, the plainest design with a large gap; then others."""
         enough = _LARGE_GAP_TO_SIMULATE if self._is_simulated else _LARGE_GAP
 
         def ranking(point: Point) -> tuple[int, float]:
@@ -168,12 +168,16 @@ class Search:
                     yield case
 
     def _shrunk(self, point: Point, enough: float) -> Point:
-        """Each choice becomes the plainest that keeps the gap large, or nearly as large as it is."""
+        """Each choice becomes the plainest that keeps the gap large, or nearly as it is."""
         least = min(0.9 * self.gap(point), enough)
         for name in [*self._options(point.layout)] * 2 if least else ():
             kept = (p for p in self._moves(point, name) if p == point or self.gap(p) >= least)
             point = next(kept, point)
         return point
+
+
+def _changed(point: Point, choice: str, value: Any) -> Point:
+    return replace(point, **{choice: value})
 
 
 def vanishing_terms(case: Case) -> set[str]:

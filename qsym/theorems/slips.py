@@ -53,6 +53,7 @@ class _NegativeWithChanceTau(Target):
     def mean(self, function: Pieces, stretch: float | None = None) -> sp.Expr:
         if function.breaks != (0,) or sp.Tuple(*function.parts).has(U):
             return super().mean(function, stretch)
+        assert self.tau is not None
         return self.tau * function.parts[0] + (1 - self.tau) * function.parts[1]
 
 
@@ -116,7 +117,7 @@ SLIPS = (
     *(
         Slip(
             name,
-            "The step H is given that value beside its derivative δ. The chain rule gives Hδ = δ/2.",
+            "The step H has that value beside its derivative δ. The chain rule gives Hδ = δ/2.",
             _step_at_zero(name),
         )
         for name in STEP_AT_ZERO

@@ -132,7 +132,7 @@ class SymbolicCase:
         return value.xreplace({each: s for s, each in self.expansion.definitions.items()})
 
     def weight(self, network: Network, weighted: bool) -> sp.Expr:
-        """The error's part of a network; less its densities, if the means are `weighted` by them."""
+        """The error's part of a network; less its densities, if they are in `weighted` means."""
         factor = self._population.error_factor
         product = sp.prod(factor(orders) for (orders,) in network.moments)
         value = product / factor((1,)) ** len(network.edges)
