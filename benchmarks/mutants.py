@@ -22,16 +22,20 @@ from qsym import InputError
 from qsym.core.reader import source_text, syntax_tree
 
 SEED = 15
-WRONG_ONES, HARMLESS_ONES, MISFITS = 210, 24, 10  # drawn from all single changes of each sort
+HARMLESS, MISFITS = 1, 4  # of each theorem's single changes, drawn at random
 
 
 @dataclass(frozen=True)
 class Formula:
-    """`texts` has the claim under "bias" or "mse", and its definitions under their names."""
+    """`texts` has the claim under "bias" or "mse", and its definitions under their names.
+
+    `wrong_ones` is how many of its differing mutants are drawn: fewer where each takes long.
+    """
 
     name: str
     texts: dict[str, str]
     design: dict[str, object] = field(default_factory=dict)
+    wrong_ones: int = 40
     change: str = "none"
 
     @property
@@ -49,6 +53,7 @@ FGW = Formula(
         "Omega": "tau*(1 - tau)*E(x*x')",
         "Q": "Ef1(kron(inv(G)*x, inv(G)*x)*x')",
     },
+    wrong_ones=14,
 )
 SANDWICH = Formula(
     "the same with the variance",
@@ -57,6 +62,7 @@ SANDWICH = Formula(
         "G": "Ef(x*x')",
         "V": "tau*(1 - tau)*inv(G)*E(x*x')*inv(G)",
     },
+    wrong_ones=14,
 )
 WANG = Formula(
     "Wang (2.19)",
@@ -93,6 +99,37 @@ THEOREMS = (
         {"bias": "((1 - tau - frac(n*tau))/f - tau*(1 - tau)*f1/(2*f^3))/n"},
         {"ties": "upper"},
     ),
+    Formula(
+        "the uniform order statistic's MSE",
+        {
+            "mse": "tau*(1 - tau)/n + (d^2 + (1 - 2*tau)*d - 2*tau*(1 - tau))/n^2",
+            "d": "1 - tau - frac(n*tau)",
+        },
+        {"error": "uniform(0, 1)", "ties": "upper"},
+    ),
+    Formula(
+        "the exponential order statistic's bias",
+        {"bias": "((1 - tau - frac(n*tau))/(1 - tau) + tau/(2*(1 - tau)))/n"},
+        {"error": "exponential(1)", "ties": "upper"},
+    ),
+    Formula(
+        "the slope's bias under a Gumbel error",
+        {
+            "bias": "((1/2 - tau)/(tau*w) - (1 - tau)*(w - 1)/(2*tau*w^2))*E(x1^3)/E(x1^2)^2/n",
+            "w": "-log(tau)",
+        },
+        ALONE | {"error": "gumbel(0, 1)"},
+    ),
+    Formula(
+        "FGW (8) with one instrument",
+        {
+            "bias": "inv(G)*((1/2 - tau)*Ef(z*(x'*inv(G)*z)) - Ef1(z*(x'*V*x))/2)/n",
+            "G": "Ef(z*x')",
+            "V": "tau*(1 - tau)*inv(G)*E(z*z')*inv(G)'",
+        },
+        {"estimator": "ivqr", "x": "any", "z": "any"},
+        wrong_ones=3,
+    ),
 )
 REWRITINGS = [
     replace(theorem, texts=theorem.texts | texts, change="rewritten")
@@ -110,9 +147,11 @@ def value(formula: Formula, k: int, seed: int) -> np.ndarray:
     """At a random law on 30 points. Every array is points by rows by columns."""
     rng = np.random.default_rng(seed)
     x = rng.normal(0.5, 1, (30, k, 1))
+    z = x + rng.normal(0.5, 1, (30, k, 1))
     scale = rng.uniform(0.5, 2, (30, 1, 1)) if "f" not in formula_words(formula) else 1.0
     numbers = dict(zip(("tau", "f", "f1", "f2"), rng.uniform(0.1, 0.9, 4), strict=True))
-    numbers["n"] = 1e9 + seed  # so that terms beyond the claim's order hardly count
+    # A bias's terms beyond 1/n hardly count at such an n; but m2 would be lost beside m1.
+    numbers["n"] = (1e9 if formula.quantity == "bias" else 100) + seed
     weights = {"E": 1.0, "Ef": numbers["f"] / scale}
     weights |= {"Ef1": numbers["f1"] / scale**2, "Ef2": numbers["f2"] / scale**3}
 
@@ -128,12 +167,14 @@ def value(formula: Formula, k: int, seed: int) -> np.ndarray:
             return a.swapaxes(1, 2).reshape(len(a), -1, 1)
         if name == "tr":
             return np.trace(a, axis1=1, axis2=2)[:, None, None]
-        return np.linalg.inv(a) if name == "inv" else a % 1
+        return {"inv": np.linalg.inv, "log": np.log, "frac": lambda a: a % 1}[name](a)
 
     def of(node: ast.expr) -> np.ndarray:
         match node:
             case ast.Name(id="x" | "x1"):
                 return x
+            case ast.Name(id="z"):
+                return z
             case ast.Name(id=name) if name in formula.texts:
                 return of(syntax_tree(formula.texts[name]))
             case ast.Name(id=name):
@@ -157,9 +198,6 @@ def value(formula: Formula, k: int, seed: int) -> np.ndarray:
         raise ValueError("the shapes do not fit")
 
     whole = of(syntax_tree(formula.texts[formula.quantity]))
-    if formula.quantity == "mse":  # m2 would be lost beside m1 at such an n
-        numbers["n"] = 100.0
-        whole = of(syntax_tree(formula.texts["mse"]))
     if whole.shape[1:] != (k, 1):
         raise ValueError("the shapes do not fit")
     return whole
@@ -219,20 +257,16 @@ def mutants(theorem: Formula) -> Iterator[Formula]:
 
 
 def sample() -> list[tuple[Formula, str]]:
-    """Each formula with its right verdict. Every differing reordered product is kept."""
-    sorts = defaultdict(list)
-    for theorem in THEOREMS:
-        for mutant in mutants(theorem):
-            sorts[right_verdict(mutant, theorem)].append(mutant)
+    """Each formula with its right verdict. The rare transposed and reordered ones come first."""
     rng, chosen = random.Random(SEED), []
-    for verdict, count in (
-        ("refuted", WRONG_ONES),
-        ("confirmed", HARMLESS_ONES),
-        ("refused", MISFITS),
-    ):
-        rng.shuffle(sorts[verdict])
-        sorts[verdict].sort(key=lambda m: m.change not in ("order", "transposed"))
-        chosen += [(mutant, verdict) for mutant in sorts[verdict][:count]]
+    for theorem in THEOREMS:
+        changed = list(mutants(theorem))
+        rng.shuffle(changed)
+        changed.sort(key=lambda each: (each.change != "transposed", each.change != "order"))
+        pairs = [(each, right_verdict(each, theorem)) for each in changed]
+        counts = {"refuted": theorem.wrong_ones, "confirmed": HARMLESS, "refused": MISFITS}
+        for verdict, count in counts.items():
+            chosen += [pair for pair in pairs if pair[1] == verdict][:count]
     theorems = {theorem.name: theorem for theorem in THEOREMS}
     chosen += [(each, right_verdict(each, theorems[each.name])) for each in REWRITINGS]
     return [(theorem, "confirmed") for theorem in THEOREMS] + chosen
