@@ -21,7 +21,7 @@ from qsym.moments.population import Population
 from qsym.moments.target import Target
 from qsym.results.quantities import Expansion, expand, lattice_values
 from qsym.theorems.drawn import Draw, DrawnTarget, with_drawn_regressors
-from qsym.theorems.scope import Layout, Point, Scope, numbers_near
+from qsym.theorems.scope import ANY_IN_A_SUM, Layout, Point, Scope, numbers_near
 
 COEFFICIENTS = {"bias": ("b",), "mse": ("m1", "m2")}
 
@@ -194,7 +194,8 @@ class Case:
 
 def drawn_design(scope: Scope, design: Design, draw: Draw) -> Design:
     is_typed = design.scale != 1 and not scope.any_scale
-    return with_drawn_regressors(design, draw, scope.is_joint, positive=is_typed)
+    is_joint = scope.is_joint or scope.is_one_open_pair
+    return with_drawn_regressors(design, draw, is_joint, positive=is_typed)
 
 
 def levels(
@@ -267,7 +268,7 @@ def _candidates(scope: Scope, start: Point, values: list, turn: int) -> Iterator
     """From the most arbitrary on. A regressor that holds u cannot also have a scale."""
     spreads: list[dict] = [{"scale": any_scale(start.layout)}] if scope.any_scale else []
     if scope.any_endogeneity:
-        spreads.insert(turn % 2, {"endogeneity": "any"})
+        spreads.insert(turn % 2, {"endogeneity": ANY_IN_A_SUM})
     errors = _ERRORS[turn % 2] if scope.any_error else _ERRORS[0][:1]
     turned = values[turn % len(values) :] + values[: turn % len(values)] if values else []
     for spread, error, numbers in product([*spreads, {}], errors, turned):

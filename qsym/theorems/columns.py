@@ -81,11 +81,15 @@ class Columns:
 
     def _weights(self, target: list[sp.Expr], chosen: Sequence[str]) -> Weights | None:
         columns = [column for body in chosen if (column := self._column(body))]
-        matrix = sp.Matrix([column.ratios for column in columns])
-        rows = list(matrix.rref()[1])
-        if len(rows) < len(columns):
+        equations, rows = np.column_stack([column.floats for column in columns]), list[int]()
+        for i, equation in enumerate(equations):
+            if equation.any() and not _spans([*equations[rows]], [equation]):
+                rows.append(i)
+        if len(rows) != len(columns):
             return None
-        solved = matrix[:, rows].T.inv() * sp.Matrix([target[i] for i in rows])
+        # SymPy's default method prints its numbers, and fails on those of thousands of digits.
+        inverse = sp.Matrix([column.ratios for column in columns])[:, rows].T.inv(method="LU")
+        solved = inverse * sp.Matrix([target[i] for i in rows])
         weights = [value / column.factor for value, column in zip(solved, columns, strict=True)]
         if partial_moments(sp.Tuple(*weights)):
             weights, others = (_at_numbers(weights, seed, keeping=TAU) for seed in (0, 1))

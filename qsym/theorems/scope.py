@@ -20,6 +20,7 @@ from qsym.model.estimators import ESTIMATORS
 from qsym.model.reading import read_design
 
 ANY = "any"
+ANY_IN_A_SUM = "any()"  # without its brackets it would be a parameter there
 DENSITIES, WEIGHTED_MEANS = {"f", "f1", "f2"}, {"Ef", "Ef1", "Ef2"}
 
 _ANY_LAW = re.compile(r"\bany\b(\s*\(\s*\))?")
@@ -109,6 +110,12 @@ class Scope:
         return "x" not in self.stated
 
     @property
+    def is_one_open_pair(self) -> bool:
+        """One regressor and its instrument, which may then have any joint law."""
+        pair = [*self.stated.get("x", ()), *self.stated.get("z", ())]
+        return len(pair) == 2 and bool(self.stated.get("z")) and all(map(_is_bare, pair))
+
+    @property
     def any_error(self) -> bool:
         return _is_bare(self.stated["error"])
 
@@ -150,10 +157,11 @@ class Scope:
         if not _is_bare(source):
             return law
         if j < len(instruments) and str(instruments[j]).strip() != f"x{j + 1}":
-            law = f"z{j + 1}*{law} + {law}" if law == ANY else f"z{j + 1} + {law}"
+            slope = f"*{ANY_IN_A_SUM}" if law == ANY else ""
+            law = f"z{j + 1}{slope} + {_in_a_sum(law)}"
             if point.endogeneity and self.any_endogeneity:
                 law += f" + {point.endogeneity}*u"
-        return f"x1 + {law}" if j and point.dependent and self.is_joint else law
+        return f"x1 + {_in_a_sum(law)}" if j and point.dependent and self.is_joint else law
 
     def design(self, point: Point) -> Design | None:
         """None where the choices make no design, as with a scale that is not positive."""
@@ -201,7 +209,14 @@ def _by_their_sum(size: int, length: int) -> Iterator[tuple[int, ...]]:
 
 
 def _filled(source: Any, laws: tuple[str, ...], j: int) -> Any:
-    return _ANY_LAW.sub(laws[min(j, len(laws) - 1)], source) if is_open(source) else source
+    law = laws[min(j, len(laws) - 1)]
+    if _is_bare(source):
+        return law
+    return _ANY_LAW.sub(f"({_in_a_sum(law)})", source) if is_open(source) else source
+
+
+def _in_a_sum(law: str) -> str:
+    return ANY_IN_A_SUM if law == ANY else law
 
 
 def scope_of(

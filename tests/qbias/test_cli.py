@@ -216,6 +216,9 @@ def test_a_fixed_design_from_a_file(cli):
 def test_every_built_in_study_can_be_copied_and_derived(cli, name):
     Path("copy.toml").write_text(cli(f"studies {name}").out, encoding="utf-8")
     run = cli("derive copy.toml --json")
+    if name.endswith("theorem"):  # it has no design with numbers
+        assert run.status == 0 and run.data["formulas"]
+        return
     key = "limit_bias" if run.data.get("two_stage") else "bias"
     assert run.status == 0 and all(row[key] is not None for row in run.data["rows"])
 

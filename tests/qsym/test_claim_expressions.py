@@ -1,11 +1,12 @@
+import numpy as np
 import pytest
 import sympy as sp
 from scipy import integrate, stats
 
 from qsym import Claim, InputError, derive, read_design
-from qsym.claims.comparison import DIFFERENT, SAME, SAME_BUT_LATTICE, compare
+from qsym.claims.claim import ClaimFormula
 from qsym.claims.expressions import DesignExpression
-from qsym.core.symbols import E, density_symbol, named
+from qsym.claims.typeset import typeset
 
 QUARTER = sp.Rational(1, 4)
 
@@ -34,25 +35,37 @@ def test_definitions_cannot_blow_up():
         value("a0", read_design("normal"), **where)
 
 
-def test_algebra_isolates_the_step_squared_in_wangs_mse():
-    design = read_design(None, "any", intercept=False)
-    his = derive(design, convention="wang").formulas.results
-    claim = Claim("mse", f"({his['x1', 'm1']})/n + ({his['x1', 'm2']})/n^2")
-    found, x = compare(claim, design, None, None), named("x1")
-    # Twice the gap between 1/2 and 1/3.
-    expected = -E(x**4) / (3 * density_symbol(0) ** 2 * E(x**2) ** 3)
-    assert found.outcome == DIFFERENT and sp.simplify(found.difference[0].right - expected) == 0
+def test_matrices_are_those_of_numpy():
+    design = read_design("normal(0, 1)", ["uniform(0, 1)"], z=["exponential(1)"], estimator="ivqr")
+    a = np.array([[1, 1 / 2], [1 / 2, 1 / 3]])  # E x x'
+    b = np.outer([1, 1], [1, 1 / 2])  # E z x', which is not symmetric
+    where = {"A": "E(x*x')", "B": "E(z*x')"}
+    column = b.flatten(order="F")
+    expected = {
+        "tr(inv(A)*B'*B)": np.trace(np.linalg.inv(a) @ b.T @ b),
+        "vec(B)'*kron(A, B)*vec(eye(k))": column @ np.kron(a, b) @ np.eye(2).flatten(),
+        "E(x'*A^-2*B*x)": np.trace(np.linalg.matrix_power(a, -2) @ b @ a),
+    }
+    for text, number in expected.items():
+        stated = DesignExpression(text, "it", design, where)
+        found = stated.entries(derive(design).population(QUARTER), QUARTER)
+        assert float(found[0]) == pytest.approx(number)
 
 
 @pytest.mark.parametrize(
-    ("formula", "outcome"),
+    ("formula", "named"),
     [
-        ("(1 - tau - frac(n*tau))/n", SAME),
-        ("(1 - tau - frac(n*tau))/(n + 1)", SAME),
-        ("(1/2 - tau)/n", SAME_BUT_LATTICE),
-        ("(1 - tau)/n", DIFFERENT),
+        ("E(x)*E(x*x')/n", r"E\(x\)\*E\(x\*x'\)"),
+        ("(E(x) + 1)/n", r"E\(x\) \+ 1"),
+        ("inv(E(x))/n", "inv"),
+        ("E(x')/n", "1 by 2"),
     ],
 )
-def test_algebra_tells_a_missing_lattice_term_from_an_error(formula, outcome):
-    design = read_design("uniform(0, 1)", ties="upper")
-    assert compare(Claim("bias", formula), design, None, None).outcome == outcome
+def test_a_mismatch_of_shapes_is_named(formula, named):
+    with pytest.raises(InputError, match=named):
+        ClaimFormula(Claim("bias", formula), read_design("normal", "uniform(0, 1)"))
+
+
+def test_a_claim_is_typeset_in_its_own_order_and_brackets():
+    found = typeset([("b", "-inv(G)*Ef1(x*(x'*V*x))/(2*n)")], {"G": "Ef(x*x')", "unused": "1"})
+    assert found.lines == ("b = −G⁻¹⋅Ef′[x⋅(x′⋅V⋅x)]/(2⋅n)", "G = Ef[x⋅x′]")
