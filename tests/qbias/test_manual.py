@@ -13,6 +13,7 @@ TEXT = "\n".join(page.read_text(encoding="utf-8") for page in PAGES)
 # The examples that the manual gives as refuted. Every other one ends with status 0.
 REFUTED = {
     "verify wang-quantile",
+    'verify --claim-bias "(1/2 - tau)/f * E(x1^3)/E(x1^2)^2/n"',
     'verify --error "normal(0, 1)" --x "exponential(1)" --no-intercept --tau 0.25 --n 100 '
     '--claim-bias "(1/2 - tau)/f * E(x1^3)/E(x1^2)^2/n"',
 }
