@@ -144,7 +144,7 @@ VERIFICATION = [
         "Confirm a coefficient that is off by at most this share of its size. By default a "
         "verdict is as sharp as its evidence: 1% with exact moments.",
     ),
-    _flag("budget", "ROWS", "The most rows to simulate for each ladder of n (default 1e9)."),
+    _flag("budget", "ROWS", "The most rows to simulate for the verdicts at one tau (default 1e9)."),
     _switch("off_diagonal", "Also judge the derived MSE matrix off its diagonal."),
 ]
 FIT = [

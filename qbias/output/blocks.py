@@ -1,7 +1,9 @@
 """What a document is made of, apart from how a medium renders it."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import groupby
 
 from qbias.output.formula_check import check_formulas
 from qsym.core.display import Step
@@ -9,24 +11,53 @@ from qsym.core.display import Step
 
 @dataclass(frozen=True)
 class Column:
-    """`latex` is the header as mathematics, where it is a symbol; a user's header is `as_typed`."""
+    """`latex` is the header as mathematics, where it is a symbol; a user's header is `as_typed`.
+
+    Neighbours with the same `group` stand under that heading.
+    """
 
     header: str
     cells: list[str]
     numeric: bool = True
     latex: str | None = None
     as_typed: bool = False
+    group: str = ""
 
 
 @dataclass(frozen=True)
 class Table:
+    """With `symbols`, the notes' symbols are set as mathematics, except within a user's `names`.
+
+    `numbers` take the place of the number that ends its LaTeX label.
+    """
+
     caption: str
     columns: list[Column]
     notes: tuple[str, ...] = ()
+    symbols: bool = False
+    names: tuple[str, ...] = ()
+    numbers: tuple[int, ...] = ()
 
     @property
     def rows(self) -> list[tuple[str, ...]]:
         return list(zip(*(column.cells for column in self.columns), strict=True))
+
+    @property
+    def groups(self) -> list[tuple[str, int, int]]:
+        """Each run of columns with one group: its heading, and its start and end as in a slice."""
+        runs = groupby(range(len(self.columns)), lambda i: self.columns[i].group)
+        return [(group, run[0], run[-1] + 1) for group, run in ((g, list(r)) for g, r in runs)]
+
+    def labels(self, label: str | None) -> list[str]:
+        if label is None:
+            return []
+        return [f"{label.rstrip('0123456789')}{number}" for number in self.numbers] or [label]
+
+    def pieces(self, note: str) -> list[tuple[str, bool]]:
+        """The parts of a note, each with whether its symbols are to be set as mathematics."""
+        names = "|".join(map(re.escape, sorted(filter(None, self.names), key=len, reverse=True)))
+        parts = re.split(rf"(?<!\w)({names})(?!\w)", note) if names else [note]
+        return [(part, self.symbols and i % 2 == 0) for i, part in enumerate(parts)]
 
 
 @dataclass(frozen=True)
@@ -60,6 +91,7 @@ class Items:
 
     pairs: dict[str, str]
     compact: bool = False
+    spaced: bool = False
 
 
 @dataclass(frozen=True)

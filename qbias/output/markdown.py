@@ -33,7 +33,8 @@ def _table(table: blocks.Table, links: Sequence[str]) -> str:
     rows = [list(map(escape, row)) for row in table.rows]
     for row, link in zip(rows, links, strict=False):
         row[0] = f"[{row[0]}]({link})"
-    lines = [[escape(c.header) for c in table.columns], rule, *rows]
+    headers = [f"{c.group}: {c.header}" if c.group else c.header for c in table.columns]
+    lines = [list(map(escape, headers)), rule, *rows]
     body = "\n".join(f"| {' | '.join(line)} |" for line in lines)
     caption = [f"**{escape(table.caption)}**"] if table.caption else []
     return "\n\n".join([*caption, body, *map(_paragraph, table.notes)])

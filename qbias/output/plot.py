@@ -1,4 +1,4 @@
-"""The figure of n × bias against tau, and that of an audit's table."""
+"""The figure of a result, that of an audit's table, and their files."""
 
 import io
 import warnings
@@ -10,33 +10,22 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from qbias.output import fit_plot
+from qbias.output import fit_plot, study_plot
+from qbias.output.study_plot import literal
 from qbias.results.base import Result
 from qbias.results.fit import FitResult
-from qbias.results.study import Curve, Row, StudyResult
+from qbias.results.study import Curve, StudyResult
 
 
 def result_figure(
     result: Result, curves: list[Curve], new_figure: Callable[..., Figure] = Figure
 ) -> Figure | None:
-    """None if no bias of order 1/n is known at any tau."""
+    """None if there is nothing to draw."""
     if isinstance(result, FitResult):
         return fit_plot.figure(result, new_figure)
     if not isinstance(result, StudyResult) or result.two_stage or not result.rows:
         return None
-    rows = [row for row in result.rows if row.tau is not None]
-    if not curves and all((row.b, row.bias, row.true_bias) == (None,) * 3 for row in rows):
-        return None
-    terms = list(dict.fromkeys(row.term for row in result.rows))
-    across = min(len(terms), 3)
-    down = -(-len(terms) // across)
-    figure = new_figure(figsize=(max(3.4 * across, 5.0), 3.3 * down), layout="constrained")
-    for i, term in enumerate(terms, 1):
-        axes = figure.add_subplot(down, across, i)
-        own = [curve for curve in curves if curve.term == term]
-        _panel(axes, result, [row for row in rows if row.term == term], own)
-        axes.set(title=term, xlabel=r"$\tau$", ylabel=r"$n \times$ bias")
-    return figure
+    return study_plot.figure(result, curves, new_figure)
 
 
 def table_figure(
@@ -50,15 +39,11 @@ def table_figure(
     styles = cycle([("o", "black"), ("-", "0.55"), ("--", "black"), (":", "black"), ("s", "0.4")])
     for (name, values), (style, colour) in zip(columns, styles, strict=False):
         heights = np.array(values, dtype=float)
-        axes.plot(across, heights, style, color=colour, mfc="none", label=_literal(name))
-    axes.set(xlabel=r"$\tau$" if key == "tau" else _literal(key), ylabel=_literal(label))
+        axes.plot(across, heights, style, color=colour, mfc="none", label=literal(name))
+    axes.set(xlabel=r"$\tau$" if key == "tau" else literal(key), ylabel=literal(label))
     axes.legend(frameon=False)
     axes.spines[["top", "right"]].set_visible(False)
     return figure
-
-
-def _literal(text: str) -> str:
-    return text.replace("$", r"\$").lstrip("_")
 
 
 def pictures(figure: Figure | None, name: str) -> dict[str, bytes]:
@@ -73,24 +58,3 @@ def pictures(figure: Figure | None, name: str) -> dict[str, bytes]:
             figure.savefig(buffer, format=kind, dpi=150, metadata={stamp: None})
         files[f"{name}.{kind}"] = buffer.getvalue()
     return files
-
-
-def _panel(axes: Any, result: StudyResult, rows: list[Row], curves: list[Curve]) -> None:
-    axes.axhline(0, color="0.85", linewidth=0.8)
-    for curve, style in zip(curves, cycle(["-", "--", ":", "-."])):
-        colour, label = "0.5" if style == "-" else "black", _literal(curve.label[:30])
-        axes.plot(curve.tau, np.array(curve.b, dtype=float), style, color=colour, label=label)
-    derived = [(row.tau, row.b) for row in rows if row.b is not None]
-    if derived and all(curve.label != "derived" for curve in curves):
-        axes.plot(*zip(*derived, strict=True), "_", markersize=14, color="0.4", label="derived")
-    points: dict[int, list[tuple[float | None, float, float]]] = {}
-    for row in rows:
-        bias, error = result.found(row, "bias")
-        if bias is not None and row.n:
-            points.setdefault(row.n, []).append((row.tau, row.n * bias, 2 * row.n * (error or 0)))
-    for (n, own), marker in zip(points.items(), cycle("os^Dv")):
-        marks = {"fmt": marker, "markerfacecolor": "none", "capsize": 2}
-        axes.errorbar(*zip(*own, strict=True), **marks, label=f"true, n = {n}")
-    if axes.get_legend_handles_labels()[0]:
-        axes.legend(frameon=False, fontsize="small")
-    axes.spines[["top", "right"]].set_visible(False)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from qbias.output import claim_page
+from qbias.output.answer import answer
 from qbias.output.blocks import Block, Heading, Items, Notes, Steps, Table, Tabulated
 from qbias.output.fit_tables import fit_tables
 from qbias.output.tables import study_tables
@@ -23,12 +24,14 @@ def report_blocks(
 ) -> list[Block]:
     """`worked` says that the sections hold a worked derivation."""
     blocks: list[Block] = [Heading(result.title, 3)] if result.title else []
-    blocks.append(Items(result.design, compact=True))
+    verdicts = list(answer(result)) if isinstance(result, StudyResult) else []
+    blocks += verdicts
+    blocks.append(Items(result.design, compact=True, spaced=bool(verdicts)))
     if sections:
         blocks.append(Steps(sections, worked))
-    blocks += claim_page.as_read(result) if isinstance(result, StudyResult) else []
     blocks += map(Tabulated, tables)
-    blocks += claim_page.findings(result) if isinstance(result, StudyResult) else []
+    if isinstance(result, StudyResult):
+        blocks += [*claim_page.as_read(result), *claim_page.findings(result)]
     if result.notes:
         blocks.append(Notes(result.notes))
     return blocks

@@ -1,16 +1,17 @@
 """The tables of a study's result."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
+from dataclasses import replace
+from itertools import count
 
 from qbias.output.blocks import Column, Table
-from qbias.output.numbers import column, decimals, error_text, fixed, short
-from qbias.output.verdict_table import claim_labels, off_by, verdict_table
-from qbias.results.study import Comparison, Row, StudyResult
-from qsym.claims.verdict import DERIVED
+from qbias.output.comparison_table import comparison_tables, first_order, keys, source
+from qbias.output.numbers import Scale, Values, column, decimals, error_text, fixed
+from qbias.output.verdict_table import verdict_table
+from qbias.results.study import Row, StudyResult
+from qsym.core.rounding import percent
 
-Values = Sequence[float | None]
-
-_NAMES = {"bias": "Bias", "mse": "MSE"}
+_SURE = 3  # standard errors
 
 
 def study_tables(result: StudyResult) -> list[Table]:
@@ -18,30 +19,47 @@ def study_tables(result: StudyResult) -> list[Table]:
         return []
     if result.two_stage:
         found = _limits(result)
+    elif result.command == "verify":
+        found = _exact_law([row for row in result.rows if row.coverage is not None])
     else:
-        of_command = {"derive": _derived, "simulate": _simulated, "verify": _comparisons}
-        found = of_command[result.command](result)
+        found = _derived(result) if result.command == "derive" else _simulated(result)
     if result.verdicts:
         found.append(verdict_table(result))
-    return found + _components([row for row in result.rows if row.components])
+    found += _components([row for row in result.rows if row.components])
+    if result.two_stage or result.command != "verify":
+        return found
+    compared = comparison_tables(result)
+    free = count(1 + sum(len(table.numbers) for table in compared))
+    found = [replace(table, numbers=(next(free),)) for table in found]
+    return [replace(table, numbers=table.numbers or (next(free),)) for table in compared] + found
 
 
-def _keys(rows: Sequence[Row | Comparison]) -> list[Column]:
-    """The columns that say which cell a row is."""
-    found = []
-    if any(row.tau is not None for row in rows):
-        found.append(Column("tau", [short(row.tau) for row in rows], latex=r"\tau"))
-    if any(row.n for row in rows):
-        found.append(Column("n", [str(row.n) for row in rows], latex="n"))
-    return [*found, Column("term", [row.term for row in rows], numeric=False)]
-
-
-def _known(*columns: tuple[str, Values]) -> list[Column]:
+def _known(*columns: tuple[str, Values], group: str = "") -> list[Column]:
     return [
-        Column(header, column(values))
+        Column(header, column(values), group=group)
         for header, values in columns
         if any(value is not None for value in values)
     ]
+
+
+def _scaled(name: str, columns: Mapping[str, Values], errors: Values = ()) -> list[Column]:
+    """The columns that have figures, under one heading. Any errors are those of the first."""
+    known = {header: values for header, values in columns.items() if set(values) != {None}}
+    scale = Scale.of([value for values in known.values() for value in values], errors)
+    texts = [(header, scale.texts(values)) for header, values in known.items()]
+    if texts and scale.shows(errors):
+        texts.insert(1, ("s.e.", scale.error_texts(errors)))
+    return [Column(header, cells, group=scale.heading(name)) for header, cells in texts]
+
+
+def _beyond_noise(what: str, gaps: Values, errors: Values) -> list[str]:
+    """In how many rows the gap is more than noise, if any row has an error."""
+    pairs = [(gap, se) for gap, se in zip(gaps, errors, strict=True) if gap is not None and se]
+    beyond = sum(abs(gap) > _SURE * se for gap, se in pairs)
+    rows = f"{beyond or 'none'} of the {len(pairs)} rows"
+    if len(pairs) == 1:
+        return [f"{what} by {'more' if beyond else 'less'} than three standard errors."]
+    return [f"{what} by more than three standard errors in {rows}."] if pairs else []
 
 
 def _aligned(columns: Mapping[str, Values], places: int) -> list[Column]:
@@ -58,15 +76,24 @@ def _limits(result: StudyResult) -> list[Table]:
     rows, found = result.rows, []
     if result.command != "simulate":
         papers = [next(iter(row.published.values()), None) for row in rows]
-        columns = _known(
-            ("truth", [row.truth for row in rows]),
-            ("limit", [row.limit for row in rows]),
-            ("limit's bias", [row.limit_bias for row in rows]),
-            ("published", [paper.limit_bias if paper else None for paper in papers]),
-            ("n var", [row.m1 for row in rows]),
-            ("published", [paper.m1 if paper else None for paper in papers]),
-        )
-        found.append(Table("Limits", _keys(rows) + columns))
+        columns = [
+            *_known(
+                ("true", [row.truth for row in rows]),
+                ("limit of the estimate", [row.limit for row in rows]),
+                group="Coefficient",
+            ),
+            *_known(
+                ("derived", [row.limit_bias for row in rows]),
+                ("published", [paper.limit_bias if paper else None for paper in papers]),
+                group="Bias in the limit",
+            ),
+            *_known(
+                ("derived", [row.m1 for row in rows]),
+                ("published", [paper.m1 if paper else None for paper in papers]),
+                group="n times the variance",
+            ),
+        ]
+        found.append(Table("Limits as n grows", keys(rows) + columns, _inconsistency(rows)))
     firsts = [row for row in rows if row.term == "intercept"]
     weights = _known(
         ("q", [row.figures.get("q") for row in firsts]),
@@ -76,19 +103,34 @@ def _limits(result: StudyResult) -> list[Table]:
         ("s.d. of q", [row.q_sd for row in firsts]),
     )
     if weights:
-        found.append(Table("The weight q", _keys(firsts)[:-1] + weights))
+        found.append(Table("The weight q", keys(firsts)[:-1] + weights))
     if result.command != "derive":
         biases, errors = zip(*(result.found(row, "bias") for row in rows), strict=True)
         figures = {
-            "limit's bias": [row.limit_bias for row in rows],
-            "bias": biases,
+            "bias in the limit": [row.limit_bias for row in rows],
+            "simulated bias": biases,
             "s.e.": errors,
             "s.d.": [row.sd for row in rows],
             "RMSE": [mse and mse**0.5 for mse, _ in (result.found(row, "mse") for row in rows)],
         }
         columns = _aligned(figures, decimals(biases, errors))
-        found.append(Table("Simulated bias", _keys(rows) + columns, (_source(result),)))
+        gaps = [
+            None if bias is None or row.limit_bias is None else bias - row.limit_bias
+            for bias, row in zip(biases, rows, strict=True)
+        ]
+        finding = _beyond_noise("The simulated bias differs from its limit", gaps, errors)
+        found.append(Table("Simulated bias", keys(rows) + columns, (*finding, source(result))))
     return found
+
+
+def _inconsistency(rows: list[Row]) -> tuple[str, ...]:
+    known = [row for row in rows if row.limit_bias is not None]
+    if not known:
+        return ()
+    worst = max(known, key=lambda row: abs(row.limit_bias or 0))
+    if abs(worst.limit_bias or 0) < 5e-5:
+        return ("Each bias shown tends to zero, to four decimals.",)
+    return (f"The largest bias that remains is {worst.limit_bias:.4g}, in {worst.term}.",)
 
 
 def _components(rows: list[Row]) -> list[Table]:
@@ -107,47 +149,67 @@ def _components(rows: list[Row]) -> list[Table]:
             "their sum is FGW 2024's first. The remainder is n times the bias after the infeasible "
             "correction."
         )
-    columns = _keys(rows) + _aligned(figures, places)
+    columns = keys(rows) + _aligned(figures, places)
     return [Table("n times the bias, by FGW's components", columns, (note,))]
 
 
 def _derived(result: StudyResult) -> list[Table]:
     rows = result.rows
-    headers = {"b": "b", "m1": "m_1", "m2": "m_2", "bias": None, "mse": None}
+    symbols = {"b": "b", "m1": "m_1", "m2": "m_2"}
     numbers = [
-        Column(_NAMES.get(key, key), column([getattr(row, key) for row in rows]), latex=symbol)
-        for key, symbol in headers.items()
+        Column(key, column([getattr(row, key) for row in rows]), latex=symbol)
+        for key, symbol in symbols.items()
         if any(getattr(row, key) is not None for row in rows)
     ]
     if not numbers or all(row.tau is None and row.expressions for row in rows):
         return []
-    found = [Table("Second-order bias and MSE", _keys(rows) + numbers)]
+    firsts, seconds = first_order(rows), [row.mse for row in rows]
+    numbers += _scaled("Bias", {"second order": [row.bias for row in rows]})
+    numbers += _scaled("MSE", {"first order": firsts, "second order": seconds})
+    notes = (*_second_order(rows), "The bias is b/n, and the MSE is m1/n + m2/n^2.")
+    found = [Table("Second-order bias and MSE", keys(rows) + numbers, notes, symbols=True)]
     if any(row.bias_to_order is not None for row in rows):
-        sums = [
-            Column("Bias", column([row.bias_to_order for row in rows])),
-            Column("MSE", column([row.mse_to_order for row in rows])),
-        ]
-        found.append(Table("Bias and MSE from the whole series", _keys(rows) + sums))
+        sums = []
+        for name, key in (("Bias", "bias"), ("MSE", "mse")):
+            orders = {"second order": key, "whole series": f"{key}_to_order"}
+            sums += _scaled(name, {h: [getattr(row, f) for row in rows] for h, f in orders.items()})
+        found.append(Table("Bias and MSE from the whole series", keys(rows) + sums))
     unknown = [
         row
         for row in rows
         if row.m2 is None and row.m2_smooth is not None and "m2" not in row.expressions
     ]
     if unknown:
-        smooth = Column("m2 less lattice", column([row.m2_smooth for row in unknown]))
-        found.append(Table("The part of m2 that is known", [*_keys(unknown), smooth]))
+        smooth = Column("m2 without its lattice term", column([row.m2_smooth for row in unknown]))
+        found.append(Table("The part of m2 that is known", [*keys(unknown), smooth]))
     return found
+
+
+def _second_order(rows: list[Row]) -> list[str]:
+    """How much the terms of second order matter."""
+    cells = [(row, row.m1 / row.n) for row in rows if row.m1 and row.n]
+    biases = [abs(row.bias) / first**0.5 for row, first in cells if row.bias is not None]
+    changes = [abs(row.mse / first - 1) for row, first in cells if row.mse is not None]
+    parts = []
+    if biases:
+        size = f"up to {percent(max(biases))} of the first-order standard deviation"
+        parts.append(f"the bias is {size if max(biases) else 'zero to this order'}")
+    if changes:
+        parts.append(f"the second order changes the MSE by up to {percent(max(changes))}")
+    return [f"By these formulas, {', and '.join(parts)}."] if parts else []
 
 
 def _simulated(result: StudyResult) -> list[Table]:
     rows = result.rows
+    biases, errors = [row.bias for row in rows], [row.bias_se for row in rows]
     columns = [
-        *_keys(rows),
-        *_with_errors("Bias", [row.bias for row in rows], [row.bias_se for row in rows]),
-        *_with_errors("MSE", [row.mse for row in rows], [row.mse_se for row in rows]),
+        *keys(rows),
+        *_scaled("Bias", {"simulated": biases}, errors),
+        *_scaled("MSE", {"simulated": [row.mse for row in rows]}, [row.mse_se for row in rows]),
         Column("failed", [str(row.failed) for row in rows]),
     ]
-    return [Table("Simulated bias and MSE", columns, (_source(result),)), *_performance(rows)]
+    notes = (*_beyond_noise("The bias differs from zero", biases, errors), source(result))
+    return [Table("Simulated bias and MSE", columns, notes), *_performance(rows)]
 
 
 def _performance(rows: list[Row]) -> list[Table]:
@@ -155,7 +217,7 @@ def _performance(rows: list[Row]) -> list[Table]:
         return []
     lines = [(row, kind) for row in rows for kind in ("raw", "corrected")]
     figures = [getattr(row, kind) for row, kind in lines]
-    columns = _keys([row for row, _ in lines])
+    columns = keys([row for row, _ in lines])
     columns.append(Column("estimate", [kind for _, kind in lines], numeric=False))
     for key, name in (("bias", "bias"), ("rmse", "RMSE"), ("mae", "MAE"), ("coverage", "coverage")):
         values, errors = (
@@ -167,63 +229,25 @@ def _performance(rows: list[Row]) -> list[Table]:
     return [Table("Before and after the correction", columns, (note,))]
 
 
-def _source(result: StudyResult) -> str:
-    counts = [row.reps for row in result.rows if row.reps is not None]
-    parts = []
-    if len(counts) < len(result.rows):
-        parts.append("Exact values are by numerical integration, with a bound on the error.")
-    if counts:
-        count = " to ".join(f"{each:,}" for each in sorted({min(counts), max(counts)}))
-        failed = sum(row.failed or 0 for row in result.rows if row.term == result.rows[0].term)
-        parts.append(
-            f"Simulated values use {count} replications ({failed:,} failed) and seed {result.seed}."
-        )
-    return " ".join(parts)
-
-
-def _comparisons(result: StudyResult) -> list[Table]:
-    subjects = dict.fromkeys((each.claim, each.quantity) for each in result.comparisons)
-    found = [_comparison(result, claim, quantity) for claim, quantity in subjects]
-    return found + _exact_law([row for row in result.rows if row.coverage is not None])
-
-
 def _exact_law(rows: list[Row]) -> list[Table]:
     if not rows:
         return []
-    medians, bounds = [row.median_bias for row in rows], [row.median_bias_se for row in rows]
-    places = decimals([*medians, *(row.true_bias for row in rows)], bounds)
-    coverage, errors = [row.coverage for row in rows], [row.coverage_se for row in rows]
+    bounds, errors = [row.median_bias_se for row in rows], [row.coverage_se for row in rows]
+    medians, means = [row.median_bias for row in rows], [row.true_bias for row in rows]
+    seen = [m for m in (*medians, *means) if abs(m or 0) > max(bound or 0 for bound in bounds)]
+    scale, coverage = Scale.of(seen, bounds), [row.coverage or 0.0 for row in rows]
+    figures = {"mean": scale.texts(means), "median": scale.texts(medians)}
+    if scale.shows(bounds):
+        figures["error bound"] = scale.error_texts(bounds)
     columns = [
-        *_keys(rows),
-        *_aligned({"mean bias": [row.true_bias for row in rows], "median bias": medians}, places),
-        Column("error bound", [error_text(bound, places) for bound in bounds]),
-        *_aligned({"coverage": coverage}, 4),
-        Column("error bound", [error_text(error, 4) for error in errors]),
+        *keys(rows),
+        *(Column(name, cells, group=scale.heading("Bias")) for name, cells in figures.items()),
+        Column("exact", [fixed(each, 4) for each in coverage], group="Coverage"),
+        Column("error bound", [error_text(error, 4) for error in errors], group="Coverage"),
     ]
+    span = " to ".join(dict.fromkeys(f"{each:.1%}" for each in (min(coverage), max(coverage))))
     note = (
-        "Coverage is the chance that the estimate lies within 1.96 sqrt(m1/n) of the truth; the "
-        "normal approximation makes it 0.95."
+        f"The estimate lies within 1.96 first-order standard deviations of the truth in {span} "
+        "of samples, where the normal approximation says 95%."
     )
-    return [Table("From the exact density", columns, (note,))]
-
-
-def _comparison(result: StudyResult, claim: str, quantity: str) -> Table:
-    rows = [r for r in result.comparisons if (r.claim, r.quantity) == (claim, quantity)]
-    own = [v for v in result.verdicts if (v.claim, v.quantity) == (claim, quantity)]
-    verdicts = {(v.tau, n, v.term): v.verdict for v in own for n in v.n}
-    formula, truth = [row.formula for row in rows], [row.truth for row in rows]
-    places = decimals(truth if any(truth) else formula, [row.truth_se for row in rows])
-    exact = all(row.method == "exact" for row in result.rows)
-    columns = [
-        *_keys(rows),
-        *_aligned({"formula": formula, "truth": truth}, places),
-        Column("error bound" if exact else "s.e.", [error_text(r.truth_se, places) for r in rows]),
-        *_aligned({"corrected": [row.corrected for row in rows]}, places),
-        Column("verdict", [verdicts[r.tau, r.n or 0, r.term] for r in rows], numeric=False),
-    ]
-    if any(v.usefulness for v in own):  # results saved by older releases lack it
-        columns.append(Column("at this n", list(map(off_by, rows)), numeric=False))
-    name, whose = ("bias", "this formula") if quantity == "bias" else ("MSE", "the derived bias")
-    note = f"Corrected: the true {name} of the estimator less {whose}. {_source(result)}"
-    label = "derived formula" if claim == DERIVED else claim_labels(result)[claim]
-    return Table(f"{_NAMES[quantity]}: {label}", columns, (note,))
+    return [Table("Median bias and coverage, from the exact density", columns, (note,))]

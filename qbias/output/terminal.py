@@ -2,20 +2,21 @@
 
 import re
 import sys
+import textwrap
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from time import monotonic
 from typing import Any
 
-from rich import box
+from rich.cells import cell_len
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
-from rich.table import Table as RichTable
 from rich.text import Text
 
 from qbias.output import equations
 from qbias.output.blocks import (
     Block,
+    Column,
     Command,
     Equations,
     Heading,
@@ -29,6 +30,8 @@ from qbias.output.blocks import (
 
 _SECONDS_BETWEEN_LINES = 30
 _WIDTH_IN_A_FILE = 100
+_GAP = "  "
+_MARKS = ("*", "?")
 _STYLES = {"confirmed": "green", "refuted": "bold red", "inconclusive": "yellow"}
 
 
@@ -47,12 +50,15 @@ def show(blocks: Sequence[Block], console: Console | None = None) -> None:
             case Heading() | Command():
                 console.print(_plain(block.text), style="bold", soft_wrap=True)
             case Paragraph(introduces=False):
-                words = f"{block.lead}. {block.text}".strip() if block.lead else block.text
-                console.print(Text("\n" if block.spaced else "") + _plain(words))
+                words = _plain(f"{block.lead}. {block.text}".strip() if block.lead else block.text)
+                words.stylize("bold", 0, len(block.lead))
+                console.print(Text("\n" if block.spaced else "") + words)
             case Equations():
                 for line in block.lines:
                     console.print(Text(_wrapped(_plain(line).plain, console.width)), soft_wrap=True)
             case Items():
+                if block.spaced:
+                    console.print()
                 width = max(map(len, block.pairs), default=0)
                 for label, value in block.pairs.items():
                     console.print(_plain(f"{label:{width}}  {value}"))
@@ -88,18 +94,62 @@ def _show_steps(block: Steps, console: Console) -> None:
 
 
 def _show_table(table: Table, console: Console) -> None:
-    rich = RichTable(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, padding=(0, 1, 0, 0))
-    for column in table.columns:
-        rich.add_column(_plain(column.header), justify="right" if column.numeric else "left")
-    for row in table.rows:
-        rich.add_row(*(Text(_plain(cell).plain, _STYLES.get(cell, "")) for cell in row))
-    console.print()
-    console.print(_plain(table.caption), style="bold")
-    # Never cut a number short: a table wider than the terminal is left to wrap.
-    rich.width = sum(2 + max(map(len, [c.header, *c.cells])) for c in table.columns) - 2
-    console.print(rich, crop=False)
+    """A number is never cut short: a table wider than the terminal is left to wrap."""
+    cells = [_aligned_marks(column) for column in table.columns]
+    headers = [[column.header] for column in table.columns]
+    widths = _widths(table, headers, cells)
+    if _span(widths) > console.width:
+        headers = [_in_two_lines(column.header) for column in table.columns]
+        widths = _widths(table, headers, cells)
+
+    def line(texts: Sequence[str], style: str = "") -> Text:
+        parts = [Text(_plain(text).plain, style or _STYLES.get(text, "")) for text in texts]
+        for part, column, width in zip(parts, table.columns, widths, strict=True):
+            part.align("right" if column.numeric else "left", width)
+        return Text(_GAP).join(parts)
+
+    rule, depth = "-" if console.options.ascii_only else "─", max(map(len, headers))
+    lines = [Text(), Text(_plain(table.caption).plain, "bold")]
+    if any(column.group for column in table.columns):
+        spans = [
+            f" {group} ".center(_span(widths[i:j]), rule) if group else " " * _span(widths[i:j])
+            for group, i, j in table.groups
+        ]
+        lines.append(Text(_GAP.join(spans)))
+    headers = [[""] * (depth - len(header)) + header for header in headers]
+    lines += [line(texts, "bold") for texts in zip(*headers, strict=True)]
+    lines += [Text(rule * _span(widths)), *map(line, zip(*cells, strict=True))]
+    for each in lines:
+        each.rstrip()
+        console.print(each, soft_wrap=True)
     for note in table.notes:
-        console.print(_plain(note), style="dim", soft_wrap=True)
+        for text in textwrap.wrap(_plain(note).plain, console.width, break_on_hyphens=False):
+            console.print(Text(text), soft_wrap=True)
+
+
+def _aligned_marks(column: Column) -> list[str]:
+    """A mark hangs to the right of its number, so that the decimals stay aligned."""
+    if not (column.numeric and any(cell.endswith(_MARKS) for cell in column.cells)):
+        return column.cells
+    return [cell if cell.endswith(_MARKS) else f"{cell} " for cell in column.cells]
+
+
+def _in_two_lines(header: str) -> list[str]:
+    words = header.split(" ")
+    splits = [[" ".join(words[:i]), " ".join(words[i:])] for i in range(len(words))]
+    return min(splits, key=lambda lines: max(map(len, lines)))
+
+
+def _span(widths: Sequence[int]) -> int:
+    return sum(widths) + len(_GAP) * (len(widths) - 1)
+
+
+def _widths(table: Table, headers: list[list[str]], cells: list[list[str]]) -> list[int]:
+    widths = [max(map(cell_len, [*h, *c])) for h, c in zip(headers, cells, strict=True)]
+    for group, start, stop in table.groups:
+        if group:
+            widths[start] += max(len(group) + 2 - _span(widths[start:stop]), 0)
+    return widths
 
 
 @contextmanager

@@ -1,15 +1,21 @@
 """The table of a result's verdicts, with the notes that explain them."""
 
+from collections.abc import Sequence
+
 from qbias.output.blocks import Column, Table
-from qbias.output.numbers import MISSING, decimals, error_text, fixed, short
-from qbias.results.study import Comparison, StudyResult
-from qsym.claims.verdict import CONFIRMED, INCONCLUSIVE, Verdict
+from qbias.output.numbers import MISSING, decimals, error_text, fixed, listed, short
+from qbias.results.study import StudyResult
+from qsym.claims.verdict import CONFIRMED, DERIVED, INCONCLUSIVE, REFUTED, Verdict
 from qsym.core.rounding import about, percent, rounded_up
 
-_SUBJECTS = {"bias": "Bias", "mse": "MSE", "rate": "Rate", "limit": "Limit", "variance": "Variance"}
-_SOURCES = {
-    "exact": "Limits were found from exact moments.",
-    "simulation": "Limits found by simulation hold together with 99% confidence.",
+_SUBJECTS = {"bias": "bias", "mse": "MSE", "rate": "rate", "limit": "limit", "variance": "variance"}
+_LIMITS = {
+    "b": "b, the limit of n times the bias",
+    "m1": "m1, the limit of n times the MSE",
+    "m2": "m2, the limit of n^2 (MSE - m1/n)",
+    "limit": "the limit of the bias",
+    "variance": "the limit of n times the variance",
+    "rate": "the power of n at which a term falls",
 }
 _LONGEST_LABEL = 24
 
@@ -20,14 +26,29 @@ def claim_labels(result: StudyResult) -> dict[str, str]:
     return {c: c if len(c) <= _LONGEST_LABEL else f"claim {i}" for i, c in enumerate(claims, 1)}
 
 
-def off_by(comparison: Comparison) -> str:
-    error = comparison.relative_error
-    size = "" if error is None else percent(abs(error))
-    if comparison.useful is False:
-        return f"far off: {size}" if size else "far off"
-    if error is None:
-        return "both 0" if comparison.useful else MISSING
-    return f"{size} off" if comparison.useful else f"about {size} off"
+def claim_subjects(result: StudyResult) -> dict[str, list[Verdict]]:
+    """The verdicts on each claim, under the words with which a sentence about it starts."""
+    labels = claim_labels(result)
+    found: dict[str, list[Verdict]] = {}
+    for verdict in result.verdicts:
+        what, label = _SUBJECTS[verdict.quantity], labels[verdict.claim]
+        if verdict.claim == DERIVED:
+            subject = f"The derived {what}"
+        elif label == verdict.claim:
+            subject = f"The claim {label} ({what})"
+        else:
+            subject = f"The claimed {what}" if len(labels) == 1 else f"The {label} ({what})"
+        found.setdefault(subject, []).append(verdict)
+    return found
+
+
+def where(verdict: Verdict, among: Sequence[Verdict]) -> str:
+    """The words that tell this verdict from the others, with a space before them."""
+    words = f" for {verdict.term}" if len({v.term for v in among}) > 1 else ""
+    words += f" at tau = {short(verdict.tau)}" if len({v.tau for v in among}) > 1 else ""
+    if len({v.n for v in among if v.tau == verdict.tau}) > 1 and verdict.n:
+        words += f" (the row of n = {verdict.n[0]})"
+    return words
 
 
 def verdict_table(result: StudyResult) -> Table:
@@ -36,38 +57,65 @@ def verdict_table(result: StudyResult) -> Table:
         columns.append(Column("claim", [labels[v.claim] for v in verdicts], numeric=False))
     if any(v.tau is not None for v in verdicts):
         columns.append(Column("tau", [short(v.tau) for v in verdicts], latex=r"\tau"))
+    legend = [_legend(verdicts)]
     if len({v.n for v in verdicts}) > 1:
         sizes = [",".join(map(str, v.n)) if len(v.n) < 3 else f"{v.n[0]},..." for v in verdicts]
         columns.append(Column("n", sizes, latex="n"))
-    starts = [MISSING if v.useful_from is None else about(v.useful_from) for v in verdicts]
-    columns += [*limit_columns(verdicts), Column("useful from", starts)]
+        legend.append(
+            "The limit depends on the fractional part of n tau, so a row is about the sample "
+            "sizes that share it with the n shown."
+        )
+    columns += limit_columns(verdicts)
+    if any(v.useful_from is not None for v in verdicts):
+        starts = [MISSING if v.useful_from is None else about(v.useful_from) for v in verdicts]
+        columns.append(Column("within 10% from n", starts))
+        legend.append(
+            "From the n in the last column on, the formula is within 10% of the truth; a smaller "
+            "n may not have been examined."
+        )
     shown = [finding.claim for finding in result.claims]
     notes = [
-        _legend(result),
-        "A confirmed limit is right to within the distance shown. A formula is useful from "
-        "about the n shown: from there on it is within 10% of the truth. Where {n tau} matters, "
-        "both hold for the sizes that share it with the n asked for.",
+        _tally(result),
+        " ".join(legend),
         *(
             f"{label.capitalize()} is {c}"
             for c, label in labels.items()
             if c not in (label, *shown)
         ),
-        *(_explanation(v, labels) for v in verdicts if v.verdict == INCONCLUSIVE or not v.ladder),
-        *(_warning(v, labels) for v in verdicts if False in v.useful),
+        *_explanations(result),
     ]
-    return Table("Verdicts", columns, tuple(dict.fromkeys(notes)))
+    names = tuple(name for pair in labels.items() for name in pair if name != DERIVED)
+    return Table("Verdicts", columns, tuple(notes), symbols=True, names=names)
 
 
 def limit_columns(verdicts: list[Verdict]) -> list[Column]:
-    return [
+    figures = zip(*map(limit_texts, verdicts), strict=True)
+    columns = [
         Column("term", [v.term for v in verdicts], numeric=False),
-        Column("of", [v.coefficient or _SUBJECTS[v.quantity] for v in verdicts], numeric=False),
-        Column("claimed", [fixed(v.claimed, _places(v)) for v in verdicts]),
-        Column("limit", [fixed(v.estimate, _places(v)) for v in verdicts]),
-        Column("+/-", [error_text(v.half_width, _places(v)) for v in verdicts], latex=r"\pm"),
+        Column("quantity", list(map(_quantity, verdicts)), numeric=False),
+        *(
+            Column(header, list(cells), group="Limit as n grows")
+            for header, cells in zip(("claimed", "true", "margin"), figures, strict=False)
+        ),
         Column("verdict", [v.verdict for v in verdicts], numeric=False),
-        Column("to within", list(map(_holds_to, verdicts))),
+        Column("right to within", list(map(_holds_to, verdicts))),
     ]
+    return [column for column in columns if set(column.cells) != {MISSING}]
+
+
+def limit_texts(verdict: Verdict) -> tuple[str, str, str]:
+    """The claimed limit, the true one, and the margin of that."""
+    places = _places(verdict)
+    claimed, truth = (fixed(value, places) for value in (verdict.claimed, verdict.estimate))
+    if verdict.claimed == 0:
+        claimed, truth = "0", truth if truth.strip("0.") else "0"
+    return claimed, truth, error_text(verdict.half_width, places)
+
+
+def _quantity(verdict: Verdict) -> str:
+    subject = _SUBJECTS[verdict.quantity]
+    is_plain = verdict.coefficient in (None, verdict.quantity)
+    return subject if is_plain else f"{subject} ({verdict.coefficient})"
 
 
 def _places(v: Verdict) -> int:
@@ -86,33 +134,46 @@ def _holds_to(verdict: Verdict) -> str:
     return MISSING if within is None else f"{rounded_up(within):g}"
 
 
-def _legend(result: StudyResult) -> str:
-    limits = "b = lim n bias, m2 = lim n^2 (MSE - m1/n)."
-    if result.two_stage:
-        limits = "of the bias, or of n times the variance."
-    if any(v.quantity == "rate" for v in result.verdicts):
-        limits += " For a rate it is the power of n."
-    methods = {v.method for v in result.verdicts}
-    sources = " ".join(words for method, words in _SOURCES.items() if method in methods)
-    return f"A verdict is about the limit as n grows: {limits} {sources}".rstrip()
+def _tally(result: StudyResult) -> str:
+    clauses = []
+    for subject, verdicts in claim_subjects(result).items():
+        words = [v.verdict for v in verdicts]
+        counts = [
+            f"{w} in {words.count(w)}" for w in (CONFIRMED, REFUTED, INCONCLUSIVE) if w in words
+        ]
+        outcome = f"{listed(counts)} of {len(words)} rows"
+        if len(counts) == 1:
+            outcome = f"{words[0]} in every row" if len(words) > 1 else words[0]
+        clauses.append(f"{subject.removeprefix('The ')} is {outcome}")
+    return f"The {'; the '.join(clauses)}."
 
 
-def _subject(verdict: Verdict, labels: dict[str, str]) -> str:
-    where = "" if verdict.tau is None else f" at tau = {short(verdict.tau)}"
-    claim = f" ({labels[verdict.claim]})" if len(labels) > 1 else ""
-    return f"{_SUBJECTS[verdict.quantity]} of {verdict.term}{where}{claim}"
-
-
-def _warning(verdict: Verdict, labels: dict[str, str]) -> str:
-    """For a formula that is more than 10% off at an n that was asked for."""
-    limit = "the limit is right, but " if verdict.verdict == CONFIRMED else ""
-    return f"{_subject(verdict, labels)}: {limit}{verdict.usefulness}."
-
-
-def _explanation(verdict: Verdict, labels: dict[str, str]) -> str:
-    text = f"{_subject(verdict, labels)}: {verdict.reason.rstrip('.')}."
-    if verdict.reps_needed:
-        rows = 1.2 * verdict.reps_needed * sum(verdict.ladder)
-        text += f" About {verdict.reps_needed:,} replications would decide"
-        text += f" (--budget {rows:.1e}, without --reps)."
+def _legend(verdicts: list[Verdict]) -> str:
+    kinds = {"rate" if v.quantity == "rate" else v.coefficient for v in verdicts}
+    limits = [words for kind, words in _LIMITS.items() if kind in kinds]
+    text = f"A verdict is about {', or '.join(limits) or 'the limit as n grows'}."
+    methods = {v.method for v in verdicts if v.half_width is not None}
+    if "simulation" in methods:
+        return f"{text} With 99% confidence, every true limit lies within its margin."
+    if methods:
+        return f"{text} The true limit is extrapolated from exact moments, to within the margin."
     return text
+
+
+def _explanations(result: StudyResult) -> list[str]:
+    """Why a verdict is open, or needed no truth. Verdicts with the same reason share a note."""
+    notes = []
+    for subject, verdicts in claim_subjects(result).items():
+        by_reason: dict[str, list[Verdict]] = {}
+        for verdict in verdicts:
+            if verdict.verdict == INCONCLUSIVE or not verdict.ladder:
+                by_reason.setdefault(verdict.reason.rstrip("."), []).append(verdict)
+        for reason, own in by_reason.items():
+            places = "" if own == verdicts else ",".join(where(v, verdicts) for v in own)
+            text = f"{subject}{places}: {reason}."
+            if reps := max(v.reps_needed or 0 for v in own):
+                rows = 1.2 * max((v.reps_needed or 0) * sum(v.ladder) for v in own)
+                text += f" About {reps:,} replications would decide"
+                text += f" (--budget {rows:.1e}, without --reps)."
+            notes.append(text)
+    return notes

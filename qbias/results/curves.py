@@ -9,11 +9,15 @@ from qbias.results.records import finite
 from qbias.results.study import Curve
 from qsym import ConditionError, Derivation
 from qsym.claims.claim import ReadClaim
+from qsym.claims.verdict import DERIVED
+from qsym.core.symbols import Floats
 from qsym.lattice.kinds import Lattice, lattice_of
 from qsym.results.derivation import as_floats
 
+LESS_LATTICE = "derived, no lattice term"
+
 _CURVE_POINTS = 25
-_COSTLY_CURVE_POINTS = 9
+_COSTLY_CURVE_POINTS = 13
 
 
 def bias_curves(
@@ -29,26 +33,25 @@ def bias_curves(
 
 
 def _grid(taus: list[float], points: int) -> list[sp.Rational]:
-    low, high = (
-        (min(taus), max(taus)) if len(set(taus)) > 1 else (min([*taus, 0.1]), max([*taus, 0.9]))
-    )
-    return [sp.Rational(f"{tau:.6g}") for tau in np.linspace(low, high, points)]
+    """From 0.1 to 0.9 at least, and closer together at the ends, where b bends most."""
+    low, high = min([*taus, 0.1]), max([*taus, 0.9])
+    even = np.linspace(*np.arcsin(np.sqrt([low, high])), points)
+    return [sp.Rational(f"{tau:.6g}") for tau in np.sin(even) ** 2]
 
 
 def _curves(
     derivation: Derivation, claims: Sequence[ReadClaim], grid: list[sp.Rational]
 ) -> dict[tuple[str, str], list[float]]:
-    """b between the given tau, where it is a smooth function of tau alone."""
+    """A lattice term jumps between any two values of tau, so the curve leaves it out."""
     design = derivation.design
-    if (
-        not design.score.uses_tau
-        or design.parameters
-        or lattice_of(design) not in (Lattice.NONE, Lattice.LINE)
-    ):
+    if not design.score.uses_tau or design.parameters:
         return {}
-    values = [as_floats(derivation.at(tau).b) for tau in grid]
+    is_smooth = lattice_of(design) in (Lattice.NONE, Lattice.LINE)
+    values = [_derived(derivation, tau) for tau in grid]
     curves = {
-        (term, "derived"): [np.nan if b is None else b[j, 0] for b in values]
+        (term, DERIVED if is_smooth else LESS_LATTICE): [
+            np.nan if b is None else b[j, 0] for b in values
+        ]
         for j, term in enumerate(design.terms)
     }
     smooth = [c for c in claims if c.claim.quantity == "bias" and not c.depends_on_lattice]
@@ -57,6 +60,13 @@ def _curves(
         label = claim.claim.name or f"claim {whole.index(claim.claim) + 1}"
         curves[design.terms[claim.index[0]], label] = [_claimed(claim, tau) for tau in grid]
     return {key: curve for key, curve in curves.items() if np.isfinite(curve).any()}
+
+
+def _derived(derivation: Derivation, tau: sp.Rational) -> Floats | None:
+    try:
+        return as_floats(derivation.expansion(tau).smooth.get("b"))
+    except ConditionError:
+        return None
 
 
 def _claimed(claim: ReadClaim, tau: sp.Rational) -> float:

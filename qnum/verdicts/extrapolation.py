@@ -74,7 +74,7 @@ def extrapolate(n: Floats, values: Floats, se: Floats, bounds: Floats, rate: flo
         allowance += abs(line_weights(slower, se)[0] @ values - estimate)
     unreached = None
     if fastest < max(_SHARE_OF_RATE * rate, _SLOWEST) or slowest > _FASTEST:
-        unreached = "the truth does not yet converge at the expected rate"
+        unreached = "it does not yet converge at the expected rate"
     bends = curve > 0 or slope > _SIGNIFICANT * np.linalg.norm(to_slope * se)
     return Limit(
         float(estimate),

@@ -150,7 +150,7 @@ class Ladder(Sizes):
         if not self._is_within_reach(self.sizes[-1]):
             job = "for exact moments" if self.exact else "to simulate"
             cause = f"; {self.held_back}" if self.held_back else ""
-            raise ConditionError(f"the ladder's samples are too large {job}{cause}")
+            raise ConditionError(f"the samples needed are too large {job}{cause}")
         if self.exact:
             return [self.truth.exact(n, self.rank(n)) for n in self.sizes]
         return [self.truth.simulated(n, self.rank(n), reps) for n in self.sizes]

@@ -59,7 +59,9 @@ def judge_rate(claim: RateClaim, truth: Truth, tolerance: float | None, effort: 
     except ConditionError as error:
         return replace(verdict, reason=f"does not apply: {error}")
     reps = effort.reps or _FIRST_REPS
-    verdict = replace(verdict, reason="the budget is too small for the ladder", claimed=claim.power)
+    verdict = replace(
+        verdict, reason="the budget is too small for the sample sizes needed", claimed=claim.power
+    )
     for _ in range(MOST_LOOKS):
         sizes = [run.n for run in runs]
         if not effort.reps and spent + reps * sum(sizes) > effort.budget:

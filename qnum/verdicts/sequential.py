@@ -100,7 +100,7 @@ def _decide_exactly(posed: _Open, ladder: Evidence) -> list[Verdict]:
 
 
 def _stopped(verdict: Verdict, obstacle: str) -> Verdict:
-    return replace(verdict, reason=f"{verdict.reason}; higher up, {obstacle}")
+    return replace(verdict, reason=f"{verdict.reason}; at a larger n, {obstacle}")
 
 
 def _exact_rungs(ladder: Evidence) -> list[Moments]:
@@ -118,7 +118,7 @@ def _exact_rungs(ladder: Evidence) -> list[Moments]:
 
 def _decide_by_simulation(posed: _Open, ladder: Evidence, effort: Effort) -> list[Verdict]:
     reps = effort.first_reps(ladder)
-    reason = _with_cause("the budget is too small for the ladder", ladder)
+    reason = _with_cause("the budget is too small for the sample sizes needed", ladder)
     verdicts = [replace(blank, reason=reason) for blank, _ in posed]
     if reps < 2 or (ladder.held_back and reps < _FEWEST_REPS and not effort.reps):
         return verdicts
@@ -215,7 +215,7 @@ def _look(
             _, first = _look(blank, question.first_order, ladder, rungs, z, reps)
             if first.verdict == REFUTED:
                 return limit, replace(first, reason="n times the true MSE does not tend to its m1")
-        reason = f"the ladder has not reached the limit at n = {rungs[-1].n:,}: {limit.unreached}"
+        reason = f"the truth has not reached the limit at n = {rungs[-1].n:,}: {limit.unreached}"
         return limit, replace(verdict, reason=_with_cause(reason, ladder))
     verdict = replace(verdict, estimate=limit.estimate, half_width=limit.half_width(z))
     if distrust := _distrust(rungs):

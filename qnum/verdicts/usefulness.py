@@ -65,7 +65,8 @@ def with_usefulness(verdict: Verdict, comparison: Comparison) -> Verdict:
     truths = [(n, comparison.known.get(n)) for n in verdict.n]
     errors = [comparison.relative_error(*each) for each in truths]
     useful = tuple(comparison.is_useful(*each) for each in truths)
-    start, words = _useful_from(comparison)
+    known = {n: truth for n, truth in comparison.known.items() if truth is not None}
+    start, words = _useful_from(comparison, known)
     parts = [
         _at_n(n, error, is_useful)
         for n, error, is_useful in zip(verdict.n, errors, useful, strict=True)
@@ -77,6 +78,7 @@ def with_usefulness(verdict: Verdict, comparison: Comparison) -> Verdict:
         useful=useful,
         useful_from=start,
         usefulness="; ".join([*parts, words]),
+        truths=tuple((n, *known[n]) for n in sorted(known) if all(map(isfinite, known[n]))),
     )
 
 
@@ -97,13 +99,16 @@ def _at_n(n: int, error: Point | None, is_useful: bool | None) -> str:
     return f"at n = {n} it is {'far off, by' if is_useful is False else 'off by'} {size}"
 
 
-def _useful_from(comparison: Comparison) -> tuple[int | None, str]:
-    """Goes down from an n beyond any use, until the formula is more than 10% off."""
+def _useful_from(comparison: Comparison, known: dict[int, Point]) -> tuple[int | None, str]:
+    """Goes down from an n beyond any use, until the formula is more than 10% off.
+
+    The truths that it finds on the way are added to `known`.
+    """
     unknown = None, "from which n it is within 10% is not known"
     if comparison.limiting is None:
         return unknown
     above: tuple[int, float] | None = None
-    for n, error in _errors_from_the_top(comparison, comparison.limiting):
+    for n, error in _errors_from_the_top(comparison, comparison.limiting, known):
         if error <= USEFUL:
             above = n, error
             continue
@@ -119,9 +124,8 @@ def _useful_from(comparison: Comparison) -> tuple[int | None, str]:
 
 
 def _errors_from_the_top(
-    comparison: Comparison, limiting: Callable[[int], float]
+    comparison: Comparison, limiting: Callable[[int], float], known: dict[int, Point]
 ) -> Iterator[tuple[int, float]]:
-    known = {n: truth for n, truth in comparison.known.items() if truth is not None}
     if not known:
         return
     beyond = [2 * max(known)]

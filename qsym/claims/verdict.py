@@ -29,6 +29,7 @@ class Verdict:
         useful: Whether the formula is within 10% of the truth at each of `n`; None if not known.
         useful_from: Roughly the n from which it stays within 10%; None if never, or not known.
         usefulness: Those three in words.
+        truths: (n, the true bias or MSE, its error) at every n at which it was found.
     """
 
     claim: str
@@ -53,3 +54,4 @@ class Verdict:
     useful: tuple[bool | None, ...] = ()
     useful_from: int | None = None
     usefulness: str = ""
+    truths: tuple[tuple[int, float, float], ...] = ()

@@ -166,7 +166,7 @@ def test_no_mse_is_negative_and_a_useless_row_says_so():
     assert large["mse"] > 0 and not large["notes"]
     report = qbias.verify(error="normal(0, 1)", tau=0.001, n=50)
     assert [row["useful"] for row in report.data["comparisons"]] == [False, False]
-    assert repr(report).count("confirmed  far off") == 2
+    assert " ".join(repr(report).split()).count("But it can be more than 10% off at n = 50") == 2
 
 
 def test_derive_warns_of_a_kink_within_the_estimators_spread():
