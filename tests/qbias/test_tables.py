@@ -28,7 +28,7 @@ def test_the_truth_stands_beside_each_formula(report):
     assert cells[bias, "exact"] == [f"{-250 / (n + 1):.2f}" for n in (20, 40)]
     assert cells[bias, "second order"] == cells[bias, "right"] == ["-12.50", "-6.25"]
     assert cells[bias, "b_2 wrong"] == ["-25.00*", "-12.50*"]
-    assert cells[mse, "first order"][0] == f"{1000 * 0.25 * 0.75 / 20:.3f}"
+    assert cells[mse, "first order"][0] == f"{1000 * 0.25 * 0.75 / 20:.3f}*"
     assert re.search(r"second order and right are off by at most 5(\.1)?%", table.notes[0])
 
 
