@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import tomli_w
 
-from qbias.audits import evidence, summary
+from qbias.audits import evidence, first_page, summary
 from qbias.audits.result import (
     GARBLED,
     MISPRINT,
@@ -18,8 +18,10 @@ from qbias.audits.result import (
     AuditResult,
     TableEntry,
 )
+from qbias.audits.wording import settings_text
 from qbias.output import csv, latex, markdown, plot
 from qbias.output.blocks import Block, Column, Command, Heading, Items, Paragraph, Table, Tabulated
+from qbias.output.escaping import escape
 from qbias.results.base import Json
 
 _METHOD = (
@@ -43,6 +45,42 @@ _FINDINGS = {
     GARBLED: "The text that was read is damaged; its likely reading is judged.",
     NOT_REPRODUCED: "A table has figures that its stated design does not give.",
 }
+_WORDS = {
+    "b, m1, m2": "The coefficients in bias = b/n and MSE = m1/n + m2/n², to that order.",
+    "printed, derived, true": "A coefficient by the paper's formula, by this program's own "
+    "expansion, and as the limit of exact or simulated moments as n grows.",
+    "margin": "The true value lies within this of the figure shown. For an inequality it is the "
+    "error of the gap between the two sides.",
+    "tolerance": "How far from the true value the printed one may be, and still be confirmed.",
+    "design": "The laws of the error u, the regressors x and the instruments z. The error is "
+    "shifted so that the estimator's target is zero, and multiplied by the scale. There is an "
+    "intercept, and the estimator is quantile regression, unless the design says otherwise.",
+    "f, f′, f′′": "The error's density and its derivatives at the target.",
+    "lattice term": "A part of the bias or MSE that arises where the sum of the scores moves in "
+    "whole steps. For a sample quantile it depends on the fractional part of n τ.",
+    "optimal cell, corner": "With instruments, a whole polygon of coefficients minimises the "
+    "sample moments. That is the optimal cell, and its vertices are its corners.",
+    "symmetric step": "Franguridi, Gafarov and Wüthrich's Newton step, which removes what is left "
+    "of the sample moments at the estimate.",
+    "in doubt": "The paper leaves part of its design open, so the result counts neither for nor "
+    "against it.",
+}
+_DOCUMENT = r"""%% Written by qbias. Each file that this inputs can also go into a paper of your own.
+\documentclass{article}
+\usepackage[margin=2cm]{geometry}
+\usepackage{amsmath,booktabs,graphicx,longtable,multicol}
+\usepackage[hidelinks,bookmarks=false,hypertexnames=false]{hyperref}
+\makeatletter\renewcommand*\l@subsection{\@dottedtocline{2}{0em}{2.8em}}\makeatother
+\begin{document}
+\pagenumbering{roman}
+\begin{center}\Large\bfseries %(title)s\end{center}
+\input{audit-summary}
+\clearpage
+\begin{multicols}{2}\footnotesize\raggedright\tableofcontents\end{multicols}
+\clearpage
+\pagenumbering{arabic}
+%(papers)s\end{document}
+"""
 _SUMMARY_KEYS = {"paper", "claim", "quantity", "tau", "term", "verdict", "finding", "says"}
 
 
@@ -56,15 +94,19 @@ def _verdict_table(entries: list[AnyEntry], caption: str) -> Table:
 
 
 def _opening(audit: AuditResult) -> Iterator[Block]:
-    yield Heading("Audit: summary and method", 1, "audit:summary")
+    yield Heading("Findings", 1, "audit:summary")
     if audit.quick:
         yield Paragraph("It leaves out the slow cases and most of each table.", "A quick audit")
+    yield first_page.tally(audit)
+    yield first_page.papers(audit)
     yield from summary.counts(audit)
     yield from summary.refuted_statements(audit)
     if audit.rules >= RULES:
         yield Heading("Method")
         yield from map(Paragraph, _METHOD)
         yield Items(_FINDINGS)
+    yield Heading("Words and symbols")
+    yield Items(_WORDS)
     yield Paragraph(f"Computed with qbias {audit.version} and seed {audit.seed}, by:")
     yield Command(audit.command_line)
     yield Paragraph("Each counterexample's command is run in the folder of this report.")
@@ -75,6 +117,7 @@ def overview(audit: AuditResult) -> Iterator[Block]:
     if len(audit.entries) == 1:
         yield from evidence.of_entry(audit.entries[0], audit.papers[0].source)
         return
+    yield first_page.tally(audit)
     for paper in audit.papers:
         judged = [entry for entry in audit.verdicts if entry.paper == paper.paper]
         yield Tabulated(_verdict_table(judged, paper.title))
@@ -91,7 +134,7 @@ def _paper(audit: AuditResult, paper: AuditedPaper) -> Iterator[Block]:
         yield Tabulated(_verdict_table(judged, "Verdicts"), f"audit:{paper.paper}:verdicts", links)
     if paper.designs:
         yield Heading("Designs")
-        yield Items({key: evidence.settings_text(case) for key, case in paper.designs.items()})
+        yield Items({key: settings_text(case) for key, case in paper.designs.items()})
     for entry in entries:
         yield from evidence.of_entry(entry, paper.source)
     if paper.unchecked:
@@ -123,12 +166,17 @@ def _picture(entry: TableEntry) -> dict[str, bytes]:
 
 
 def files(audit: AuditResult) -> dict[str, bytes]:
-    # Each part of the document, by the names of its LaTeX file and its Markdown page.
-    parts = {("audit-summary", "audit"): list(_opening(audit))}
-    parts |= {(f"audit-{p.paper}", p.paper): list(_paper(audit, p)) for p in audit.papers}
-    texts = {"audit.tex": latex.document([stem for stem, _ in parts], is_appendix=False)}
-    for (stem, page), blocks in parts.items():
-        texts |= {f"{stem}.tex": latex.fragment(blocks), f"{page}.md": markdown.page(blocks)}
+    title, opening = first_page.title(audit), list(_opening(audit))
+    inputs = "".join(f"\\input{{audit-{paper.paper}}}\n\\clearpage\n" for paper in audit.papers)
+    texts = {
+        "audit.tex": _DOCUMENT % {"title": escape(title), "papers": inputs},
+        "audit-summary.tex": latex.fragment(opening),
+        "audit.md": markdown.page([Heading(title, 1), *opening[1:]]),
+    }
+    for paper in audit.papers:
+        blocks = list(_paper(audit, paper))
+        texts[f"audit-{paper.paper}.tex"] = latex.fragment(blocks)
+        texts[f"{paper.paper}.md"] = markdown.page(blocks)
     cells: list[Json] = []
     pictures: dict[str, bytes] = {}
     for entry in audit.entries:

@@ -1,6 +1,5 @@
 """The evidence on one statement or table, as the blocks of a document."""
 
-import re
 import shlex
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -8,12 +7,13 @@ from itertools import chain
 from math import ceil
 from statistics import median
 
-from qbias.audits.paper import FORMULAS, Case
+from qbias.audits import wording
+from qbias.audits.algebra import of_algebra
+from qbias.audits.paper import FORMULAS
 from qbias.audits.result import (
     COMPUTED,
     INHERITED,
     STATED,
-    Algebra,
     AnyEntry,
     Cell,
     Check,
@@ -21,7 +21,9 @@ from qbias.audits.result import (
     StatementEntry,
     TableEntry,
 )
+from qbias.audits.wording import assumption, settings_text, spelt
 from qbias.files import slug
+from qbias.output import markdown
 from qbias.output.blocks import (
     Block,
     Column,
@@ -34,18 +36,19 @@ from qbias.output.blocks import (
     Tabulated,
 )
 from qbias.output.numbers import MISSING, decimals, error_text, fixed, short
+from qsym.claims.typeset import typeset
 from qsym.claims.verdict import CONFIRMED, INCONCLUSIVE, REFUTED
-from qsym.theorems.comparison import DIFFERENT, SAME, SAME_BUT_LATTICE
 
 _MOST_PAIRS = 6
 _WILD = 100
-_ALGEBRA = {
-    SAME: "It is the derived formula.",
-    SAME_BUT_LATTICE: "It is the derived formula less the lattice term, which depends on n.",
-    DIFFERENT: "It is not the derived formula. The first coefficient that differs does so by:",
+_LONG, _CASE_SHARE = 28, 0.22  # a longer design is wrapped, to that share of the line
+_METHODS = {
+    "exact": "exact moments",
+    "simulation": "simulation",
+    "formula": "the formulas",
+    "data": "the data",
 }
-_PARTIAL_MOMENT = re.compile(r"L_\{\d+\}")  # a saved audit has its formulas as LaTeX alone
-_MOMENTS = "Lj and Rj are the means of u^j over u < 0 and over u > 0, each times its probability."
+_QUANTITIES = {"b": "bias (b)", "m1": "MSE (m1)", "m2": "MSE (m2)", "limit": "bias"}
 _OUR_READING = "That is our reading of the paper, and is not computed."
 _CLOSE = "some differences are smaller than their errors"
 
@@ -58,14 +61,14 @@ def study_name(entry: StatementEntry) -> str:
     return f"counterexamples/{stem(entry)}.toml"
 
 
-def settings_text(case: Case) -> str:
-    def text(key: str, value: object) -> str:
-        if isinstance(value, dict):
-            return settings_text(value) if key == "set" else f"{key} ({settings_text(value)})"
-        shown = " and ".join(map(str, value)) if isinstance(value, list) else value
-        return str(value) if key == "design" else f"{key} = {shown}"
+def link(entry: AnyEntry) -> str:
+    return f"{entry.paper}.md#{markdown.anchor(entry.claim)}"
 
-    return ", ".join(text(*pair) for pair in sorted(case.items(), key=lambda p: p[0] != "design"))
+
+def sentence(words: str) -> str:
+    """A first word of one letter is a symbol, unless it is the article."""
+    is_word = words[:2] == "a " or words[:2].isalpha()
+    return f"{words[:1].upper() if is_word else words[:1]}{words[1:].rstrip('.')}."
 
 
 def _cell_counts(counted: TableEntry | MeantTable, total: int) -> str:
@@ -138,29 +141,38 @@ def _checks(entry: StatementEntry, checks: list[Check]) -> Tabulated:
     shared = {k: v for k, v in cases[0].items() if all(case.get(k) == v for case in cases)}
     own = [settings_text({k: v for k, v in case.items() if k not in shared}) for case in cases]
     columns = [
-        Column("case", own, numeric=False),
+        Column("design", own, False, share=_CASE_SHARE if max(map(len, own)) > _LONG else None),
         Column("tau", [str(check.tau or MISSING) for check in checks], latex=r"\tau"),
         Column("n", [str(check.n or MISSING) for check in checks], latex="n"),
     ]
     if entry.term == "all" and entry.kind != "rate":
         columns.append(Column("term", [check.term or MISSING for check in checks], False))
     if entry.quantity == "inequality":
-        names = ("smaller side", "larger side") if entry.kind == "holds" else ("value",)
+        names = ("left side", "right side") if entry.kind == "holds" else ("value",)
         figures = {name: [check.values[j] for check in checks] for j, name in enumerate(names)}
+        group = ""
     else:
-        columns.append(Column("of", [check.coefficient or MISSING for check in checks], False))
-        keys = {"printed": "claimed", "derived": "derived", "limit": "estimate"}
+        group = "Power of n" if entry.kind == "rate" else "Limit as n grows"
+        if entry.kind != "rate":
+            limits = [
+                _QUANTITIES.get(c.coefficient or "", c.coefficient) or MISSING for c in checks
+            ]
+            columns.append(Column("quantity", limits, False))
+        keys = {"printed": "claimed", "derived": "derived", "true": "estimate"}
         figures = {name: [getattr(check, key) for check in checks] for name, key in keys.items()}
     widths = [check.half_width for check in checks]
     everything, widest = [*chain(*figures.values())], max(width or 0 for width in widths)
     places = max(min(decimals(everything) - 2, decimals(everything, [widest])), 2)
-    columns += [Column(name, [fixed(v, places) for v in each]) for name, each in figures.items()]
+    columns += [
+        Column(name, [fixed(v, places) for v in each], group=group)
+        for name, each in figures.items()
+    ]
     if widest:
-        columns.append(Column("+/-", [error_text(w, places) for w in widths], latex=r"\pm"))
+        columns.append(Column("margin", [error_text(w, places) for w in widths], group=group))
     columns.append(Column("verdict", [check.verdict or "" for check in checks], False))
     if entry.assumes:
         met = ["broken" if check.unmet else "met" for check in checks]
-        columns.append(Column("assumed", met, False))
+        columns.append(Column("assumptions", met, False))
     design = f"Design: {settings_text(shared)}. " if shared else ""
     filled = [each for each in columns if set(each.cells) - {"", MISSING}]
     return Tabulated(Table("", filled, (design + _source(entry, checks),)), numbered=False)
@@ -172,17 +184,19 @@ def _span(values: Sequence[float], form: str) -> str:
 
 def _source(entry: StatementEntry, checks: list[Check]) -> str:
     methods = dict.fromkeys(check.method for check in checks if check.method)
-    sentences = [f"Source: {' and '.join(methods)}."] if methods else []
+    sentences = (
+        [f"From {' and '.join(_METHODS.get(each, each) for each in methods)}."] if methods else []
+    )
     if any(check.coefficient == "m1" for check in checks):
         sentences.append("The limit for m1 is the asymptotic variance.")
     if sizes := [n for check in checks for n in check.ladder]:
-        sentences.append(f"The ladders span n = {_span(sizes, ',')}.")
+        sentences.append(f"The limit is found from samples of n = {_span(sizes, ',')}.")
     if reps := [check.reps for check in checks if check.reps and check.method == "simulation"]:
         sentences.append(f"Replications: {_span(reps, ',')}.")
     if tolerances := [check.tolerance for check in checks if check.tolerance]:
         sentences.append(f"Tolerance: {_span(tolerances, '.2g')}.")
     if unmet := dict.fromkeys(each for check in checks for each in check.unmet):
-        sentences.append(f"Broken: {'; '.join(unmet)}.")
+        sentences.append(f"Broken: {'; '.join(map(assumption, unmet))}.")
     if entry.kind == "rises":
         sentences.append(
             "A verdict says whether the value has risen since the row before it in its series."
@@ -194,9 +208,7 @@ def _source(entry: StatementEntry, checks: list[Check]) -> str:
 
 def _failure(check: Check, kind: str) -> str:
     text = f"In the design {settings_text(check.case)}"
-    if place := [
-        f"{key} = {value}" for key, value in (("tau", check.tau), ("n", check.n)) if value
-    ]:
+    if place := [f"{key} = {value}" for key, value in (("τ", check.tau), ("n", check.n)) if value]:
         text += f", at {', '.join(place)}"
     if at_n := check.at_n:
         places = decimals([at_n.truth, at_n.formula]) - 2
@@ -210,44 +222,11 @@ def _failure(check: Check, kind: str) -> str:
         return f"{text}. Simulation gives {truth} (s.e. {error})."
     if kind == "holds" and not check.is_left_out:
         low, high = (short(value and float(f"{value:.4g}")) for value in check.values)
-        text += f", {low} would have to be below {high}"
+        text += f", the left side is {low} and the right side is {high}"
     elif check.estimate is not None:
-        text += f", the limit is {check.estimate:.3g} and not {check.claimed or 0:.3g}"
+        what = "power" if kind == "rate" else "limit"
+        text += f", the {what} is {check.estimate:.3g} and not {check.claimed or 0:.3g}"
     return f"{text}."
-
-
-def _scope(general: Case | None) -> str:
-    """What the algebra took as given, since its formulas hold for that alone."""
-    if not general:
-        return ""
-    fixed = settings_text({key: value for key, value in general.items() if key != "n"})
-    text = f"The comparison is for {fixed}. " if fixed else ""
-    if n := general.get("n"):
-        text += f"What follows needs n tau to have the same fractional part as at n = {n}. "
-    return text
-
-
-def _algebra(algebra: Algebra, general: Case | None, is_refuted: bool) -> Iterator[Block]:
-    differs = algebra.outcome == DIFFERENT
-    text = algebra.outcome
-    if text in _ALGEBRA:
-        text = _scope(general) + _ALGEBRA[text]
-    yield Paragraph(text, "Algebra", introduces=differs)
-    if algebra.difference and (differs or is_refuted):
-        yield Equations(algebra.difference)
-        if _PARTIAL_MOMENT.search(algebra.difference):
-            yield Paragraph(_MOMENTS, small=True)
-    if algebra.corrected and (differs or is_refuted):
-        meaning = "With bias = b/n and MSE = m1/n + m2/n^2:"
-        yield Paragraph(meaning, "Corrected", symbols=True, introduces=True)
-        yield Equations(algebra.corrected)
-    if algebra.slip:
-        extent = "the printed formula"
-        if not algebra.slip_explains_all:
-            extent = "the first coefficient that differs, but not the whole printed formula"
-        yield Paragraph(f"{algebra.slip}. Deriving under it gives {extent}.", "Slip")
-    if algebra.holds:
-        yield Paragraph(f"{'; '.join(algebra.holds)}.", "Where it is right")
 
 
 def _cause(entry: StatementEntry) -> Iterator[Block]:
@@ -260,34 +239,45 @@ def _cause(entry: StatementEntry) -> Iterator[Block]:
         STATED: _OUR_READING,
     }
     if entry.cause.source in how:
-        yield Paragraph(f"{entry.cause.name}. {how[entry.cause.source]}", "Root cause")
+        text = f"{sentence(spelt(entry.cause.name))} {how[entry.cause.source]}"
+        yield Paragraph(text, "Root cause")
+    if entry.correction:
+        yield Paragraph(entry.correction, "Correction")
+
+
+def _stated(entry: StatementEntry, text: str, latex: str | None) -> Iterator[Block]:
+    """One version of a statement, as mathematics. `latex` has a formula, or else definitions."""
+    if entry.kind == "rate":
+        yield Paragraph(f"{wording.rate(text)}.", "Checked")
+    elif entry.kind in FORMULAS:
+        yield Equations(latex or typeset([(entry.kind, text)], {}).latex)
+    else:
+        lead = "Checked" if entry.kind == "holds" else "Checked to rise"
+        on_data = any(check.method == "data" for check in entry.checks)
+        yield from wording.checked(text, entry.kind, lead, on_data)
+        if latex:
+            yield Paragraph("where", introduces=True)
+            yield Equations(latex)
 
 
 def _of_statement(entry: StatementEntry, source: str) -> Iterator[Block]:
-    if entry.kind not in FORMULAS:
-        leads = {"rate": "Power of n", "holds": "Checked as", "rises": "Checked to rise"}
-        yield Paragraph(entry.text, leads[entry.kind])
-    if entry.latex:
-        yield Equations(entry.latex)
+    yield from _stated(entry, entry.text, entry.latex)
     if entry.assumes:
-        yield Paragraph(f"{'; '.join(entry.assumes)}.", "Assumes")
+        yield Paragraph(sentence("; ".join(map(assumption, entry.assumes))), "Assumes")
     yield _headline(entry)
     if entry.readings:
-        yield Paragraph(f"{entry.readings[0]}.", "First reading")
+        yield Paragraph(sentence(entry.readings[0]), "First reading")
     yield _checks(entry, entry.checks)
     if entry.algebra:
-        yield from _algebra(entry.algebra, entry.general, entry.verdict == REFUTED)
+        yield from of_algebra(entry.algebra, entry.general, entry.verdict == REFUTED)
     if meant := entry.meant:
-        words = [entry.readings[1]] if entry.readings else []
-        if not (meant.latex and entry.kind in FORMULAS):
-            words.append(meant.text)
+        words = f"{sentence(entry.readings[1])} " if entry.readings else ""
         lead = "Second reading" if entry.readings else "Perhaps meant"
-        yield Paragraph(f"{': '.join(words)}. That is {meant.verdict}.", lead)
-        if meant.latex:
-            yield Equations(meant.latex)
+        yield Paragraph(f"{words}This version is {meant.verdict}.", lead)
+        yield from _stated(entry, meant.text, meant.latex)
         yield _checks(entry, meant.checks)
         if meant.algebra:
-            yield from _algebra(meant.algebra, entry.general, meant.verdict == REFUTED)
+            yield from of_algebra(meant.algebra, entry.general, meant.verdict == REFUTED)
     yield from _cause(entry)
     if example := entry.counterexample:
         yield Paragraph(_failure(entry.checks[example.check], entry.kind), "Counterexample")
@@ -319,7 +309,7 @@ def _pair(entry: TableEntry, j: int) -> list[Column]:
         places = max(len(cell.printed.partition(".")[2]) for cell in cells if cell.printed)
         printed = [fixed(float(cell.printed) if cell.printed else None, places) for cell in cells]
         found = [_marked(cell, places) for cell in cells]
-        return [Column(name, printed, as_typed=True), Column("here", found)]
+        return [Column(name, printed, as_typed=True), Column("ours", found)]
     values, errors = [cell.found for cell in cells], [cell.se for cell in cells]
     typical = median(abs(value or 0) for value in values)
     places = decimals(values, [max(typical / 1000, median(error or 0 for error in errors))])
@@ -335,7 +325,7 @@ def _pair(entry: TableEntry, j: int) -> list[Column]:
 
 def _table_notes(entry: TableEntry) -> Iterator[str]:
     if entry.printed:
-        yield "After each printed column comes its recomputation, with a star where it differs."
+        yield "After each printed column comes ours, recomputed, with a star where it differs."
         if entry.undecided:
             yield "A question mark means undecided: the errors are too large to tell."
     elif any(any(_wild(entry.column(j))) for j in range(len(entry.columns))):
@@ -357,7 +347,7 @@ def _table_notes(entry: TableEntry) -> Iterator[str]:
 
 def _key_column(key: str, texts: list[str]) -> Column:
     is_numeric = all(text[-1].isdigit() and text[0] in "-.0123456789" for text in texts)
-    return Column(key, texts, is_numeric, r"\tau" if key == "tau" else None, as_typed=True)
+    return Column(spelt(key), texts, is_numeric, r"\tau" if key == "tau" else None, as_typed=True)
 
 
 def _of_table(entry: TableEntry) -> Iterator[Block]:

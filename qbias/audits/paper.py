@@ -69,6 +69,7 @@ class Statement(_Strict):
     assumes: list[str] = []
     follows: str | None = None
     cause: str | None = None
+    correction: str | None = None
     main: bool = False
 
     @property

@@ -1,5 +1,6 @@
 """The result of an audit, as audit.json holds it."""
 
+import re
 from typing import Annotated, Any, Literal
 
 from pydantic import Field, StringConstraints
@@ -63,6 +64,8 @@ class Algebra(Typed):
     """A claim beside the derived formula. Where they differ, two formulas in LaTeX say how.
 
     Attributes:
+        difference: The printed terms that are wrong, and the claim less the derived formula.
+        note: What limits the corrected formula, or why there is none.
         slip: A known slip under which the derivation gives the first coefficient that differs.
         slip_explains_all: Whether it then gives the whole claim.
         holds: Special cases in which the claim is right, such as "at even n".
@@ -75,6 +78,11 @@ class Algebra(Typed):
     slip_explains_all: bool = False
     holds: list[str] = []
     note: str = ""
+
+    @property
+    def is_identity_test(self) -> bool:
+        """An earlier release compared the coefficients in symbols, and looked for no slip."""
+        return "slip_explains_all" in self.model_fields_set
 
 
 class MeantStatement(Typed):
@@ -135,6 +143,7 @@ class StatementEntry(Entry):
     follows: str | None = None
     stated_cause: str | None = None
     cause: Cause | None = None
+    correction: str | None = None
     main: bool = False
 
 
@@ -205,6 +214,12 @@ class AuditedPaper(Typed):
     designs: dict[str, Case]
     unchecked: list[Unchecked]
     source: str
+
+    @property
+    def name(self) -> str:
+        """Its authors and year, if the title starts with them."""
+        match = re.match(r".{1,60}?\(\d{4}[a-z]?\)", self.title)
+        return match[0] if match else self.title
 
 
 class AuditResult(Result):

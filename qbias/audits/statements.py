@@ -26,7 +26,8 @@ from qsym.core.errors import InputError
 from qsym.theorems.comparison import DIFFERENT
 
 _AS_STATED = {
-    *("says", "outside", "doubt", "share", "assumes", "general", "readings", "follows", "main")
+    *("says", "outside", "doubt", "share", "assumes", "general", "readings", "follows", "main"),
+    "correction",
 }
 
 

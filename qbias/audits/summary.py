@@ -2,33 +2,30 @@
 
 from collections.abc import Iterator, Sequence
 
-from qbias.audits import evidence
+from qbias.audits import evidence, first_page
 from qbias.audits.causes import by_cause
+from qbias.audits.evidence import link
 from qbias.audits.result import (
-    COMPUTED,
-    OWN,
     RULES,
     AnyEntry,
     AuditResult,
     StatementEntry,
     TableEntry,
 )
-from qbias.output import markdown
+from qbias.audits.wording import spelt
 from qbias.output.blocks import Block, Column, Paragraph, Table, Tabulated
 from qsym.claims.verdict import CONFIRMED, INCONCLUSIVE, REFUTED
 
+_LONG = 40  # a column with a longer text is wrapped, to its share of the line
+_WRAPPED = {"place": 0.3, "paper": 0.3, "finding": 0.24, "cause": 0.36, "places": 0.6}
 _VERDICTS = (CONFIRMED, REFUTED, INCONCLUSIVE)
 _EARLIER = (
     "This audit was saved by an earlier release, and its verdicts are shown as they stand. It did "
     "not check assumptions, look for causes or set undecided cells apart, and a doubt did not "
     "stop it from confirming. Run it again for verdicts under today's rules."
 )
-_CAUSES = (
-    "A cause is computed where deriving under that slip gives the printed term. Any other is the "
-    "reading of whoever wrote the paper's file, and is not computed. A statement is counted under "
-    "one cause, and may have further faults."
-)
 _UNVERIFIED = "Unverified means neither confirmed nor refuted."
+_KINDS = "A remark is a statement in words, which is checked as an inequality."
 _CELLS = (
     "The last three columns count cells. A table that is not reproduced is no error in a "
     "statement: its design may be described wrongly, or read wrongly here."
@@ -44,49 +41,34 @@ def _tabulated(
     if rows:
         links, *others = zip(*rows, strict=True)
         columns = [
-            Column(header, list(map(str, cells)), numeric=isinstance(cells[0], int))
+            Column(
+                header,
+                list(map(str, cells)),
+                numeric=isinstance(cells[0], int),
+                share=_WRAPPED.get(header) if max(len(str(c)) for c in cells) > _LONG else None,
+            )
             for header, cells in zip(headers, others, strict=True)
         ]
         yield Tabulated(Table(caption, columns, notes), f"audit:{name}", links)
 
 
-def _link(entry: AnyEntry) -> str:
-    return f"{entry.paper}.md#{markdown.anchor(entry.claim)}"
-
-
-def _counted(number: int, noun: str) -> str:
-    return f"{number} {noun}{'' if number == 1 else 's'}"
-
-
-def _known_by(group: list[StatementEntry]) -> str:
-    sources = [entry.cause.source for entry in group if entry.cause]
-    if computed := sources.count(COMPUTED):
-        return "computed" if computed == len(group) else f"computed for {computed}"
-    return "not named" if OWN in sources else "our reading"
-
-
-def _causes(audit: AuditResult) -> Iterator[Block]:
-    groups = by_cause(audit.verdicts)
-    rows = [
-        (_link(group[0]), name, paper, len(group), _known_by(group))
-        for (paper, name), group in groups.items()
-    ]
-    total = _counted(sum(map(len, groups.values())), "refuted statement")
-    caption = f"{_counted(len(groups), 'cause')} of {total}"
-    return _tabulated("causes", caption, ("cause", "paper", "statements", "how"), rows, _CAUSES)
+def _names(audit: AuditResult) -> dict[str, str]:
+    return {entry.paper: entry.paper for entry in audit.verdicts} | {
+        paper.paper: paper.name for paper in audit.papers
+    }
 
 
 def _main_results(audit: AuditResult) -> Iterator[Block]:
     rows: list[Row] = []
     for paper in audit.papers:
-        name = paper.paper
+        name = paper.name
         for entry in audit.verdicts:
-            if entry.paper == name and isinstance(entry, StatementEntry) and entry.main:
+            if entry.paper == paper.paper and isinstance(entry, StatementEntry) and entry.main:
                 verdict = "unverified" if entry.verdict == INCONCLUSIVE else entry.verdict or ""
-                rows.append((_link(entry), entry.claim, name, verdict, evidence.outcome(entry)))
-        link = f"{name}.md#what-is-not-checked"
+                rows.append((link(entry), entry.claim, name, verdict, evidence.outcome(entry)))
+        target = f"{paper.paper}.md#what-is-not-checked"
         unchecked = (each.place for each in paper.unchecked if each.main)
-        rows += [(link, place, name, "unverified", "not checked") for place in unchecked]
+        rows += [(target, place, name, "unverified", "not checked") for place in unchecked]
     headers = ("place", "paper", "verdict", "finding")
     return _tabulated("main", "Main results", headers, rows, _UNVERIFIED)
 
@@ -104,11 +86,13 @@ def _statements(audit: AuditResult) -> Iterator[Block]:
             kind = "remarks" if entry.quantity == "inequality" else "formulas"
             groups.setdefault((entry.paper, kind), []).append(entry)
     rows: list[Row] = [
-        (f"{paper}.md", paper, kind, *_verdict_counts(group))
+        (f"{paper}.md", _names(audit)[paper], kind, *_verdict_counts(group))
         for (paper, kind), group in groups.items()
         if group
     ]
-    return _tabulated("verdicts", "Statements by paper", ("paper", "kind", *_VERDICTS), rows)
+    return _tabulated(
+        "verdicts", "Statements by paper", ("paper", "kind", *_VERDICTS), rows, _KINDS
+    )
 
 
 def _tables(audit: AuditResult) -> Iterator[Block]:
@@ -120,13 +104,15 @@ def _tables(audit: AuditResult) -> Iterator[Block]:
     rows: list[Row] = []
     for paper, group in groups.items():
         counts = (sum(getattr(entry, name) for entry in group) for name in cells)
-        rows.append((f"{paper}.md", paper, *_verdict_counts(group), *counts))
-    headers = ("paper", CONFIRMED, "not reproduced", INCONCLUSIVE, *cells)
+        rows.append((f"{paper}.md", _names(audit)[paper], *_verdict_counts(group), *counts))
+    headers = ("paper", "reproduced", "not reproduced", INCONCLUSIVE, *cells)
     return _tabulated("tables", "Tables by paper", headers, rows, _CELLS)
 
 
 def counts(audit: AuditResult) -> Iterator[Block]:
-    yield from _causes(audit) if audit.rules >= RULES else [Paragraph(_EARLIER, "Earlier rules")]
+    yield from (
+        first_page.causes(audit) if audit.rules >= RULES else [Paragraph(_EARLIER, "Earlier rules")]
+    )
     yield from _main_results(audit)
     yield from _statements(audit)
     yield from _tables(audit)
@@ -134,5 +120,12 @@ def counts(audit: AuditResult) -> Iterator[Block]:
 
 def refuted_statements(audit: AuditResult) -> Iterator[Block]:
     groups = by_cause(audit.verdicts) if audit.rules >= RULES else {}
-    rows = [(_link(e), e.claim, *key) for key, group in groups.items() for e in group]
-    return _tabulated("refuted", "Refuted statements by cause", ("place", "paper", "cause"), rows)
+    rows: list[Row] = [
+        (
+            link(group[0]),
+            f"{_names(audit)[paper]}: {spelt(name)}",
+            "; ".join(e.claim for e in group),
+        )
+        for (paper, name), group in groups.items()
+    ]
+    return _tabulated("refuted", "Refuted statements by cause", ("cause", "places"), rows)

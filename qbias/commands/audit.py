@@ -4,6 +4,7 @@ import json
 import shlex
 from collections.abc import Sequence
 from concurrent.futures import Executor
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -140,12 +141,23 @@ def _saved(path: Path) -> Json:
     return data
 
 
+def _json_text(data: Json) -> str:
+    """A line for each entry: half the size of indented JSON, and a change still shows where."""
+    dumps = partial(json.dumps, separators=(",", ":"), ensure_ascii=False, allow_nan=False)
+
+    def text(value: Any) -> str:
+        if isinstance(value, list) and value:
+            return "[\n" + ",\n".join(map(dumps, value)) + "\n]"
+        return dumps(value)
+
+    return "{\n" + ",\n".join(f"{dumps(k)}:{text(value)}" for k, value in data.items()) + "\n}\n"
+
+
 def _written(data: Json, out: str | Path | None, pdf: bool) -> Json:
     """The documents are made from the JSON, so that audit.json gives the same ones again."""
     if out is not None:
         files = documents.files(AuditResult.model_validate(data))
-        saved = json.dumps(data, indent=1, ensure_ascii=False, allow_nan=False) + "\n"
-        save_result(out, files | {"audit.json": saved.encode()}, data)
+        save_result(out, files | {"audit.json": _json_text(data).encode()}, data)
         if pdf:
             save_result(out, {"audit.pdf": compiling.compiled(files, "audit")}, data)
     return data

@@ -13,7 +13,8 @@ from qsym.core.display import Step
 class Column:
     """`latex` is the header as mathematics, where it is a symbol; a user's header is `as_typed`.
 
-    Neighbours with the same `group` stand under that heading.
+    Neighbours with the same `group` stand under that heading. Text with a `share` is wrapped, to
+    that share of the line.
     """
 
     header: str
@@ -22,6 +23,7 @@ class Column:
     latex: str | None = None
     as_typed: bool = False
     group: str = ""
+    share: float | None = None
 
 
 @dataclass(frozen=True)

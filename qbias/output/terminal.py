@@ -5,6 +5,8 @@ import sys
 import textwrap
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
+from itertools import zip_longest
 from time import monotonic
 from typing import Any
 
@@ -95,6 +97,7 @@ def _show_steps(block: Steps, console: Console) -> None:
 
 def _show_table(table: Table, console: Console) -> None:
     """A number is never cut short: a table wider than the terminal is left to wrap."""
+    table = _with_wrapped_text(table, console.width)
     cells = [_aligned_marks(column) for column in table.columns]
     headers = [[column.header] for column in table.columns]
     widths = _widths(table, headers, cells)
@@ -125,6 +128,21 @@ def _show_table(table: Table, console: Console) -> None:
     for note in table.notes:
         for text in textwrap.wrap(_plain(note).plain, console.width, break_on_hyphens=False):
             console.print(Text(text), soft_wrap=True)
+
+
+def _with_wrapped_text(table: Table, width: int) -> Table:
+    """Each line of a wrapped cell gets a row of its own."""
+    if not any(column.share for column in table.columns):
+        return table
+    rows: list[tuple[str, ...]] = []
+    for row in table.rows:
+        lines = [
+            textwrap.wrap(cell, max(int(column.share * width) - 1, 8)) if column.share else [cell]
+            for cell, column in zip(row, table.columns, strict=True)
+        ]
+        rows += zip_longest(*lines, fillvalue="")
+    columns = [replace(c, cells=[row[j] for row in rows]) for j, c in enumerate(table.columns)]
+    return replace(table, columns=columns)
 
 
 def _aligned_marks(column: Column) -> list[str]:

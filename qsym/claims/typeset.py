@@ -210,3 +210,16 @@ def typeset(parts: Sequence[Sequence[str]], where: Mapping[str, str]) -> Typeset
         rows.append(f"{left.latex}&= " + " \\\\\n&\\quad ".join(_lines(right.latex)))
     body = re.sub(" +", " ", " \\\\\n".join(rows))
     return Typeset(tuple(lines), f"\\begin{{align*}}\n{body}\n\\end{{align*}}")
+
+
+def typeset_sides(sides: Sequence[str], is_strict: bool = True) -> Typeset:
+    """One expression; or an inequality, whose sides come in rising order.
+
+    >>> typeset_sides(["abs(b)", "1/2"], is_strict=False).lines
+    ('abs(b) ≤ 1/2',)
+    """
+    text, latex = _SIGNS[ast.Lt if is_strict else ast.LtE]
+    parts = [_set(syntax_tree(side.strip())) for side in sides]
+    whole = _joined(parts, f" {text} ", f" {latex} ", _SUM)
+    body = " \\\\\n&\\quad ".join(_lines(whole.latex))
+    return Typeset((whole.text,), f"\\begin{{align*}}\n&{body}\n\\end{{align*}}")
