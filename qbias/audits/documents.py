@@ -18,7 +18,7 @@ from qbias.audits.result import (
     AuditResult,
     TableEntry,
 )
-from qbias.audits.wording import settings_text
+from qbias.audits.wording import readable, settings_text
 from qbias.output import csv, latex, markdown, plot
 from qbias.output.blocks import Block, Column, Command, Heading, Items, Paragraph, Table, Tabulated
 from qbias.output.escaping import escape
@@ -65,7 +65,7 @@ _WORDS = {
     "in doubt": "The paper leaves part of its design open, so the result counts neither for nor "
     "against it.",
 }
-_DOCUMENT = r"""%% Written by qbias. Each file that this inputs can also go into a paper of your own.
+_DOCUMENT = r"""%% Written by qbias. Each file that this inputs can also go into your own paper.
 \documentclass{article}
 \usepackage[margin=2cm]{geometry}
 \usepackage{amsmath,booktabs,graphicx,longtable,multicol}
@@ -90,7 +90,8 @@ def _verdict_table(entries: list[AnyEntry], caption: str) -> Table:
         "verdict": [entry.verdict or "" for entry in entries],
         "finding": list(map(evidence.outcome, entries)),
     }
-    return Table(caption, [Column(name, cells, numeric=False) for name, cells in columns.items()])
+    shares = {"finding": 0.42} if max(map(len, columns["finding"]), default=0) > 40 else {}
+    return Table(caption, [Column(k, v, False, share=shares.get(k)) for k, v in columns.items()])
 
 
 def _opening(audit: AuditResult) -> Iterator[Block]:
@@ -128,7 +129,7 @@ def _paper(audit: AuditResult, paper: AuditedPaper) -> Iterator[Block]:
     entries = [entry for entry in audit.entries if entry.paper == paper.paper]
     yield Heading(paper.title, 1, f"audit:{paper.paper}")
     yield Paragraph(paper.version, "Version read")
-    yield from map(Paragraph, paper.notes)
+    yield from (Paragraph(readable(note)) for note in paper.notes)
     if judged := [entry for entry in entries if entry.verdict]:
         links = tuple(f"#{markdown.anchor(entry.claim)}" for entry in judged)
         yield Tabulated(_verdict_table(judged, "Verdicts"), f"audit:{paper.paper}:verdicts", links)
@@ -139,7 +140,7 @@ def _paper(audit: AuditResult, paper: AuditedPaper) -> Iterator[Block]:
         yield from evidence.of_entry(entry, paper.source)
     if paper.unchecked:
         yield Heading("What is not checked")
-        yield from (Paragraph(each.reason, each.place) for each in paper.unchecked)
+        yield from (Paragraph(readable(each.reason), each.place) for each in paper.unchecked)
 
 
 def _verdict_line(entry: AnyEntry) -> Json:

@@ -41,10 +41,12 @@ from qsym.claims.verdict import CONFIRMED, INCONCLUSIVE, REFUTED
 
 _MOST_PAIRS = 6
 _WILD = 100
+_ZERO = 1e-6  # limits that are all below this are zeros, with the error of integration
 _LONG, _CASE_SHARE = 28, 0.22  # a longer design is wrapped, to that share of the line
 _METHODS = {
     "exact": "exact moments",
     "simulation": "simulation",
+    "derivation": "the derivation",
     "formula": "the formulas",
     "data": "the data",
 }
@@ -131,7 +133,7 @@ def of_entry(entry: AnyEntry, source: str) -> Iterator[Block]:
     """`source` is the name of the paper's file."""
     yield Heading(entry.claim, label=f"audit:{entry.paper}:on:{entry.id}")
     if entry.says:
-        yield Paragraph(entry.says)
+        yield Paragraph(wording.readable(entry.says))
     yield from _of_table(entry) if isinstance(entry, TableEntry) else _of_statement(entry, source)
 
 
@@ -163,6 +165,8 @@ def _checks(entry: StatementEntry, checks: list[Check]) -> Tabulated:
     widths = [check.half_width for check in checks]
     everything, widest = [*chain(*figures.values())], max(width or 0 for width in widths)
     places = max(min(decimals(everything) - 2, decimals(everything, [widest])), 2)
+    if all(abs(value or 0) < _ZERO for value in (*everything, widest)) and group:
+        places = 4
     columns += [
         Column(name, [fixed(v, places) for v in each], group=group)
         for name, each in figures.items()
@@ -170,7 +174,7 @@ def _checks(entry: StatementEntry, checks: list[Check]) -> Tabulated:
     if widest:
         columns.append(Column("margin", [error_text(w, places) for w in widths], group=group))
     columns.append(Column("verdict", [check.verdict or "" for check in checks], False))
-    if entry.assumes:
+    if any(check.unmet for check in checks):
         met = ["broken" if check.unmet else "met" for check in checks]
         columns.append(Column("assumptions", met, False))
     design = f"Design: {settings_text(shared)}. " if shared else ""
@@ -197,6 +201,8 @@ def _source(entry: StatementEntry, checks: list[Check]) -> str:
         sentences.append(f"Tolerance: {_span(tolerances, '.2g')}.")
     if unmet := dict.fromkeys(each for check in checks for each in check.unmet):
         sentences.append(f"Broken: {'; '.join(map(assumption, unmet))}.")
+    elif entry.assumes:
+        sentences.append("Every row meets the assumptions.")
     if entry.kind == "rises":
         sentences.append(
             "A verdict says whether the value has risen since the row before it in its series."
@@ -226,7 +232,7 @@ def _failure(check: Check, kind: str) -> str:
     elif check.estimate is not None:
         what = "power" if kind == "rate" else "limit"
         text += f", the {what} is {check.estimate:.3g} and not {check.claimed or 0:.3g}"
-    return f"{text}."
+    return f"{text}.".replace(" -", " −")
 
 
 def _cause(entry: StatementEntry) -> Iterator[Block]:

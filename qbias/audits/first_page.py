@@ -21,8 +21,8 @@ _CAUTION = (
     "this audit. A misprint may be the transcription's: check the page before you cite one."
 )
 _CAUSES = (
-    "The size is that in one counterexample, which the statement's section gives. A cause is "
-    "computed where deriving with that slip gives the printed term; the others, and the wording "
+    "The size is that in one counterexample, whose design is in the statement's section. A cause "
+    "is computed where deriving with that slip gives the printed term; the others, and the words "
     "of a correction, are our reading of the paper. A statement is counted under one cause, and "
     "may have further faults."
 )
@@ -65,7 +65,7 @@ def tally(audit: AuditResult) -> Paragraph:
 
 def papers(audit: AuditResult) -> Tabulated:
     counts = Counter((entry.paper, entry.verdict) for entry in _statements(audit))
-    columns = [Column("paper", [paper.title for paper in audit.papers], False, share=0.66)]
+    columns = [Column("paper", [paper.title for paper in audit.papers], False, share=0.72)]
     columns += [
         Column(word, [str(counts[p.paper, word]) for p in audit.papers], group="Statements")
         for word in (CONFIRMED, REFUTED, INCONCLUSIVE)
@@ -80,15 +80,16 @@ def causes(audit: AuditResult) -> Iterator[Block]:
     groups = sorted(by_cause(audit.verdicts).items(), key=lambda pair: order.get(pair[0][0], 0))
     if not groups:
         return
-    rows, links = [], []
+    rows, links, named = [], [], set()
     for (paper, name), group in groups:
         chief = max(group, key=_standing)
-        place = f"{names.get(paper, paper)}: {chief.claim}"
+        place = chief.claim if paper in named else f"{names.get(paper, paper)}: {chief.claim}"
+        named.add(paper)
         if len(group) > 1:
             place += f", and {len(group) - 1} more"
         rows.append((place, _cause(name, group), _size(chief), _correction(chief, group)))
         links.append(link(chief))
-    shares = {"where": 0.24, "cause": 0.27, "size": 0.21, "correction": 0.22}
+    shares = {"where": 0.22, "cause": 0.3, "size": 0.2, "correction": 0.23}
     columns = [
         Column(header, list(cells), numeric=False, share=share)
         for (header, share), cells in zip(shares.items(), zip(*rows, strict=True), strict=True)
@@ -115,12 +116,13 @@ def _cause(name: str, group: list[StatementEntry]) -> str:
 
 
 def _correction(chief: StatementEntry, group: list[StatementEntry]) -> str:
-    sentences = [entry.correction for entry in (chief, *group) if entry.correction][:1]
+    if stated := [entry.correction for entry in (chief, *group) if entry.correction]:
+        return stated[0]
     if chief.algebra and chief.algebra.corrected:
-        sentences.append("Its section has the corrected formula.")
-    elif not sentences and chief.meant and chief.meant.verdict == CONFIRMED:
-        sentences.append("Its section has a version that is confirmed.")
-    return " ".join(sentences) or "None is given."
+        return "Its section has the formula."
+    if chief.meant and chief.meant.verdict == CONFIRMED:
+        return "Its section has a version that is confirmed."
+    return "None is given."
 
 
 def _size(entry: StatementEntry) -> str:
@@ -158,5 +160,7 @@ def _violation(inequality: str, check: Check) -> str:
     match syntax_tree(sides(inequality)[0].strip()):
         case ast.Call(func=ast.Name(id="abs"), args=[ast.BinOp(op=ast.Sub(), right=target)]):
             is_share = isinstance(target, ast.Name) and target.id == "1"
-            return f"It is off by {percent(low) if is_share else format(low, '.2g')}."
+            return (
+                f"The figure checked is off by {percent(low) if is_share else format(low, '.2g')}."
+            )
     return f"It needs {low:.3g} to be below {high:.3g}."

@@ -127,5 +127,6 @@ def refuted_statements(audit: AuditResult) -> Iterator[Block]:
             "; ".join(e.claim for e in group),
         )
         for (paper, name), group in groups.items()
+        if len(group) > 1
     ]
-    return _tabulated("refuted", "Refuted statements by cause", ("cause", "places"), rows)
+    return _tabulated("refuted", "Refuted statements that share a cause", ("cause", "places"), rows)

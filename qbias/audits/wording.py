@@ -75,6 +75,16 @@ def spelt(text: str) -> str:
     return re.sub(r"(?<=[a-z]{4})_", " ", text).replace("*", "·")
 
 
+def readable(prose: str) -> str:
+    """A sentence of a paper's file, with its powers of n and its tau as a page would have them."""
+    prose = re.sub(r"\bn\^\((-?[\d/]+)\)", lambda m: _power_of_n(m[1]), prose)
+    return re.sub(r"\btau\b", "τ", prose)
+
+
+def _power_of_n(power: str) -> str:
+    return f"n to the power {power.replace('-', '−')}"
+
+
 def settings_text(case: Case) -> str:
     def text(key: str, value: object) -> str:
         if isinstance(value, dict):
@@ -97,7 +107,7 @@ def assumption(text: str) -> str:
 def rate(text: str) -> str:
     claim = read_rate(text)
     power = text.rpartition("=")[2].strip()
-    order = f"n to the power {power.replace('-', '−')}{', or faster' if claim.is_bound else ''}"
+    order = _power_of_n(power) + (", or faster" if claim.is_bound else "")
     return f"The mean size of {_RATES.get(claim.term, claim.term)} falls like {order}"
 
 

@@ -196,7 +196,8 @@ def test_stopping_early_ends_the_processes_quietly():
 def test_the_committed_report_is_what_its_json_gives_and_typesets_cleanly(cli, committed, typeset):
     assert cli(f"audit {shlex.quote(str(REPORTS / 'audit.json'))} --out again").status == 0
     files = documents.files(AuditResult.model_validate(committed))
-    for name in (name for name in files if not name.endswith((".pdf", ".png"))):
+    # The LaTeX, its figures and cells.csv are left out of the repository: the JSON gives them.
+    for name in (name for name in files if name.endswith((".md", ".toml", "verdicts.csv"))):
         assert Path("again", name).read_bytes() == (REPORTS / name).read_bytes(), name
     assert "Wüthrich" in typeset(Path("again/audit.tex")).replace("u\u0308", "ü")
 

@@ -1,13 +1,19 @@
 """What may count for or against a paper, and how the summary counts it."""
 
 import json
+import re
+from math import log
 from pathlib import Path
 
 import pytest
 
 import qbias
+from qbias.audits import first_page, wording
+from qbias.audits.algebra import of_algebra
 from qbias.audits.causes import with_causes
 from qbias.audits.result import Algebra, AuditResult
+from qbias.output import markdown
+from qnum.simulation.expansion_terms import RATES
 
 # The exponential median has a positive bias at every n, and the normal median none.
 PAPER = """
@@ -46,6 +52,7 @@ cases = [{ design = "normal" }, { design = "skewed" }]
 place = "root"
 assumes = ["odd n"]
 cause = "a lost term"
+correction = "Put it back."
 bias = "0"
 cases = [{ design = "skewed", n = [10, 11] }]
 [[statements]]
@@ -184,9 +191,15 @@ def test_the_summary_counts_causes_first_and_names_what_is_unverified(out, cli):
     for text in (page, cli("audit audit.json").out):
         heads = ["2 causes of 5 refuted", "Main results", "Statements by paper", "Tables by paper"]
         assert sorted(heads, key=text.index) == heads
-    assert "| [a lost term](mine.md#root) | mine | 4 | our reading |" in page
-    assert "| [only outside](mine.md#only-outside) | mine | unverified |" in page
-    assert "| [Coupling](mine.md#what-is-not-checked) | mine | unverified |" in page
+    assert page.startswith("# An audit of ")
+    row = next(line for line in page.splitlines() if "root, and 3 more](mine.md#root)" in line)
+    # The median of 11 exponentials has mean 1/6 + ... + 1/11.
+    exact = sum(1 / i for i in range(6, 12)) - log(2)
+    assert row.endswith(
+        f"| A lost term. | Bias at n = 11: printed 0.0000, exact {exact:.4f}. | Put it back. |"
+    )
+    assert "| [only outside](mine.md#only-outside) | Mine | unverified |" in page
+    assert "| [Coupling](mine.md#what-is-not-checked) | Mine | unverified |" in page
 
 
 def test_the_evidence_shows_every_reservation(out):
@@ -195,3 +208,44 @@ def test_the_evidence_shows_every_reservation(out):
     assert "Broken: symmetric error." in page and "it is a gain" in page
     assert page.count("is not computed") == 4
     assert "| confirmed | fails outside its assumptions |" in page
+
+
+def test_a_statement_is_in_words_and_mathematics(out):
+    page = (out / "mine.md").read_text("utf-8")
+    assert not re.search(r"exact\\?_bias|abs\(|ladder|smaller side|k = 1", page)
+    assert r"0 < \mathrm{bias}_{\mathrm{exact}}" in " ".join(page.split())
+    assert all(wording.rate(f"{term}<=-1").count(" ") > 12 for term in RATES)
+    assert wording.spelt("gamma(2, lambda)*gamma") == "gamma(2, λ)·γ"
+
+
+def test_the_first_page_holds_the_causes_and_the_contents_follow(out, typeset):
+    pages = typeset(out / "audit.tex").split("\f")
+    assert "An audit of Mine" in pages[0] and "Put it back." in pages[0]
+    assert any("Contents" in page and "grandchild" in page for page in pages[1:4])
+
+
+@pytest.mark.parametrize(
+    ("inequality", "values", "words"),
+    [
+        ("abs(n*mse/v - 1) < 0.01", [0.75, 0.01], "The figure checked is off by 75%."),
+        ("abs(E(u < 0) - tau) < 0.01", [0.15, 0.01], "The figure checked is off by 0.15."),
+        ("exact_bias > 0", [0, -0.004], "The exact bias is -0.004."),
+        ("abs(b) - abs(m1) < 1", [2, 1], "It needs 2 to be below 1."),
+    ],
+)
+def test_the_size_of_a_failed_inequality(entries, inequality, values, words):
+    check = entries["child"].checks[0].having(values=values)
+    assert first_page._violation(inequality, check) == words
+
+
+def test_the_algebra_says_how_it_was_done_and_what_limits_it():
+    def text(**fields):
+        return markdown.page(list(of_algebra(Algebra(outcome="different", **fields), {}, True)))
+
+    formula = "\\begin{align*}c &= L_{1}\\end{align*}"
+    found = {"difference": formula, "corrected": formula}
+    today = text(**found, slip="H²δ = δ/2", slip_explains_all=True, note="For even n.")
+    assert all(words in today for words in ("nine digits", "For even n.", "gives H²δ = δ/3"))
+    assert "Lj and Rj" not in today
+    assert "Lj and Rj" in text(**found) and "nine digits" not in text(**found)
+    assert "No corrected formula is given. Note: too long." in text(note="too long")
