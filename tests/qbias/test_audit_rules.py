@@ -205,7 +205,7 @@ def test_the_summary_counts_causes_first_and_names_what_is_unverified(out, cli):
 def test_the_evidence_shows_every_reservation(out):
     page = (out / "mine.md").read_text("utf-8")
     assert page.count("the design is a guess.") == 2 and "the law is a guess." in page
-    assert "Broken: symmetric error." in page and "it is a gain" in page
+    assert "Broken: symmetric error." in page and "It is a gain" in page
     assert page.count("is not computed") == 4
     assert "| confirmed | fails outside its assumptions |" in page
 

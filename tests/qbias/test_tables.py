@@ -42,8 +42,8 @@ def test_the_answer_comes_first(report):
 def test_a_merged_table_keeps_every_released_label_and_a_name_stays_text(report):
     tables = tables_of(report._result)
     text = latex.fragment([Tabulated(t, f"q:s2:table{i}") for i, t in enumerate(tables, 1)])
-    assert re.findall(r"\\label\{q:s2:table(\d)\}", text) == ["1", "2", "3", "4"]
-    assert r"Verdicts}\label{q:s2:table4}" in text
+    assert re.findall(r"\\label\{q:s2:table(\d)\}", text) == ["1", "2", "3"]
+    assert r"Verdicts}\label{q:s2:table3}" in text
     assert "$m_1$" in text and "$b_2$" not in text and "b_2" not in text
 
 
