@@ -170,10 +170,9 @@ def _explanations(result: StudyResult) -> list[str]:
                 by_reason.setdefault(verdict.reason.rstrip("."), []).append(verdict)
         for reason, own in by_reason.items():
             places = "" if own == verdicts else ",".join(where(v, verdicts) for v in own)
-            text = f"{subject}{places}: {reason}."
+            notes.append(f"{subject}{places}: {reason}.")
             if reps := max(v.reps_needed or 0 for v in own):
                 rows = 1.2 * max((v.reps_needed or 0) * sum(v.ladder) for v in own)
-                text += f" About {reps:,} replications would decide"
-                text += f" (--budget {rows:.1e}, without --reps)."
-            notes.append(text)
+                budget = f"--budget {rows:.1e}, without --reps"
+                notes.append(f"About {reps:,} replications would decide ({budget}).")
     return notes

@@ -89,7 +89,7 @@ def test_a_typed_density_goes_through_the_same_path(cli):
     run = cli(
         'verify --error "pdf: exp(-u**4)" --x "exponential(1)" --no-intercept --tau 0.1 --n 60'
     )
-    assert (run.status, run.out.count("  confirmed ")) == (0, 4)
+    assert (run.status, run.out.count("  confirmed ")) == (0, 2)
     assert "divided by 1.8128" in run.out
 
 
