@@ -84,7 +84,8 @@ def comparison_tables(result: StudyResult) -> list[Table]:
 
 
 def _table(result: StudyResult, quantities: list[str]) -> Table:
-    columns, clauses, terms = keys(result.rows), [], {row.term for row in result.rows}
+    columns, terms = keys(result.rows), {row.term for row in result.rows}
+    clauses: list[str] = []
     caption = " and ".join(_NAMES[q] for q in quantities)
     if len(terms) == 1:
         caption += f" of {columns.pop().cells[0]}"

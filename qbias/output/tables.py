@@ -12,6 +12,7 @@ from qbias.results.study import Row, StudyResult
 from qsym.core.rounding import percent
 
 _SURE = 3  # standard errors
+_ROUNDING = 1e-9
 
 
 def study_tables(result: StudyResult) -> list[Table]:
@@ -56,10 +57,22 @@ def _beyond_noise(what: str, gaps: Values, errors: Values) -> list[str]:
     """In how many rows the gap is more than noise, if any row has an error."""
     pairs = [(gap, se) for gap, se in zip(gaps, errors, strict=True) if gap is not None and se]
     beyond = sum(abs(gap) > _SURE * se for gap, se in pairs)
-    rows = f"{beyond or 'none'} of the {len(pairs)} rows"
-    if len(pairs) == 1:
-        return [f"{what} by {'more' if beyond else 'less'} than three standard errors."]
-    return [f"{what} by more than three standard errors in {rows}."] if pairs else []
+    if not pairs:
+        return []
+    if 0 < beyond < len(pairs):
+        return [f"{what} by more than three standard errors in {beyond} of {len(pairs)} rows."]
+    rows = " in every row" if len(pairs) > 1 else ""
+    return [f"{what} by {'more' if beyond else 'less'} than three standard errors{rows}."]
+
+
+def _largest_gap(what: str, first: Values, second: Values) -> tuple[str, ...]:
+    gaps = [
+        abs(a - b) for a, b in zip(first, second, strict=True) if a is not None and b is not None
+    ]
+    if not gaps:
+        return ()
+    size = f"up to {max(gaps):.2g}" if max(gaps) > _ROUNDING else f"less than {_ROUNDING:g}"
+    return (f"{what} by {size}.",)
 
 
 def _aligned(columns: Mapping[str, Values], places: int) -> list[Column]:
@@ -103,7 +116,11 @@ def _limits(result: StudyResult) -> list[Table]:
         ("s.d. of q", [row.q_sd for row in firsts]),
     )
     if weights:
-        found.append(Table("The weight q", keys(firsts)[:-1] + weights))
+        optima = (
+            [row.figures.get(k) for row in firsts] for k in ("q_optimal", "q_optimal_published")
+        )
+        notes = _largest_gap("The published optimum differs from the derived one", *optima)
+        found.append(Table("The weight q", keys(firsts)[:-1] + weights, notes))
     if result.command != "derive":
         biases, errors = zip(*(result.found(row, "bias") for row in rows), strict=True)
         figures = {
@@ -150,7 +167,9 @@ def _components(rows: list[Row]) -> list[Table]:
             "correction."
         )
     columns = keys(rows) + _aligned(figures, places)
-    return [Table("n times the bias, by FGW's components", columns, (note,))]
+    sums = ([part.get(key) for part in parts] for key in ("fgw", "delta"))
+    notes = (*_largest_gap("FGW and delta differ", *sums), note)
+    return [Table("n times the bias, by FGW's components", columns, notes)]
 
 
 def _derived(result: StudyResult) -> list[Table]:
@@ -173,7 +192,9 @@ def _derived(result: StudyResult) -> list[Table]:
         for name, key in (("Bias", "bias"), ("MSE", "mse")):
             orders = {"second order": key, "whole series": f"{key}_to_order"}
             sums += _scaled(name, {h: [getattr(row, f) for row in rows] for h, f in orders.items()})
-        found.append(Table("Bias and MSE from the whole series", keys(rows) + sums))
+        biases = [row.bias for row in rows], [row.bias_to_order for row in rows]
+        later = _largest_gap("The later terms change the bias, before scaling,", *biases)
+        found.append(Table("Bias and MSE from the whole series", keys(rows) + sums, later))
     unknown = [
         row
         for row in rows
@@ -226,7 +247,23 @@ def _performance(rows: list[Row]) -> list[Table]:
         figure, error = _with_errors(name, values, errors)
         columns += [figure, error] if key == "bias" else [figure]
     note = "MAE is the mean absolute error. Each column shows two digits of its standard error."
-    return [Table("Before and after the correction", columns, (note,))]
+    return [Table("Before and after the correction", columns, (*_gain(rows), note))]
+
+
+def _gain(rows: list[Row]) -> list[str]:
+    """The two errors are added, which is safe however the estimates are related."""
+    changes = [
+        (abs(after.bias) - abs(before.bias)) / (before.bias_se + after.bias_se)
+        for before, after in ((row.raw, row.corrected) for row in rows)
+        if before and after and before.bias and after.bias and before.bias_se and after.bias_se
+    ]
+    if not changes:
+        return []
+    smaller, larger = (sum(sign * change > _SURE for change in changes) for sign in (-1, 1))
+    return [
+        f"By more than three standard errors, the correction makes the bias smaller in {smaller} "
+        f"of {len(changes)} cases, and larger in {larger}."
+    ]
 
 
 def _exact_law(rows: list[Row]) -> list[Table]:

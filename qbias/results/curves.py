@@ -35,7 +35,7 @@ def bias_curves(
 def _grid(taus: list[float], points: int) -> list[sp.Rational]:
     """From 0.1 to 0.9 at least, and closer together at the ends, where b bends most."""
     low, high = min([*taus, 0.1]), max([*taus, 0.9])
-    even = np.linspace(*np.arcsin(np.sqrt([low, high])), points)
+    even = np.linspace(np.arcsin(low**0.5), np.arcsin(high**0.5), points)
     return [sp.Rational(f"{tau:.6g}") for tau in np.sin(even) ** 2]
 
 
