@@ -33,8 +33,15 @@ def answer(result: StudyResult) -> Iterator[Paragraph]:
         else:
             counts = [f"{word} in {len(own)}" for word, own in by_verdict.items()]
             outcome = f"{listed(counts)} of {len(verdicts)} cases"
-        sentences = [] if is_general else _grounds(next(iter(by_verdict.values())), verdicts)
+        decisive = next(iter(by_verdict.values()))
+        sentences = _general_grounds(decisive[0]) if is_general else _grounds(decisive, verdicts)
         yield Paragraph(" ".join(sentences), f"{subject} is {outcome}")
+
+
+def _general_grounds(verdict: Verdict) -> list[str]:
+    if verdict.verdict == REFUTED:
+        return ["There is a counterexample below.", *_grounds([verdict], [verdict])]
+    return [f"{verdict.reason[0].upper()}{verdict.reason[1:].rstrip('.')}."]
 
 
 def _grounds(decisive: list[Verdict], every: Sequence[Verdict]) -> list[str]:

@@ -48,9 +48,10 @@ def findings(result: StudyResult) -> Iterator[Block]:
         if general:
             verdict = general.verdict
             at = "" if verdict.tau is None else f" at tau = {short(verdict.tau)}"
-            text = f"{verdict.reason[0].upper()}{verdict.reason[1:].rstrip('.')}."
-            yield Paragraph(text, f"{name} is {verdict.verdict}{at}", spaced=True)
-            yield Paragraph(f"It is taken as a claim for {general.covers}.")
+            if len(result.claims) > 1:
+                text = f"{verdict.reason[0].upper()}{verdict.reason[1:].rstrip('.')}."
+                yield Paragraph(text, f"{name} is {verdict.verdict}{at}", spaced=True)
+            yield Paragraph(f"{name} is taken to be made for {general.covers}.", spaced=True)
             yield from _formula(finding, name)
         if finding.algebra:
             lead = "Algebra" if general or len(result.claims) == 1 else f"{name}, by algebra"
@@ -98,7 +99,7 @@ def _tried(general: GeneralFinding) -> Iterator[Block]:
         parts += [f"tau = {short(v.tau)}" for v in each.verdicts[:1] if v.tau is not None]
         text = f"{', '.join(parts)}, n = {each.design.get('n')}."
         notes.append(f"Design: {text}" if example else f"Design {i}: {text}")
-    notes.append("b = lim n bias; m1 = lim n MSE; m2 = lim n^2 (MSE - m1/n).")
+    notes.append("The bias is b/n and the MSE is m1/n + m2/n^2, as n grows.")
     yield Tabulated(Table("Counterexample" if example else "The truth", columns, tuple(notes)))
     if example and example.file:
         yield Paragraph("With --out, it is written as a study. In that folder, run:")
