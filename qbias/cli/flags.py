@@ -201,6 +201,7 @@ APPENDIX = [
     _argument("studies", "Study files, built-in studies, or saved JSON results.", kind=list[str]),
     _switch("pdf", "Also compile appendix.pdf with pdflatex."),
     _switch("verify", "Find the truth and the verdicts (default).", "--verify/--no-verify"),
+    _switch("trace", "Also print every term of the derivation, in index notation."),
     _flag("prefix", "TEXT", "What every LaTeX label starts with (default qbias)."),
     *SIMULATION,
 ]

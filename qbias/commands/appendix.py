@@ -7,23 +7,31 @@ from concurrent.futures import Executor
 from pathlib import Path
 from typing import Any
 
+from qbias.commands.claims import as_typed
 from qbias.commands.derive import derive
 from qbias.commands.fit import fit
+from qbias.commands.verify import is_general
 from qbias.commands.verify import verify as verify_study
 from qbias.files import CHECKPOINT, slug
 from qbias.output import appendix as pages
 from qbias.output import terminal
 from qbias.output.pdf import compiled
 from qbias.output.report_page import report_blocks, tables_of
-from qbias.results.appendix import Part, TypesetStep, typed_result
+from qbias.proofs.whole import proof
+from qbias.results.appendix import Part, Proof, TypesetStep, typed_result
 from qbias.results.base import Json, Result
 from qbias.results.report import save_result
 from qbias.results.saved import blaming, is_saved, read_saved
+from qbias.results.study import StudyResult
 from qbias.runtime.lock import reserved
 from qbias.study.fit_settings import built_in_fits
 from qbias.study.reading import read_study_file
+from qbias.study.settings import Study, load_study
+from qsym import Derivation
 from qsym.core.display import Step, aligned
 from qsym.core.errors import InputError, quoted
+from qsym.model.sample_quantiles import read_quantile_type
+from qsym.proofs.setting import Setting
 
 
 def appendix(
@@ -31,6 +39,7 @@ def appendix(
     out: str | Path,
     pdf: bool = False,
     verify: bool = True,
+    trace: bool = False,
     prefix: str = "qbias",
     reps: int | None = None,
     seed: int | None = None,
@@ -38,10 +47,11 @@ def appendix(
     scheduler: str | None = None,
     progress: Any = None,
 ) -> Json:
-    """Write each study's model, derivation, proposition, tables, figure and verdicts into `out`.
+    """Write each study's proposition, proof, corollary, tables, figure and verdicts into `out`.
 
     A study is a TOML file, a built-in name, or a saved JSON file, which is typeset as it stands.
-    `prefix` starts every LaTeX label. Returns what is saved as appendix.json.
+    `trace` adds every term of the derivation, and `prefix` starts every LaTeX label. Returns what
+    is saved as appendix.json.
 
     >>> from tempfile import TemporaryDirectory
     >>> with TemporaryDirectory() as folder:
@@ -60,7 +70,7 @@ def appendix(
             if verify and not is_saved(source):
                 checkpoint = Path(out, CHECKPOINT, part.name)
                 part = _verified(part, source, options, checkpoint=checkpoint, **running)
-            found.append(part)
+            found.append(part.having(trace=True) if trace else part)
         data, files = _document(found, prefix)
         save_result(out, files, data)
         if pdf:
@@ -99,6 +109,9 @@ def _computed(source: Path) -> Part:
     is_file = source.is_file()
     if "formula" in read_study_file(source) if is_file else str(source) in built_in_fits():
         return Part.of(source.stem, fit(source)._result, _command("fit", source, {}))
+    study = load_study(source, {})
+    if is_general(study) and study.leaves_a_law_open:
+        return _general(source, study)
     report = derive(source, steps=True)
     sections = list(map(_typeset, report._sections))
     steps = len(report.data.get("steps", sections))
@@ -110,6 +123,33 @@ def _computed(source: Path) -> Part:
         proposition=sections[steps:],
         curves=report._curves(),
         command=_command("derive", source, {}),
+        proof=_proof(study, report.derivation),
+    )
+
+
+def _proof(study: Study, derivation: Derivation | None) -> Proof | None:
+    """None for a two-stage model, whose steps are short as they are."""
+    if study.model is not None:
+        return None
+    derivation = derivation or study.derivation(study.linear_design())  # several quantile types
+    types = tuple(dict.fromkeys(map(read_quantile_type, study.quantile_type)))
+    return proof(Setting(derivation, tuple(study.taus()), quantile_types=types))
+
+
+def _general(source: Path, study: Study) -> Part:
+    """The proposition for all the designs that the study's claims are made for."""
+    scopes = [study.scope(claim) for claim in study.all_claims()]
+    widest = max(scopes, key=lambda scope: scope.outline.k)
+    setting = Setting(
+        study.derivation(widest.outline),
+        tuple(study.taus()),
+        any_k=any(scope.is_joint for scope in scopes) and widest.outline.k > 1,
+        any_dependence=any(scope.any_scale or scope.any_endogeneity for scope in scopes),
+    )
+    result = StudyResult.new("derive", title=study.title)
+    result = result.having(claims=[as_typed(claim) for claim in study.all_claims()])
+    return Part.of(source.stem, result, _command("verify", source, {})).having(
+        proof=proof(setting), steps=list(map(_typeset, setting.derivation.steps))
     )
 
 
@@ -123,11 +163,12 @@ def _command(name: str, source: Path, options: Json) -> str:
 
 
 def _verified(part: Part, source: Path, options: Json, **running: Any) -> Part:
-    """The part with the truth and the verdicts, if its study gives numbers for everything."""
+    """The part with the truth and the verdicts, if its study has numbers or general claims."""
+    if part.result.command != "derive":
+        return part
     rows = part.result.rows
-    if part.result.command != "derive" or not (
-        rows and all(r.n and not r.expressions for r in rows)
-    ):
+    has_numbers = rows and all(r.n and not r.expressions for r in rows)
+    if not (has_numbers or is_general(load_study(source, {}))):
         return part
     report = verify_study(source, **options, **running)
     notes = [note for note in report.notes if note not in part.conditions]

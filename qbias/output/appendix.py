@@ -1,6 +1,6 @@
 """What an appendix says about one part, apart from how a medium renders it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from qbias.output import claim_page, csv, latex, markdown, plot
 from qbias.output.blocks import (
@@ -11,10 +11,12 @@ from qbias.output.blocks import (
     Items,
     Paragraph,
     Picture,
+    ProofBlock,
     Tabulated,
 )
+from qbias.output.proof_page import proof_blocks
 from qbias.output.report_page import tables_of
-from qbias.results.appendix import Part
+from qbias.results.appendix import Part, TypesetStep
 from qbias.results.base import Result
 from qbias.results.study import StudyResult
 
@@ -23,6 +25,7 @@ _MODEL = (
     "estimator's target is zero. The expansion needs a nonsingular Jacobian, finite moments, and a "
     "density that is twice differentiable wherever the score breaks."
 )
+_TRACE = "Every term as the program found it. This part has its own notation, with indices."
 _CAPTIONS = {
     "fit": "Estimates and corrected estimates with their intervals, over the estimated bias.",
     "derive": "The derived coefficient b of the bias.",
@@ -41,9 +44,16 @@ def _reproduction(result: Result) -> str:
     return text
 
 
-def _blocks(part: Part, label: str, figure: str | None) -> Iterator[Block]:
+def _steps(steps: Sequence[TypesetStep]) -> Iterator[Block]:
+    for step in steps:
+        yield Paragraph(step.text, step.title, symbols=True)
+        if step.latex:
+            yield Equations(step.latex)
+
+
+def _without_proof(part: Part, label: str) -> Iterator[Block]:
+    """A two-stage model, a fit, or a file that was saved without a proof."""
     result = part.result
-    yield Heading(result.title or part.name, 1, label)
     yield Heading("Model and conditions")
     yield Items(result.design)
     is_expanded = isinstance(result, StudyResult) and not result.two_stage
@@ -53,14 +63,15 @@ def _blocks(part: Part, label: str, figure: str | None) -> Iterator[Block]:
     for heading, steps in (("Derivation", part.steps), ("Proposition", part.proposition)):
         if steps:
             yield Heading(heading, label=f"{label}:{heading.lower()}")
-        for step in steps:
-            yield Paragraph(step.text, step.title, symbols=True)
-            if step.latex:
-                yield Equations(step.latex)
+        yield from _steps(steps)
+
+
+def _evidence(part: Part, label: str, figure: str | None) -> Iterator[Block]:
+    result = part.result
     found = tables_of(result)
     claims = result if isinstance(result, StudyResult) and result.claims else None
     if found or figure or claims:
-        yield Heading("Results")
+        yield Heading("Evidence" if result.command == "verify" else "Results")
     yield from claim_page.as_read(claims) if claims else ()
     yield from (Tabulated(table, f"{label}:table{i}") for i, table in enumerate(found, 1))
     yield from claim_page.findings(claims) if claims else ()
@@ -68,8 +79,22 @@ def _blocks(part: Part, label: str, figure: str | None) -> Iterator[Block]:
     if figure:
         caption = _CAPTIONS.get(result.command, _SIMULATED)
         yield Picture(figure, caption, f"{label}:figure", symbols=True)
-    yield Heading("Reproduction")
-    yield Paragraph(_reproduction(result))
+
+
+def _blocks(part: Part, prefix: str, figure: str | None) -> Iterator[Block | ProofBlock]:
+    label = f"{prefix}:{part.name}"
+    yield Heading(part.result.title or part.name, 1, label)
+    if part.proof:
+        yield from proof_blocks(part.proof, prefix, label)
+        yield from (Paragraph(f"Note: {note}", small=True) for note in part.conditions)
+    else:
+        yield from _without_proof(part, label)
+    yield from _evidence(part, label, figure)
+    if part.proof and part.trace:
+        yield Heading("Full trace", label=f"{label}:trace")
+        yield Paragraph(_TRACE)
+        yield from _steps([*part.steps, *part.proposition])
+    yield Paragraph(_reproduction(part.result), "Reproduction")
     if part.command:
         yield Command(part.command)
 
@@ -78,13 +103,11 @@ def files(parts: list[Part], prefix: str) -> dict[str, bytes]:
     """The document, its fragments, figures and spreadsheets."""
     fragments: dict[str, str] = {}
     others: dict[str, bytes] = {}
-    whole: list[Block] = []
+    whole: list[Block | ProofBlock] = []
     for part in parts:
         saved, stem = part.result.to_json(), f"appendix-{part.name}"
         pictures = plot.pictures(plot.result_figure(part.result, part.curves), f"{stem}-figure")
-        blocks = list(
-            _blocks(part, f"{prefix}:{part.name}", f"{stem}-figure" if pictures else None)
-        )
+        blocks = list(_blocks(part, prefix, f"{stem}-figure" if pictures else None))
         fragments[stem], whole = latex.fragment(blocks), whole + blocks
         others |= pictures
         for key in ("rows", "comparisons", "verdicts"):

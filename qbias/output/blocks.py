@@ -2,8 +2,9 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Literal
 
-from qbias.output.formula_check import check_formulas
+from qbias.output.formula_check import check_formulas, check_rows
 from qsym.core.display import Step
 
 
@@ -113,5 +114,48 @@ class Command:
 class Notes:
     notes: Sequence[str]
 
+
+@dataclass(frozen=True)
+class Run:
+    """A piece of a sentence. The text of an "equation" or a "statement" is the label it cites."""
+
+    kind: Literal["words", "typed", "formula", "equation", "statement"]
+    text: str
+
+    def __post_init__(self) -> None:
+        if self.kind == "formula":
+            check_rows(self.text)
+
+
+@dataclass(frozen=True)
+class Prose:
+    """Sentences of a proof, and the rows of the numbered equation that they lead to.
+
+    A `statement` is the word before its number, such as "Proposition", and its label. Prose that
+    `continues` starts no paragraph.
+    """
+
+    runs: Sequence[Run]
+    lead: str = ""
+    statement: tuple[str, str] | None = None
+    rows: str = ""
+    label: str = ""
+    continues: bool = False
+    ends_proof: bool = False
+
+    def __post_init__(self) -> None:
+        check_rows(self.rows)
+
+
+@dataclass(frozen=True)
+class Once:
+    """`first` where a document first meets this label, and `again` after that."""
+
+    label: str
+    first: Prose
+    again: Prose
+
+
+ProofBlock = Prose | Once
 
 Block = Heading | Paragraph | Items | Steps | Equations | Tabulated | Picture | Command | Notes

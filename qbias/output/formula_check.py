@@ -18,7 +18,7 @@ _COMMANDS = re.compile(
     | left|right|middle|[bB]igg?[lr]?|[lr](?:angle|ceil|floor|vert|Vert)|vert|Vert|mid
     | leq?|geq?|neq?|approx|sim|equiv|in|notin|not|subset|subseteq|to|mapsto|rightarrow|Rightarrow
     | Leftrightarrow|wedge|vee|veebar|neg|cap|cup|setminus|triangle|emptyset
-    | cdot|times|pm|mp|circ|ast|otimes|dagger|prime|top|infty|ell|[lcvd]?dots|q?quad
+    | cdot|times|pm|mp|circ|ast|otimes|dagger|prime|top|infty|ell|[lcvd]?dots|q?quad|hline
     | hat|widehat|tilde|widetilde|bar|overline|dot|ddot|vec
     | text|operatorname|boldsymbol|math(?:rm|bf|it|sf|tt|cal|bb|frak|rel)
     | [\\{}|_,:;!\ ]
@@ -67,6 +67,13 @@ def check_formulas(latex: str) -> None:
             groups.pop()
     if groups:
         _refuse("a group that is left open")
+
+
+def check_rows(latex: str) -> None:
+    """A formula within a sentence, or the rows of a numbered equation."""
+    if _OUTER in latex:
+        _refuse(quoted(_OUTER))
+    check_formulas(f"\\begin{{{_OUTER}}}{latex}\\end{{{_OUTER}}}")
 
 
 def _refuse(what: str) -> NoReturn:

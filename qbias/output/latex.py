@@ -6,7 +6,7 @@ from functools import cache
 
 import jinja2
 
-from qbias.output.blocks import Block, Column, Table
+from qbias.output.blocks import Block, Column, ProofBlock, Table
 from qbias.output.escaping import escape, prose
 from qbias.output.numbers import MISSING
 from qbias.results.base import qbias_version
@@ -80,7 +80,7 @@ def standalone(blocks: Sequence[Block]) -> str:
     return _render("standalone.tex", blocks=blocks, version=qbias_version())
 
 
-def fragment(blocks: Sequence[Block]) -> str:
+def fragment(blocks: Sequence[Block | ProofBlock]) -> str:
     """A part of a document."""
     return _render("fragment.tex", blocks=blocks)
 

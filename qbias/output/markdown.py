@@ -1,10 +1,13 @@
 """Blocks as Markdown with mathematics, for Jupyter or a file."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 
 from qbias.output import blocks
 from qsym.core.display import Step, aligned
+
+_Any = blocks.Block | blocks.ProofBlock
 
 _DOUBTFUL_SIGN = re.compile(r"""[^A-Za-z0-9 .,:;?'"()/%^=+@\-\x80-\U0010ffff]""")
 _LIST_OR_RULE = re.compile(r"^(\d*)([-+.)])(?= |--|$)")
@@ -69,5 +72,49 @@ def _block(block: blocks.Block) -> str:
             return "\n\n".join(f"Note: {escape(note)}" for note in block.notes)
 
 
-def page(content: Sequence[blocks.Block]) -> str:
-    return "\n\n".join(map(_block, content)) + "\n"
+def _without_repeats(content: Sequence[_Any]) -> list[blocks.Block | blocks.Prose]:
+    found: list[blocks.Block | blocks.Prose] = []
+    seen = set()
+    for block in content:
+        if isinstance(block, blocks.Once):
+            found.append(block.again if block.label in seen else block.first)
+            seen.add(block.label)
+        else:
+            found.append(block)
+    return found
+
+
+def _numbers(proofs: Sequence[blocks.Prose]) -> dict[str, str]:
+    """Of each equation and each statement, by its label."""
+    labels = [each.label for each in proofs if each.rows]
+    found = {label: f"({number})" for number, label in enumerate(labels, 1)}
+    counts = Counter[str]()
+    for word, label in (each.statement for each in proofs if each.statement):
+        counts[word] += 1
+        found[label] = str(counts[word])
+    return found
+
+
+def _run(run: blocks.Run, numbers: dict[str, str]) -> str:
+    if run.kind == "formula":
+        return f"${_one_line(run.text)}$"
+    if run.kind in ("equation", "statement"):
+        return numbers.get(run.text, "?")
+    return escape(f".{run.text}.")[1:-1]  # with the spaces at its ends
+
+
+def _prose(prose: blocks.Prose, numbers: dict[str, str]) -> str:
+    lead = f"{prose.statement[0]} {numbers[prose.statement[1]]}" if prose.statement else prose.lead
+    text = "".join(_run(run, numbers) for run in prose.runs).strip() + " ∎" * prose.ends_proof
+    text = f"**{escape(lead)}.** {text}" if lead else _LIST_OR_RULE.sub(r"\1\\\2", text)
+    if not prose.rows:
+        return text
+    rows = f"\\begin{{aligned}}{prose.rows}\\end{{aligned}} \\qquad {numbers[prose.label]}"
+    return f"{text}\n\n$$\n{rows}\n$$"
+
+
+def page(content: Sequence[_Any]) -> str:
+    shown = _without_repeats(content)
+    numbers = _numbers([block for block in shown if isinstance(block, blocks.Prose)])
+    texts = (_prose(b, numbers) if isinstance(b, blocks.Prose) else _block(b) for b in shown)
+    return "\n\n".join(texts) + "\n"

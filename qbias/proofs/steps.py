@@ -1,0 +1,235 @@
+"""The steps of the proof. The second and the third hold for every score, so studies share them."""
+
+from collections.abc import Iterator
+
+from qbias.proofs.statement import fitted, given, weight
+from qbias.proofs.wording import inline, listed
+from qbias.results.appendix import Passage
+from qsym.core.display import Equation
+from qsym.lattice.kinds import Lattice, has_fixed_sizes, lattice_of
+from qsym.model.estimators import SolvedBy
+from qsym.proofs import general, lattice, letters
+from qsym.proofs.letters import LATTICE, RESULTS, Letter
+from qsym.proofs.printing import display, formula, grid
+from qsym.proofs.proposition import Proposition
+from qsym.proofs.setting import Setting
+
+
+def _key(setting: Setting, name: str) -> str:
+    form = "scalar" if setting.is_scalar else "matrix"
+    return f"{'fixed' if setting.is_fixed and name != 'inversion' else form}-{name}"
+
+
+def _uses_deltas(proposition: Proposition) -> bool:
+    score = proposition.score
+    return bool(score.psi.breaks) and not score.cusps and proposition.method.route == "delta"
+
+
+def _equation(proposition: Proposition) -> Iterator[Passage]:
+    setting, score = proposition.setting, proposition.score
+    is_root = setting.design.estimator.solver is SolvedBy.ROOT
+    text = (
+        f"We treat the estimator as a root of the sum of $g_i(t) = {weight(setting)}"
+        f"h({fitted(setting, 't')} - y_i)$"
+        if score.jumps or not is_root
+        else f"The estimator is a root of the sum of $g_i(t) = {weight(setting)}"
+        f"h({fitted(setting, 't')} - y_i)$"
+    )
+    if score.level is not None:
+        level = formula(score.level.xreplace(proposition.parameters), True)
+        text += f", with $h(r) = H(r) - {level}$ and $H$ the unit step."
+    else:
+        text += r", with $h(r) = -\psi(-r)$."
+    text += r" From here on $g$ and its derivatives are those of one row at $t = \beta$, where $r = -u$."
+    if not setting.is_location:
+        text += " Each derivative of $g$ brings one of $h$ and a factor $x$."
+    lead = "Step 1: the equation"
+    if not _uses_deltas(proposition):
+        yield Passage(lead=lead, text=text)
+    elif score.level is not None:
+        text += r" We differentiate $H$ as a limit of smooth steps, and call its derivative $\delta$."
+        yield Passage(lead=lead, text=text)
+    else:
+        text += (
+            r" Let $H$ be the unit step at a break of $h$. We differentiate it as a limit of smooth "
+            r"steps, and call its derivative $\delta$."
+        )
+        yield Passage(lead=lead, text=text)
+        for number, (point, forms) in enumerate(proposition.near_breaks().items(), 1):
+            near, rows = f"Near $r = {formula(point, True)}$,", display(forms, small=True) + "."
+            yield Passage(kind="continued", text=near, key=f"break{number}", latex=rows)
+
+
+def _inversion(setting: Setting) -> Passage:
+    def written(expression: object) -> object:
+        return expression if setting.is_scalar else general.as_multilinear(expression)
+
+    series = formula(written(general.taylor_series()), True)
+    arrays = "" if setting.is_scalar else " Square brackets hold the vectors that an array acts on."
+    text = (
+        "Let $G$, $G_2$ and $G_3$ be the means of the first three derivatives of $g$. Let $D_0$, "
+        "$D_1$ and $D_2$ be the sample means of $g$ and its first two derivatives, less their "
+        rf"expectations; each is of order $n^{{-1/2}}$.{arrays} To third order, the error "
+        rf"$\Delta = \hat\beta - \beta$ makes ${series}$ zero. Put $\Delta = a_1 + a_2 + a_3$, with "
+        "$a_j$ of order $n^{-j/2}$, and match the orders:"
+    )
+    equations = [
+        Equation(Letter(f"G {letters.ERROR_TERMS[order].name}"), written(value))
+        for order, value in general.inversion().items()
+    ]
+    key = _key(setting, "inversion")
+    return Passage(
+        lead="Step 2: inversion",
+        text=text,
+        key=key,
+        latex=display(equations, small=True) + ".",
+        again=f"The error has the terms [[{key}]], which hold for every score.",
+    )
+
+
+def _moments(proposition: Proposition) -> Iterator[Passage]:
+    setting, expansion = proposition.setting, proposition.expansion
+    inversion = _key(setting, "inversion")
+    name = "b" if "b" in expansion else "m1"
+    key, t = _key(setting, name), "" if setting.is_scalar else r"^\top"
+    square = "a_1^2" if setting.is_scalar else r"a_1 a_1^\top"
+    bias = r"$b/n = \mathrm{E}[a_2]$ and " if "b" in expansion else ""
+    text = (
+        "We take expectations term by term, and do not bound the remainder; this is what makes the "
+        "expansion formal. The mean of a product of two $D_j$ is a covariance in one row, divided "
+        rf"by $n$. With [[{inversion}]], {bias}$m_1/n = \mathrm{{E}}[{square}]$ then come to"
+    )
+    first = [Equation(RESULTS[q], expansion[q]) for q in ("b", "m1") if q in expansion]
+    yield Passage(
+        lead="Step 3: moments",
+        text=text,
+        key=key,
+        latex=display(first) + ".",
+        again=f"Their expectations give [[{key}]], again for every score.",
+    )
+    if "m2" not in expansion:
+        return
+    products = "2 a_1 a_2 + a_2^2 + 2 a_1 a_3"
+    if not setting.is_scalar:
+        products = f"2 a_1 a_2{t} + a_2 a_2{t} + 2 a_1 a_3{t}"
+    mean = r"\mathrm{E}" if setting.is_scalar else r"\operatorname{sym}\mathrm{E}"
+    text = (
+        rf"Next, $m_2/n^2$ is the leading part of ${mean}[{products}]$. Three $D_j$ give a third "
+        "central moment over $n^2$, and four give the sum over their three pairings. Collecting terms,"
+    )
+    key = _key(setting, "m2")
+    rows = display([Equation(RESULTS["m2"], expansion["m2"])]) + "."
+    again = f"The MSE has the second term [[{key}]]."
+    yield Passage(kind="continued", text=text, key=key, latex=rows, again=again)
+
+
+def _rules(proposition: Proposition) -> Iterator[str]:
+    score, setting = proposition.score, proposition.setting
+    if not score.psi.breaks:
+        yield r"The derivatives of $h$ are those of $\psi$, up to their signs."
+        return
+    if not _uses_deltas(proposition):
+        yield (
+            r"The mean of $h(r - u)^j$ is smooth in $r$, since a shift of $r$ is a shift of the "
+            "density. Each mean that we need is a derivative of it at $r = 0$, up to a whole factor."
+        )
+        return
+    if rules := [inline(rule) for rule in proposition.rules()]:
+        is_exact = proposition.method.convention != "wang"
+        source = "the chain rule" if is_exact else "Wang's convention, which puts $H$ for $H^2$"
+        yield f"By {source}, {listed(rules)}."
+        if is_exact:
+            yield r"We may put $H^2 = H$ only in a term that has no $\delta$."
+    if score.level is not None:
+        level = formula(score.level.xreplace(proposition.parameters), True)
+        mean = r"\mathrm{E}[H]" if setting.is_independent else r"\mathrm{E}[H \mid x]"
+        if setting.design.has_instruments and not setting.is_independent:
+            mean = r"\mathrm{E}[H \mid z]"
+        yield rf"Also ${mean} = {level}$, and by parts each derivative of $\delta$ yields that of $f$."
+    else:
+        breaks = listed(f"[[break{j}]]" for j in range(1, len(score.psi.breaks) + 1))
+        yield (
+            rf"In {breaks}, a function of $r$ times the $j$th derivative of $\delta$ has a mean "
+            "that is, by parts, the $j$th derivative in $u$ of that function times $f$, at the break."
+        )
+    if proposition.diverges:
+        yield r"The square of $\delta$ has no mean, but it cancels in $h'^2 + hh''$."
+
+
+def _means(proposition: Proposition) -> Iterator[Passage]:
+    setting = proposition.setting
+    thus = "So" if setting.is_scalar else f"So the means given {given(setting)}, under a bar, are"
+    means = proposition.shown_means()
+    yield Passage(
+        lead="Step 4: this score",
+        text=" ".join([*_rules(proposition), thus]),
+        key="means",
+        latex=grid(means) + ".",
+    )
+    names = ["b" if "b" in setting.quantities else "m1"] + ["m2"] * ("m2" in setting.quantities)
+    general_ones = listed(f"[[{_key(setting, name)}]]" for name in names)
+    own = "[[b]] and [[m2]]" if len(names) > 1 else "[[b]]"
+    but = ", but for the lattice" if setting.with_lattice else ""
+    verb = "turn into" if len(names) > 1 else "turns into"
+    text = f"With [[means]], {general_ones} {verb} {own}{but}."
+    yield Passage(kind="continued", text=text)
+
+
+def _lattice(proposition: Proposition) -> Iterator[Passage]:
+    setting, lead = proposition.setting, "Step 5: the lattice"
+    kind = lattice_of(setting.design)
+    if setting.is_sample_quantile:
+        text = (
+            "The sum of the $g_i$ moves in whole steps, which a smooth $H$ misses. But $y_{(J)}$ is "
+            "the quantile function of $y$ at a variable with the law "
+            r"$\mathrm{Beta}(J, n + 1 - J)$. Expanding that function about $\tau$, with the exact "
+            r"moments of two neighbouring ranks, gives $b$ and $m_2$ in full. With "
+            r"$\eta = J + \lambda - n\tau - \tfrac{1}{2}$, they exceed those of Step 4 by"
+        )
+        terms = lattice.of_sample_quantile(proposition)
+    elif kind is Lattice.LINE and not setting.is_fixed:
+        text = (
+            "The fitted line passes through two rows, whose $H$ take values between zero and one "
+            r"that solve the equation. The rules for $\delta$ treat these two values as independent "
+            r"and uniform. But the intercept's equation makes their sum equal to $\rho$, the "
+            r"fractional part of $n\tau$, up to a whole number. Each value stays uniform, so $b$ is "
+            r"unchanged. Their covariance enters $m_2$, averaged over the pairs of rows with the "
+            "weight that each has of being fitted:"
+        )
+        terms = {"m2": lattice.of_line(proposition)}
+    else:
+        yield Passage(lead=lead, text=_discrete(setting, kind))
+        return
+    rows = display([Equation(LATTICE[q], value) for q, value in terms.items()]) + "."
+    yield Passage(lead=lead, text=text, key="lattice", latex=rows)
+    yield Passage(kind="continued", text=f"Adding [[lattice]] completes [[Proposition]].")
+
+
+def _discrete(setting: Setting, kind: Lattice) -> str:
+    if kind is Lattice.GROUPS:
+        text = (
+            "The rows fall into groups with equal regressors, and the fit passes through each "
+            "group's sample quantile. That is an order statistic, whose exact moments follow from "
+            r"the Beta law. They depend on the fractional part of $\tau$ times the group's size, "
+            "which a smooth $H$ misses."
+        )
+        if not has_fixed_sizes(setting.design):
+            text += (
+                " The sizes are random, so that part is spread evenly over the multiples of $1/d$, "
+                r"where $d$ is the denominator of $\tau$, and we average over these."
+            )
+    else:
+        text = (
+            "The fit passes through as many rows as it has coefficients, and their $H$ take values "
+            r"between zero and one that solve the equation. The rules for $\delta$ treat these values "
+            "as independent and uniform. But each combination of the regressors that is a whole "
+            "number in every row fixes the same combination of those values, up to a whole number. "
+            "This moves their means and their covariances."
+        )
+    return f"{text} The lattice terms are the difference that this makes; see [[Corollary]]."
+
+
+def steps(proposition: Proposition) -> list[Passage]:
+    found = [*_equation(proposition), _inversion(proposition.setting)]
+    found += [*_moments(proposition), *_means(proposition)]
+    return [*found, *_lattice(proposition)] if proposition.setting.with_lattice else found
