@@ -20,14 +20,13 @@ from qbias.output.report_page import report_blocks, tables_of
 from qbias.proofs.whole import proof
 from qbias.results.appendix import Part, Proof, TypesetStep, typed_result
 from qbias.results.base import Json, Result
-from qbias.results.report import save_result
+from qbias.results.report import Report, save_result
 from qbias.results.saved import blaming, is_saved, read_saved
 from qbias.results.study import StudyResult
 from qbias.runtime.lock import reserved
 from qbias.study.fit_settings import built_in_fits
 from qbias.study.reading import read_study_file
 from qbias.study.settings import Study, load_study
-from qsym import Derivation
 from qsym.core.display import Step, aligned
 from qsym.core.errors import InputError, quoted
 from qsym.model.sample_quantiles import read_quantile_type
@@ -123,17 +122,18 @@ def _computed(source: Path) -> Part:
         proposition=sections[steps:],
         curves=report._curves(),
         command=_command("derive", source, {}),
-        proof=_proof(study, report.derivation),
+        proof=_proof(study, report),
     )
 
 
-def _proof(study: Study, derivation: Derivation | None) -> Proof | None:
+def _proof(study: Study, report: Report) -> Proof | None:
     """None for a two-stage model, whose steps are short as they are."""
     if study.model is not None:
         return None
-    derivation = derivation or study.derivation(study.linear_design())  # several quantile types
+    # A report on several quantile types has no one derivation.
+    derivation = report.derivation or study.derivation(study.linear_design())
     types = tuple(dict.fromkeys(map(read_quantile_type, study.quantile_type)))
-    return proof(Setting(derivation, tuple(study.taus()), quantile_types=types))
+    return proof(Setting(derivation, tuple(study.taus()), quantile_types=types), report.notes)
 
 
 def _general(source: Path, study: Study) -> Part:

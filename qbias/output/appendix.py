@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator, Sequence
 
-from qbias.output import claim_page, csv, latex, markdown, plot
+from qbias.output import claim_page, csv, latex, markdown, plot, study_plot
+from qbias.output.answer import answer
 from qbias.output.blocks import (
     Block,
     Command,
@@ -26,11 +27,7 @@ _MODEL = (
     "density that is twice differentiable wherever the score breaks."
 )
 _TRACE = "Every term as the program found it. This part has its own notation, with indices."
-_CAPTIONS = {
-    "fit": "Estimates and corrected estimates with their intervals, over the estimated bias.",
-    "derive": "The derived coefficient b of the bias.",
-}
-_SIMULATED = "n times the bias. Markers are true values, with bars of two standard errors."
+_FIT_CAPTION = "Estimates and corrected estimates with their intervals, over the estimated bias."
 
 
 def _reproduction(result: Result) -> str:
@@ -72,12 +69,14 @@ def _evidence(part: Part, label: str, figure: str | None) -> Iterator[Block]:
     claims = result if isinstance(result, StudyResult) and result.claims else None
     if found or figure or claims:
         yield Heading("Evidence" if result.command == "verify" else "Results")
-    yield from claim_page.as_read(claims) if claims else ()
+    yield from answer(result) if isinstance(result, StudyResult) else ()
     yield from (Tabulated(table, f"{label}:table{i}") for i, table in enumerate(found, 1))
+    yield from claim_page.as_read(claims) if claims else ()
     yield from claim_page.findings(claims) if claims else ()
     yield from (Paragraph(f"Note: {note}", small=True) for note in result.notes)
     if figure:
-        caption = _CAPTIONS.get(result.command, _SIMULATED)
+        is_study = isinstance(result, StudyResult)
+        caption = study_plot.caption(result, part.curves) if is_study else _FIT_CAPTION
         yield Picture(figure, caption, f"{label}:figure", symbols=True)
 
 
@@ -86,7 +85,6 @@ def _blocks(part: Part, prefix: str, figure: str | None) -> Iterator[Block | Pro
     yield Heading(part.result.title or part.name, 1, label)
     if part.proof:
         yield from proof_blocks(part.proof, prefix, label)
-        yield from (Paragraph(f"Note: {note}", small=True) for note in part.conditions)
     else:
         yield from _without_proof(part, label)
     yield from _evidence(part, label, figure)

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
-from qbias.output.blocks import Block, Heading, Once, ProofBlock, Prose, Run
+from qbias.output.blocks import Block, Heading, Once, Paragraph, ProofBlock, Prose, Run
 from qbias.results.appendix import Passage, Proof
 
 _MARKUP = re.compile(r"\$(?P<formula>[^$]+)\$|\[\[(?P<key>[A-Za-z0-9-]+)\]\]|(?P<words>.[^$[]*)", re.S)
@@ -67,3 +67,4 @@ def proof_blocks(proof: Proof, prefix: str, label: str) -> Iterator[Block | Proo
     if proof.corollary:
         yield Heading("The design of this study")
     yield from (_block(passage, labels) for passage in proof.corollary)
+    yield from (Paragraph(f"Note: {note}", small=True) for note in proof.notes)

@@ -1,5 +1,6 @@
 """The study's own laws as a corollary."""
 
+import re
 from collections.abc import Iterator
 
 import sympy as sp
@@ -11,15 +12,19 @@ from qsym.core.symbols import TAU, N
 from qsym.laws.discrete import AnyShape
 from qsym.model.sample_quantiles import QUANTILE_TYPES, SampleQuantile
 from qsym.proofs import letters
+from qsym.proofs.collecting import times
 from qsym.proofs.corollary import Corollary
-from qsym.proofs.printing import display, fits, formula
+from qsym.proofs.printing import display, fits, flowing, formula, on_one_line
 
 _SAID = ("Estimator", "Score", "Error", "Scale", "Intercept", "Ties", "Rank", "Quantile type")
-_MOST_COLUMNS, _MOST_MATRICES, _LARGEST_MATRIX = 7, 3, 3
+_OPTIONS = ("Norm", "Corner", "Step", "Box", "Iterations")
+_CORRELATION = "Correlation of "
+_MOST_TAUS, _MOST_NUMBERS = 7, 10  # in a table of the error's symbols
+_MOST_MATRICES, _LARGEST_MATRIX = 3, 3
 
 
 def _design(corollary: Corollary) -> tuple[str, list[str]]:
-    """A sentence on the laws, and the user's texts in it."""
+    """Sentences on the laws, and the user's texts in them."""
     design, setting = corollary.design, corollary.setting
     summary, typed = dict(design.summary), []
 
@@ -27,63 +32,74 @@ def _design(corollary: Corollary) -> tuple[str, list[str]]:
         typed.append(text)
         return f"[[{len(typed) - 1}]]"
 
-    error = "$u$" if setting.is_independent else r"$\varepsilon$"
     law = f"the law {quoted(summary['Error'])}, shifted to meet [[Assumption]]"
-    text = f"Let {error} have " + ("any law" if isinstance(design.error.shape, AnyShape) else law)
+    is_any = isinstance(design.error.shape, AnyShape)
+    text = f"Let ${corollary.error}$ have {'any law' if is_any else law}"
     if design.scale != 1:
         text += rf", and let $u$ be $\varepsilon$ times {quoted(summary['Scale'])}"
-    elif not setting.is_independent:
-        text += r", and let $u = \varepsilon$"
     elif "Scale" in summary:
         text += f" and multiplied by {quoted(summary['Scale'])}"
-    text += "."
+    variables, values, copulas = [], [], []
+    for key, value in summary.items():
+        if key.startswith(_CORRELATION):
+            copulas.append(f"{quoted(value)} for {quoted(key.removeprefix(_CORRELATION))}")
+        elif key in design.values or key in _OPTIONS:
+            values.append(quoted(f"{key if key in design.values else key.lower()} = {value}"))
+        elif setting.is_scalar and key in ("x1", "z1"):
+            variables.append(f"${key[0]}$ (or {quoted(key)}) be {quoted(value)}")
+        elif key not in _SAID:
+            variables.append(f"{quoted(key)} be {quoted(value)}")
+    sentences = [f"{text}."]
+    if variables:
+        sentences.append(f"Let {listed(variables)}.")
+    if copulas:
+        sentences.append(f"A normal copula joins them, with the correlation {listed(copulas)}.")
+    if values:
+        sentences.append(f"Take {listed(values)}.")
     if not setting.is_scalar:
         names = ["the intercept" if term == "intercept" else quoted(term) for term in design.terms]
-        text += f" The coefficients are those of {listed(names)}."
-    others = []
-    for key, value in summary.items():
-        if key.startswith("Correlation of "):
-            pair = quoted(key.removeprefix("Correlation of "))
-            others.append(f"{pair} have the correlation {quoted(value)} in a normal copula")
-        elif setting.is_scalar and key in ("x1", "z1"):
-            others.append(f"${key[0]}$ ({quoted(key)}) be {quoted(value)}")
-        elif key not in _SAID:
-            others.append(f"{quoted(key.lower() if key not in design.values else key)} be {quoted(value)}")
-    return (f"{text} Let {listed(others)}." if others else text), typed
+        sentences.append(f"The column $x$ holds {listed(names)}.")
+    return " ".join(sentences), typed
 
 
 def _law(corollary: Corollary, equations: list[Equation]) -> Iterator[str]:
     """Says what the symbols of the law's equations are."""
     written = " ".join(formula(side) for each in equations for side in (each.left, each.right))
-    if corollary.mark and corollary.design.is_separable:
-        yield r"A subscript $\varepsilon$ marks the density or the score of $\varepsilon$."
-    if corollary.design.shares_error:
+    design = corollary.design
+    if corollary.mark and design.is_separable:
+        marks = "the marginal density" if design.score.is_step else "the marginal density and score"
+        yield f"A subscript marks {marks} of ${corollary.error}$."
+    if design.shares_error:
         yield (
-            r"Since $x$ moves with $\varepsilon$, the mean of the $j$th derivative of $f$ times any "
-            r"function is the $j$th derivative, at zero, of $f_\varepsilon$ times that function's "
-            r"mean given $\varepsilon$."
+            "Since $x$ moves with $u$, we condition on $u$ instead: for any function $K$ of $x$ and "
+            r"$z$, $\mathrm{E}[f^{(j)} K]$ is the $j$th derivative in $u$ of "
+            r"$f_u\, \mathrm{E}[K \mid u]$, at zero."
         )
-    if r"\xi" in written or r"\zeta" in written:
-        law = corollary.design.error
-        unshifted = (law.loc + law.scale * letters.STANDARD).xreplace(corollary.proposition.parameters)
-        text = f"Before its shift the error is {inline(unshifted)}"
-        if "p(" in written or "p{" in written:
-            text += r", where $\zeta$ has the density $p$"
-        elif r"\phi(\xi)" in written:
-            text += r", where $\zeta$ is standard normal"
-        yield text + (r"; the shift takes $\zeta = \xi$ to zero." if r"\xi" in written else ".")
+    has_own_density = bool(re.search(r"\bp\b", written.replace(r"\mathsf{p}", "")))
+    if has_own_density or r"\xi" in written:
+        is_normal = r"\phi(\xi)" in written and not has_own_density
+        standard = letters.STANDARD - (letters.ROOT if r"\xi" in written else 0)
+        scale = design.error.scale.xreplace(corollary.proposition.parameters)
+        text = rf"Write ${corollary.error} = {formula(times(scale, standard), True)}$, where $\zeta$ "
+        if r"\xi" not in written:
+            text = text.replace(", where", " up to a shift, where")
+        if is_normal:
+            yield text + r"has the standard normal density $\phi$ and distribution function $\Phi$."
+        else:
+            yield text + ("has the density $p$." if has_own_density else "has the standard law.")
+        written = "" if is_normal else written
     if r"\phi" in written or r"\Phi" in written:
-        yield r"$\phi$ and $\Phi$ are the standard normal density and distribution function."
+        yield r"The standard normal law has the density $\phi$ and the distribution function $\Phi$."
     if corollary.is_symmetric:
         yield "By symmetry, the odd moments of the score vanish, and the density is even."
 
 
 def _rule(rule: SampleQuantile) -> list[str]:
     """Its position, and its weight λ away from a tie and at one."""
-    at_tie = "" if rule.interpolates else formula(rule.at_tie, True)
+    at_tie = str(rule.at_tie)
     if rule.tie_period > 1:
         at_tie += r"\text{ if } J \text{ is even, else } 1"
-    return [formula(N * TAU + rule.shift, True), r"\rho" if rule.interpolates else "1", at_tie or "0"]
+    return [on_one_line(N * TAU + rule.shift), r"\rho" if rule.interpolates else "1", at_tie]
 
 
 def _ranks(corollary: Corollary) -> Iterator[Passage]:
@@ -113,27 +129,24 @@ def _array(columns: str, head: str, rows: list[list[str]]) -> str:
 
 def _numbers(corollary: Corollary) -> Iterator[Passage]:
     """The error's symbols at each tau, where they are not plain from their formulas."""
-    found = {tau: corollary.numbers(tau) for tau in corollary.setting.taus[:_MOST_COLUMNS]}
+    found = {tau: corollary.numbers(tau) for tau in corollary.setting.taus[:_MOST_TAUS]}
     found = {tau: values for tau, values in found.items() if values}
     names = list(dict.fromkeys(name for values in found.values() for name in values))
     if not any(side.has(letters.ROOT) for e in corollary.law() for side in (e.left, e.right)):
         names = [name for name in names if name != letters.ROOT]
     if corollary.is_closed or not names:
         return
-    header = [TAU] * (None not in found) + names
-    rows = [
-        [f"{float(tau):g}"] * (tau is not None) if tau is not None else []
-        for tau in found
-    ]
-    for row, values in zip(rows, found.values(), strict=True):
-        row += [_number(values.get(name)) for name in names]
-    table = [[formula(name) for name in header], *rows]
-    if len(header) > 10:
+    if None not in found:
+        names = [TAU, *names]
+        found = {tau: values | {TAU: float(tau)} for tau, values in found.items()}
+    rows = [[_number(values.get(name)) for name in names] for values in found.values()]
+    table = [[formula(name) for name in names], *rows]
+    if len(names) > _MOST_NUMBERS:
         head, body = "", [list(column) for column in zip(*table, strict=True)]
     else:
         head, body = " & ".join(table[0]), table[1:]
     latex = _array("r" * len(body[0]), head, body)
-    yield Passage(text="The numbers to put in are", key="numbers", latex=latex)
+    yield Passage(text="The error's symbols have the values in [[numbers]].", key="numbers", latex=latex)
 
 
 def _number(value: float | None) -> str:
@@ -151,15 +164,15 @@ def _matrices(corollary: Corollary) -> Iterator[Passage]:
             yield Passage(kind="continued", text=text, key=f"values{number}", latex=rows)
 
 
-def _results(corollary: Corollary) -> Iterator[Passage]:
-    setting, results = corollary.setting, corollary.results()
+def _results(corollary: Corollary, with_law: str) -> Iterator[Passage]:
+    setting, results = corollary.setting, corollary.results
     cited = "[[b]] and [[m2]]" if "m2" in setting.quantities else "[[b]]"
     for place, (j, equations) in enumerate(results.items()):
-        text = f"So {cited} become{'' if 'm2' in cited else 's'}"
+        text = f"{with_law} {cited} become{'' if 'm2' in cited else 's'}"
         if not setting.is_scalar:
             is_intercept = corollary.design.terms[j] == "intercept"
             name = "the intercept" if is_intercept else "[[0]]"
-            text = f"For {name} they are" if place else f"For {name}, the entries of {cited} are"
+            text = f"For {name} they are" if place else f"{with_law} the entries of {cited} for {name} are"
         yield Passage(
             kind="continued",
             text=text,
@@ -170,13 +183,11 @@ def _results(corollary: Corollary) -> Iterator[Passage]:
     used = [each.right for equations in results.values() for each in equations]
     proposition = corollary.proposition
     known = shorthands([*proposition.results.values(), *proposition.means.values()])
-    remarks = [f"Here {name}." for name in shorthands(used) if name not in known]
-    remarks += [
-        f"{inline(each.left)} is the fractional part of {inline(each.right)}."
-        for each in corollary.fractions()
-    ]
-    if any(letters.DENOMINATOR in each.free_symbols for each in used):
-        remarks.append(r"The denominator $d$ is that of $\tau$ in lowest terms.")
+    names = [name for name in shorthands(used) if name not in known]
+    names += map(inline, corollary.lattice_symbols())
+    if sp.Tuple(*used).has(letters.DENOMINATOR):
+        names.append(r"$d$ is the denominator of $\tau$ in lowest terms")
+    remarks = [f"Here {listed(names)}."] if names else []
     printed = {each.left for equations in results.values() for each in equations}
     wanted = [letters.RESULTS[q] for q in setting.quantities if not setting.is_location]
     if not setting.is_sample_quantile:
@@ -196,15 +207,20 @@ def corollary(found: Corollary) -> list[Passage]:
     if not (setting.with_lattice or (has_error or has_regressors) and not is_open):
         return []
     text, typed = _design(found)
-    equations = [each for each in found.law() + found.moments() if fits(each, 3)]
+    moments = [each for each in found.moments() if fits(each, 3)]
+    equations = [each for each in found.law() if fits(each, 3)]
     sentences = [text, *_law(found, equations)]
+    if setting.has_plain_moments and moments:
+        sentences.append(f"The regressor has {listed(map(inline, moments))}.")
+    else:
+        equations += moments
     if equations:
         sentences.append("Then")
     elif not found.design.is_separable:
-        sentences.append("The means in [[Proposition]] have no closed form, and are found by quadrature.")
-    rows = display(equations) + "." if equations else ""
+        sentences.append("The means in [[Proposition]] have no closed form; quadrature gives them.")
+    rows = flowing(equations) + "." if equations else ""
     first = Passage(kind="Corollary", text=" ".join(sentences), typed=typed, key="law", latex=rows)
-    passages = [first, *_results(found)]
+    passages = [first, *_results(found, "By [[law]]," if equations else "Then")]
     if not found.design.is_separable:
         passages += _matrices(found)
     if setting.is_sample_quantile:

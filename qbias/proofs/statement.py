@@ -8,7 +8,7 @@ from sympy.core.function import AppliedUndef
 from qbias.proofs.wording import inline, listed, shorthands
 from qbias.results.appendix import Passage
 from qsym.core.display import Equation
-from qsym.core.symbols import E
+from qsym.core.symbols import DENSITY_ORDERS, E, density_symbol
 from qsym.expansion.delta import RATIOS
 from qsym.lattice.kinds import Lattice, discrete_directions, lattice_of
 from qsym.model.estimators import SolvedBy
@@ -23,6 +23,7 @@ _NO_ROOT = {
     SolvedBy.INVERSE_QUANTILE: "brings the sum near zero by inverse quantile regression",
     SolvedBy.NEWTON_STEPS: "takes Newton steps toward zero from two-stage least squares",
 }
+_SMOOTHNESS = ("continuous", "continuously differentiable", "twice continuously differentiable")
 _TIES = {"lower": "the lowest", "upper": "the highest", "midpoint": "the midpoint"}
 _LATTICES = {
     Lattice.GROUPS: "The regressors take as many distinct values as there are coefficients.",
@@ -111,9 +112,8 @@ def _assumption(proposition: Proposition) -> Passage:
     design, is_marginal = setting.design, setting.is_independent
     on = "" if is_marginal else f" given {'$z$' if design.has_instruments else '$x$'}"
     density = "The density of $u$" + ("" if is_marginal else f" given {given(setting)}")
-    smooth = ("continuous", "continuously differentiable", "twice continuously differentiable")[
-        len(setting.quantities) - 1
-    ]
+    orders = (DENSITY_ORDERS[atom.name] for atom in proposition.atoms if not isinstance(atom, E))
+    smooth = _SMOOTHNESS[max(orders, default=0)]
     if score.level is not None:
         level = inline(score.level.xreplace(proposition.parameters))
         parts = [
@@ -134,6 +134,8 @@ def _assumption(proposition: Proposition) -> Passage:
     else:
         parts.append("All the moments below are finite, and no denominator is zero.")
     parts += _lattice_assumption(setting)
+    if design.estimator.solver is not SolvedBy.ROOT and "b" in setting.quantities:
+        parts.append("What the estimator leaves of the sum adds $o(n^{-1})$ to its mean.")
     return Passage(kind="Assumption", text=" ".join([_sampling(setting), *parts]))
 
 
@@ -162,9 +164,8 @@ def _densities(proposition: Proposition) -> Iterator[str]:
     if any(isinstance(atom, AppliedUndef) for atom in densities):
         yield f"Write $f$ for the density of {of}; with no argument, it is taken at zero."
     elif densities:
-        names = listed(inline(proposition.letter(atom)) for atom in densities)
-        more = {1: "", 2: " and its derivative", 3: " and its derivatives"}[len(densities)]
-        yield f"Write {names} for the density of {of}{more} at zero."
+        more = ", and a prime for each derivative there" if densities != [density_symbol(0)] else ""
+        yield f"Write $f$ for the density of {of} at zero{more}."
     if any(isinstance(atom, E) for atom in proposition.atoms):
         yield r"The score $\psi$ and its ordinary derivatives are taken at $u$."
     if sp.Tuple(*proposition.atoms).has(*RATIOS[1:]):

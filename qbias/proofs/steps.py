@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 
+import sympy as sp
+
 from qbias.proofs.statement import fitted, given, weight
 from qbias.proofs.wording import inline, listed
 from qbias.results.appendix import Passage
@@ -13,6 +15,8 @@ from qsym.proofs.letters import LATTICE, RESULTS, Letter
 from qsym.proofs.printing import display, formula, grid
 from qsym.proofs.proposition import Proposition
 from qsym.proofs.setting import Setting
+
+_LATTICE_STEP = "Step 5: the lattice"
 
 
 def _key(setting: Setting, name: str) -> str:
@@ -28,21 +32,18 @@ def _uses_deltas(proposition: Proposition) -> bool:
 def _equation(proposition: Proposition) -> Iterator[Passage]:
     setting, score = proposition.setting, proposition.score
     is_root = setting.design.estimator.solver is SolvedBy.ROOT
-    text = (
-        f"We treat the estimator as a root of the sum of $g_i(t) = {weight(setting)}"
-        f"h({fitted(setting, 't')} - y_i)$"
-        if score.jumps or not is_root
-        else f"The estimator is a root of the sum of $g_i(t) = {weight(setting)}"
-        f"h({fitted(setting, 't')} - y_i)$"
-    )
+    text = "We treat the estimator as" if score.jumps or not is_root else "The estimator is"
+    text += f" a root of the sum of $g_i(t) = {weight(setting)}h({fitted(setting, 't')} - y_i)$"
     if score.level is not None:
         level = formula(score.level.xreplace(proposition.parameters), True)
         text += f", with $h(r) = H(r) - {level}$ and $H$ the unit step."
     else:
         text += r", with $h(r) = -\psi(-r)$."
     text += r" From here on $g$ and its derivatives are those of one row at $t = \beta$, where $r = -u$."
-    if not setting.is_location:
-        text += " Each derivative of $g$ brings one of $h$ and a factor $x$."
+    if not setting.is_scalar:
+        text += r" So $G^{-1} g = h w$, and each derivative adds a prime to $h$ and a factor $x^\top$."
+    elif not setting.is_location:
+        text += " Each derivative of $g$ adds a prime to $h$ and a factor $x$."
     lead = "Step 1: the equation"
     if not _uses_deltas(proposition):
         yield Passage(lead=lead, text=text)
@@ -61,10 +62,10 @@ def _equation(proposition: Proposition) -> Iterator[Passage]:
 
 
 def _inversion(setting: Setting) -> Passage:
-    def written(expression: object) -> object:
+    def written(expression: sp.Expr) -> sp.Expr:
         return expression if setting.is_scalar else general.as_multilinear(expression)
 
-    series = formula(written(general.taylor_series()), True)
+    series = " + ".join(formula(written(term), True) for term in general.taylor_series())
     arrays = "" if setting.is_scalar else " Square brackets hold the vectors that an array acts on."
     text = (
         "Let $G$, $G_2$ and $G_3$ be the means of the first three derivatives of $g$. Let $D_0$, "
@@ -138,19 +139,23 @@ def _rules(proposition: Proposition) -> Iterator[str]:
         is_exact = proposition.method.convention != "wang"
         source = "the chain rule" if is_exact else "Wang's convention, which puts $H$ for $H^2$"
         yield f"By {source}, {listed(rules)}."
-        if is_exact:
+        if is_exact and "m2" in setting.quantities:
             yield r"We may put $H^2 = H$ only in a term that has no $\delta$."
     if score.level is not None:
         level = formula(score.level.xreplace(proposition.parameters), True)
         mean = r"\mathrm{E}[H]" if setting.is_independent else r"\mathrm{E}[H \mid x]"
         if setting.design.has_instruments and not setting.is_independent:
             mean = r"\mathrm{E}[H \mid z]"
-        yield rf"Also ${mean} = {level}$, and by parts each derivative of $\delta$ yields that of $f$."
+        yield (
+            rf"Further, ${mean} = {level}$, and by parts the mean of each derivative of $\delta$ is the "
+            "same derivative of the density."
+        )
     else:
         breaks = listed(f"[[break{j}]]" for j in range(1, len(score.psi.breaks) + 1))
         yield (
-            rf"In {breaks}, a function of $r$ times the $j$th derivative of $\delta$ has a mean "
-            "that is, by parts, the $j$th derivative in $u$ of that function times $f$, at the break."
+            rf"The terms of {breaks} without a $\delta$ are the ordinary derivatives of the score. For "
+            r"the others we integrate by parts: for a smooth $K$, the mean of $K(r)\, \delta^{(j)}$ is "
+            r"the $j$th derivative in $u$ of $K(-u)$ times the density, at the break."
         )
     if proposition.diverges:
         yield r"The square of $\delta$ has no mean, but it cancels in $h'^2 + hh''$."
@@ -169,64 +174,79 @@ def _means(proposition: Proposition) -> Iterator[Passage]:
     names = ["b" if "b" in setting.quantities else "m1"] + ["m2"] * ("m2" in setting.quantities)
     general_ones = listed(f"[[{_key(setting, name)}]]" for name in names)
     own = "[[b]] and [[m2]]" if len(names) > 1 else "[[b]]"
-    but = ", but for the lattice" if setting.with_lattice else ""
-    verb = "turn into" if len(names) > 1 else "turns into"
-    text = f"With [[means]], {general_ones} {verb} {own}{but}."
+    but = ", apart from the lattice" if setting.with_lattice else ""
+    text = f"Substituting [[means]] in {general_ones} gives {own}{but}."
     yield Passage(kind="continued", text=text)
 
 
+def _order_statistic(proposition: Proposition, text: str, star: str = "") -> Passage:
+    text += (
+        r" In a sample of size $n$, $y_{(J)}$ is the quantile function of $y$ at a variable with the "
+        r"law $\mathrm{Beta}(J, n + 1 - J)$. We expand that function about $\tau$, and use the exact "
+        r"moments of two neighbouring ranks. With $\eta = J + \lambda - n\tau - \tfrac{1}{2}$, the "
+        "coefficients exceed those of the smooth expansion by"
+    )
+    terms = lattice.of_sample_quantile(proposition)
+    rows = display([Equation(Letter(LATTICE[q].name + star), terms[q]) for q in terms]) + "."
+    return Passage(lead=_LATTICE_STEP, text=text, key="lattice", latex=rows)
+
+
+def _groups(proposition: Proposition) -> Iterator[Passage]:
+    text = (
+        "The rows fall into groups with equal regressors, and the fit passes through each group's "
+        r"sample quantile, $(1 - \lambda) y_{(J)} + \lambda y_{(J + 1)}$. Its rank $J$ moves in whole "
+        "steps, which a smooth $H$ misses."
+    )
+    yield _order_statistic(proposition, text, "^*")
+    text = "We apply [[lattice]] to each group, with its own size in place of $n$."
+    if not has_fixed_sizes(proposition.setting.design):
+        text += (
+            r" The sizes are random, so the fractional part of a size times $\tau$ is spread evenly "
+            "over its possible values, and we average over them. Two groups' biases also enter the "
+            "MSE as a product."
+        )
+    text += (
+        " The coefficients are linear in the groups' quantiles, which gives the lattice terms of "
+        "[[Corollary]]."
+    )
+    yield Passage(kind="continued", text=text)
+
+
+def _line(proposition: Proposition) -> Iterator[Passage]:
+    text = (
+        "The fitted line passes through two rows, whose $H$ take values between zero and one that "
+        r"solve the equation. The rules for $\delta$ treat these two values as independent and "
+        r"uniform. But the intercept's equation makes their sum equal to $\rho$, the fractional part "
+        r"of $n\tau$, up to a whole number. Each value stays uniform, so $b$ is unchanged, but they "
+        f"have the covariance {inline(lattice.step_covariance())}. A pair of rows is fitted with a "
+        r"weight proportional to $f \tilde f \det(x, \tilde x)^2$, and averaging over the pairs gives"
+    )
+    rows = display([Equation(LATTICE["m2"], lattice.of_line(proposition))], small=True) + "."
+    yield Passage(lead=_LATTICE_STEP, text=text, key="lattice", latex=rows)
+
+
 def _lattice(proposition: Proposition) -> Iterator[Passage]:
-    setting, lead = proposition.setting, "Step 5: the lattice"
+    setting = proposition.setting
     kind = lattice_of(setting.design)
+    complete = Passage(kind="continued", text="Adding [[lattice]] completes [[Proposition]].")
     if setting.is_sample_quantile:
-        text = (
-            "The sum of the $g_i$ moves in whole steps, which a smooth $H$ misses. But $y_{(J)}$ is "
-            "the quantile function of $y$ at a variable with the law "
-            r"$\mathrm{Beta}(J, n + 1 - J)$. Expanding that function about $\tau$, with the exact "
-            r"moments of two neighbouring ranks, gives $b$ and $m_2$ in full. With "
-            r"$\eta = J + \lambda - n\tau - \tfrac{1}{2}$, they exceed those of Step 4 by"
-        )
-        terms = lattice.of_sample_quantile(proposition)
+        text = "The rank $J$ moves in whole steps, which a smooth $H$ misses."
+        yield from (_order_statistic(proposition, text), complete)
+    elif kind is Lattice.GROUPS:
+        yield from _groups(proposition)
     elif kind is Lattice.LINE and not setting.is_fixed:
-        text = (
-            "The fitted line passes through two rows, whose $H$ take values between zero and one "
-            r"that solve the equation. The rules for $\delta$ treat these two values as independent "
-            r"and uniform. But the intercept's equation makes their sum equal to $\rho$, the "
-            r"fractional part of $n\tau$, up to a whole number. Each value stays uniform, so $b$ is "
-            r"unchanged. Their covariance enters $m_2$, averaged over the pairs of rows with the "
-            "weight that each has of being fitted:"
-        )
-        terms = {"m2": lattice.of_line(proposition)}
-    else:
-        yield Passage(lead=lead, text=_discrete(setting, kind))
-        return
-    rows = display([Equation(LATTICE[q], value) for q, value in terms.items()]) + "."
-    yield Passage(lead=lead, text=text, key="lattice", latex=rows)
-    yield Passage(kind="continued", text=f"Adding [[lattice]] completes [[Proposition]].")
-
-
-def _discrete(setting: Setting, kind: Lattice) -> str:
-    if kind is Lattice.GROUPS:
-        text = (
-            "The rows fall into groups with equal regressors, and the fit passes through each "
-            "group's sample quantile. That is an order statistic, whose exact moments follow from "
-            r"the Beta law. They depend on the fractional part of $\tau$ times the group's size, "
-            "which a smooth $H$ misses."
-        )
-        if not has_fixed_sizes(setting.design):
-            text += (
-                " The sizes are random, so that part is spread evenly over the multiples of $1/d$, "
-                r"where $d$ is the denominator of $\tau$, and we average over these."
-            )
+        yield from (*_line(proposition), complete)
     else:
         text = (
             "The fit passes through as many rows as it has coefficients, and their $H$ take values "
             r"between zero and one that solve the equation. The rules for $\delta$ treat these values "
             "as independent and uniform. But each combination of the regressors that is a whole "
             "number in every row fixes the same combination of those values, up to a whole number. "
-            "This moves their means and their covariances."
+            "This moves their means, which enter $b$, and their second moments, which enter $m_2$. "
+            "Averaging the change over the sets of rows that can be fitted gives the lattice terms "
+            "of [[Corollary]]."
         )
-    return f"{text} The lattice terms are the difference that this makes; see [[Corollary]]."
+        yield Passage(lead=_LATTICE_STEP, text=text)
 
 
 def steps(proposition: Proposition) -> list[Passage]:

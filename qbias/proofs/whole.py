@@ -1,5 +1,7 @@
 """A study's proposition, proof and corollary together."""
 
+from collections.abc import Sequence
+
 from qbias.proofs.corollary import corollary
 from qbias.proofs.statement import statement
 from qbias.proofs.steps import steps
@@ -7,15 +9,18 @@ from qbias.results.appendix import Proof
 from qsym.proofs.corollary import Corollary
 from qsym.proofs.proposition import Proposition
 from qsym.proofs.setting import Setting
+from qsym.results.formulas import NUMBERS_ONLY
 
 
-def proof(setting: Setting) -> Proof | None:
-    """None where the expansion gives nothing for this kind of design."""
+def proof(setting: Setting, notes: Sequence[str] = ()) -> Proof | None:
+    """None where the expansion gives nothing. Of the `notes`, it keeps those that it does not say."""
     if not setting.quantities:
         return None
+    said = [*setting.missing.values(), *NUMBERS_ONLY.notes]
     proposition = Proposition(setting)
     return Proof(
         statement=statement(proposition),
         steps=steps(proposition),
         corollary=corollary(Corollary(proposition)),
+        notes=[note for note in notes if not any(text in note for text in said)],
     )

@@ -48,6 +48,7 @@ class Proof(Typed):
     statement: list[Passage]
     steps: list[Passage]
     corollary: list[Passage]
+    notes: list[str] = []
 
 
 class Part(Typed):

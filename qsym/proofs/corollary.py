@@ -14,7 +14,6 @@ from qsym.expansion.delta import regular_pieces
 from qsym.expansion.networks import JACOBIAN, slots
 from qsym.lattice.positions import DENOMINATOR, TIES
 from qsym.laws.discrete import AnyShape
-from qsym.moments.population import Population
 from qsym.moments.target import Target
 from qsym.proofs import letters
 from qsym.proofs.collecting import collected
@@ -27,7 +26,9 @@ from qsym.results.closed_forms import Rewriting, error_atoms
 from qsym.results.quantities import Expansion, expand
 from qsym.results.symmetry import symmetry_of
 
-HEIGHTS = {named("phi_tau"): Letter(r"\phi(\xi)"), named("pdf_tau"): Letter(r"p(\xi)")}
+_NORMAL_HEIGHT, _HEIGHT = named("phi_tau"), named("pdf_tau")
+_HEIGHTS = {_NORMAL_HEIGHT: Letter(r"\phi(\xi)"), _HEIGHT: Letter(r"p(\xi)")}
+_DENSITY_SYMBOLS = [named(name) for name in DENSITY_ORDERS]
 
 _LONGEST = 1500  # symbols and operations in a formula that may still fit
 _MOST_LINES = 5
@@ -36,14 +37,14 @@ _DENSITIES = [sp.Function("p" + "'" * order) for order in range(4)]
 
 
 class Corollary:
-    """Where the error depends on the regressors, its symbols are those of ε, before any scale."""
+    """Where the error depends on the regressors, a subscript marks the symbols of its own law."""
 
     def __init__(self, proposition: Proposition) -> None:
         self.proposition, self.setting = proposition, proposition.setting
         self.design, self.derivation = self.setting.design, self.setting.derivation
-        self.mark = "" if self.setting.is_independent else "standard"
-        target = Target(self.design, None, symbolic=True)
-        self._population = Population(self.design, target, self.derivation.method)
+        self.error = "u" if self.design.scale == 1 else r"\varepsilon"
+        self.mark = "" if self.setting.is_independent else self.error
+        self._population = self.setting.population
         self._symmetry = symmetry_of(self.design)
 
     @property
@@ -74,7 +75,7 @@ class Corollary:
         if isinstance(design.error.shape, AnyShape) or not design.is_separable:
             return Rewriting()
         if design.score.level is not None and (forms := closed_forms.quantile_forms(design)):
-            return min(forms, key=lambda form: sp.count_ops(list(form.replacements.values())))
+            return min(forms, key=_length)
         plain = closed_forms.plain_definitions(design, self.atoms, centre)
         if design.score.level is None:
             plain.definitions += closed_forms.integral_definitions(design, self.atoms, centre)
@@ -82,7 +83,7 @@ class Corollary:
 
     def _renamed(self, expression: sp.Expr) -> sp.Expr:
         names = {atom: self.proposition.letter(atom, self.mark) for atom in self.atoms}
-        found = sp.sympify(expression, strict=True).xreplace(names | HEIGHTS)
+        found = sp.sympify(expression, strict=True).xreplace(names | _HEIGHTS)
         for old, new in zip(closed_forms.PDF, _DENSITIES, strict=True):
             found = found.replace(old, new)
         names = {closed_forms.ROOT: letters.ROOT, U: letters.STANDARD}
@@ -92,10 +93,17 @@ class Corollary:
         """The error's symbols in terms of its law, and the definitions that these need."""
         values = [Equation(f, v) for f, v in self._law.replacements.items() if f in self.atoms]
         defined = [each for each in self._law.definitions if each.right is not None]
-        defined = [e for e in defined if e.left in self.atoms or e.left not in _DENSITY_SYMBOLS]
-        found = [Equation(self._renamed(e.left), self._renamed(e.right)) for e in values + defined]
-        is_said = [each.left == HEIGHTS[named("phi_tau")] for each in found]
-        return [each for each, said in zip(found, is_said, strict=True) if not said]
+        found, density = [], closed_forms.PDF[0](U)
+        for each in values + defined:
+            left, right = each.left, each.right
+            if left == _NORMAL_HEIGHT or (left in _DENSITY_SYMBOLS and left not in self.atoms):
+                continue
+            if left == _HEIGHT:
+                left, right = density, right.xreplace({closed_forms.ROOT: U})
+            elif isinstance(left, sp.Integral):
+                left = sp.Integral(density, *left.limits)
+            found.append(Equation(self._renamed(left), self._renamed(right)))
+        return found
 
     def moments(self) -> list[Equation]:
         """What the regressors contribute: their moments, or the means in which they stand."""
@@ -131,7 +139,7 @@ class Corollary:
     def _with_law(self, value: sp.Expr) -> sp.Expr:
         """With the law's density put in."""
         found = self._renamed(value.xreplace(self._law.replacements))
-        leading = [letters.ROOT, *HEIGHTS.values(), *found.atoms(sp.log)]
+        leading = [letters.ROOT, *_HEIGHTS.values(), *found.atoms(sp.log)]
         if found.is_polynomial(TAU):
             return collected(found, leading)
         return tidy(found, leading)
@@ -168,6 +176,7 @@ class Corollary:
         """Whether the results hold the law's density itself, and not f, f′ and f″."""
         return self._written[1]
 
+    @cached_property
     def results(self) -> dict[int, list[Equation]]:
         """For each coefficient, its entry of b and of the diagonals, where it fits a few lines."""
         if self.setting.is_location and not (self.is_closed or self.is_symmetric):
@@ -182,23 +191,28 @@ class Corollary:
 
     @cached_property
     def _lattice_names(self) -> dict[sp.Expr, sp.Expr]:
-        """The fractional parts are ρ, ρ₁, ..., and a tie is where one of them is zero."""
+        """The fractional parts are ρ, ρ₁, ..., and their ties I, I₁, ..."""
         names = {DENOMINATOR: letters.DENOMINATOR}
         for symbol in self._expansion.definitions:
             label = symbol.name[1:].removesuffix("_tau")
-            fraction = FRACTION.name + (f"_{{{label}}}" if label else "")
-            is_tie = symbol in TIES
-            names[symbol] = Letter(rf"\mathbf{{1}}\{{{fraction} = 0\}}" if is_tie else fraction)
+            stem = (letters.TIE if symbol in TIES else FRACTION).name
+            names[symbol] = Letter(f"{stem}_{{{label}}}" if label else stem)
         return names
 
-    def fractions(self) -> list[Equation]:
-        """Each ρ of the results, and the number whose fractional part it is."""
-        used = " ".join(formula(e.right) for each in self.results().values() for e in each)
-        return [
-            Equation(self._lattice_names[symbol], self._renamed(value.args[0]))
-            for symbol, value in self._expansion.definitions.items()
-            if isinstance(value, sp.frac) and self._lattice_names[symbol].name in used
-        ]
+    def lattice_symbols(self) -> list[Equation]:
+        """The definition of each one that the results have."""
+        used = sp.Tuple(*(each.right for found in self.results.values() for each in found))
+        found = []
+        for symbol, value in self._expansion.definitions.items():
+            if used.has(name := self._lattice_names[symbol]):
+                parts = value.atoms(sp.frac)
+                text = formula(self._renamed(parts.pop().args[0] if parts else value), True)
+                if symbol in TIES:
+                    text = rf"\mathbf{{1}}\{{{text} \text{{ is whole}}\}}"
+                elif value.has(sp.frac):
+                    text = rf"{text} - \lfloor {text} \rfloor"
+                found.append(Equation(name, Letter(text)))
+        return found
 
     def numbers(self, tau: sp.Rational | None) -> dict[sp.Expr, float]:
         """The value of each of the error's symbols that has one at this tau."""
@@ -222,7 +236,9 @@ class Corollary:
         return [Equation(left, _chopped(value)) for left, value in values.items()]
 
 
-_DENSITY_SYMBOLS = [named(name) for name in DENSITY_ORDERS]
+def _length(form: Rewriting) -> int:
+    defined = [equation.right for equation in form.definitions if equation.right]
+    return sp.count_ops([*form.replacements.values(), *defined])
 
 
 def _chopped(matrix: sp.Matrix) -> sp.Expr:

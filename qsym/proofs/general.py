@@ -24,12 +24,10 @@ FACTORS: list[Orders] = [(0, 0), (1,), (0, 1), (2,), (0, 0, 0), (0, 0, 1), SUM, 
 _A, _B = -1, -2  # the free indices of a network
 
 
-def taylor_series() -> sp.Expr:
-    """The mean score at the estimate, to third order in its error."""
-    means = {0: 0, **MEANS}
-    return sp.Add(
-        *((means[j] + SAMPLE_MEANS.get(j, 0)) * ERROR**j / factorial(j) for j in range(4))
-    )
+def taylor_series() -> list[sp.Expr]:
+    """The terms of the mean score at the estimate, to third order in its error."""
+    derivatives = [MEANS.get(j, 0) + SAMPLE_MEANS.get(j, 0) for j in range(4)]
+    return [each * ERROR**j / factorial(j) for j, each in enumerate(derivatives)]
 
 
 @cache
@@ -42,7 +40,7 @@ def inversion() -> dict[int, sp.Expr]:
     size = sp.Dummy()
     scaled = {mean: size * mean for mean in SAMPLE_MEANS.values()}
     scaled[ERROR] = sum(size**j * term for j, term in ERROR_TERMS.items())
-    series = sp.expand(taylor_series().xreplace(scaled))
+    series = sp.expand(sp.Add(*taylor_series()).xreplace(scaled))
     return {j: MEANS[1] * term - series.coeff(size, j) for j, term in ERROR_TERMS.items()}
 
 
@@ -193,7 +191,5 @@ def in_matrices(terms: sp.Expr) -> sp.Expr:
     total = found.pop(sp.S.One, sp.S.Zero)
     for vector, weight in found.items():
         is_symmetric = vector in (letters.W, letters.OUTER["own", "w"])
-        sign = -1 if all(t.as_coeff_Mul()[0] < 0 for t in sp.Add.make_args(weight)) else 1
-        weight = sp.Add(*(times(sign, term) for term in sp.Add.make_args(weight)))
-        total += sign * (Mean if is_symmetric else letters.SymmetricMean)(weight * vector)
+        total += (Mean if is_symmetric else letters.SymmetricMean)(weight * vector)
     return total

@@ -4,7 +4,7 @@ from typing import Any
 
 import sympy as sp
 
-from qsym.core.symbols import TAU
+from qsym.core.symbols import TAU, N
 
 
 class Letter(sp.Symbol):
@@ -61,19 +61,20 @@ OUTER = {  # by the second vector: whose it is, and whether it is w or m1 x
 # A sample quantile's rank less n tau + 1/2, and the weight of the upper of its two ranks.
 POSITION, WEIGHT = Letter(r"\eta"), Letter(r"\lambda")
 FRACTION = Letter(r"\rho")  # the fractional part of n tau
+TIE = Letter("I")  # 1 if that part is zero
 DENOMINATOR = Letter("d")  # of tau
 
 # The error in its law's standard form, and the value of that which is shifted to zero.
 STANDARD, ROOT = Letter(r"\zeta"), Letter(r"\xi")
 
-FIRST = [V, S]
+FIRST = [N, V, S, TAU, ROOT]
 LAST = [
     *(LEVERAGE, OTHER_LEVERAGE, SPREAD, OTHER_SPREAD, CROSS, OTHER_CROSS, COVARIANCE, FITTED_BIAS),
     *(Z, X, *ERROR_TERMS.values(), ERROR, W, *OUTER.values(), *JACOBIAN_OUTER.values()),
 ]
 
 _TAKEN = {
-    *"abdfghjkpqrstvwxyzDGHIJLNQRU",
+    *"abdfghjkpqrstvwxyzDGHIJKLR",
     *("beta", "gamma", "delta", "eta", "kappa", "lambda", "mu", "xi", "rho", "phi", "psi"),
     *("Delta", "Phi", "epsilon", "zeta"),
 }

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import sympy as sp
 
 from qsym.core.display import Equation, aligned, latex
-from qsym.core.symbols import TAU
-from qsym.proofs.letters import FIRST, LAST, M1, OUTER, Letter, Mean, SymmetricMean
+from qsym.proofs.collecting import times
+from qsym.proofs.letters import FIRST, LAST, LATTICE, M1, OUTER, Letter, Mean, SymmetricMean
 
 LINE = 41.0  # ems, beside an equation's number, in a text 17 cm wide
 
@@ -52,29 +52,35 @@ def _marked(text: str) -> str:
 
 
 def _factor_order(factor: sp.Expr) -> tuple[int, int, str]:
+    """Numbers, then tau and its shorthands, other symbols, sums, and vectors last."""
     base = factor.as_base_exp()[0]
     if base in LAST:
         return 5, LAST.index(base), ""
-    if base in FIRST or base == TAU:
-        return 1, [*FIRST, TAU].index(base), ""
+    if base in FIRST:
+        return 1, FIRST.index(base), ""
     if base.is_Add:
-        return 2 if base.free_symbols <= {*FIRST, TAU} else 4, 0, latex(base)
-    return 0 if base.is_number else 3, 0, latex(base).replace("'", "~")
+        return 2 if base.free_symbols <= set(FIRST) else 4, 0, latex(base)
+    name = latex(base).replace("'", "~")
+    is_late = r"\tilde" in name or isinstance(base, Mean | SymmetricMean)
+    return 0 if base.is_number else 3, is_late, name
 
 
 def _term_order(term: sp.Expr) -> tuple[int, float]:
-    """Matrices by their kind, and then the lower powers in the denominator first."""
-    kind = next((i for i, outer in enumerate(OUTER.values(), 1) if term.has(outer)), 0)
-    powers = [factor.as_base_exp()[1] for factor in sp.Mul.make_args(term)]
+    """Matrices by their kind and a lattice term last; then the lower powers below the line first."""
+    kinds = [*OUTER.values(), *LATTICE.values()]
+    kind = next((i for i, letter in enumerate(kinds, 1) if term.has(letter)), 0)
+    factors = sp.Mul.make_args(term)
+    powers = [factor.as_base_exp()[1] for factor in factors]
     below = -sum(float(power) for power in powers if power.is_Number and power < 0)
-    is_long = any(factor.is_Add for factor in sp.Mul.make_args(term))
-    return kind, -1 if term == -M1 else below + 100 * (is_long and not below)
+    if term == -M1:
+        return kind, -1
+    return kind, below or 100 * any(factor.is_Add for factor in factors)
 
 
 def _terms(expression: sp.Expr) -> list[sp.Expr]:
     terms = sorted(expression.as_ordered_terms(), key=_term_order)
     if len(terms) == 2 and _is_negative(terms[0]) and not _is_negative(terms[1]):
-        terms.reverse()
+        return terms if terms[1] in LATTICE.values() else terms[::-1]
     return terms
 
 
@@ -82,26 +88,54 @@ def _is_negative(term: sp.Expr) -> bool:
     return bool(term.as_coeff_Mul()[0] < 0)
 
 
+def _signed(term: sp.Expr) -> tuple[bool, sp.Expr]:
+    """Whether it is subtracted, and its size: −(3v − 1) is 1 − 3v, and (−a − b) is −(a + b)."""
+    is_negative, factors = _is_negative(term), list(sp.Mul.make_args(term))
+    size = times(-1, *factors) if is_negative else term
+    for factor in (factor for factor in factors if factor.is_Add):
+        if all(map(_is_negative, factor.args)) or (is_negative and factor.as_coeff_Add()[0] < 0):
+            others = (each for each in sp.Mul.make_args(size) if each != factor)
+            return not is_negative, times(*others, -factor)
+    return is_negative, size
+
+
 def _sum(expression: sp.Expr, mark: str, small: bool) -> str:
     if isinstance(expression, sp.MatrixBase):
-        rows = (" & ".join(formula(entry, True) for entry in row) for row in expression.tolist())
+        rows = (" & ".join(map(on_one_line, row)) for row in expression.tolist())
         return r"\begin{pmatrix} " + r" \\ ".join(rows) + r" \end{pmatrix}"
     parts = []
     for i, term in enumerate(_terms(expression)):
-        sign = "-" if _is_negative(term) else "+" if i else ""
-        size = sp.Mul(-1, *sp.Mul.make_args(term)) if _is_negative(term) else term
-        parts.append(f"{mark if i else ''}{sign} {_product(size, small)}".strip())
+        is_negative, size = _signed(term)
+        sign = "-" if is_negative else "+" if i else ""
+        if size.is_Add and not (is_negative or i):
+            parts.append(_sum(size, mark, small))
+        else:
+            parts.append(f"{mark if i else ''}{sign} {_product(size, small)}".strip())
     return " ".join(parts)
+
+
+def on_one_line(entry: sp.Expr) -> str:
+    """With a slash in each fraction, since an array's rows are too close for one above another."""
+
+    def slashed(found: re.Match[str]) -> str:
+        top, bottom, factors = found[1], found[2], found[3].strip()
+        return f"{'' if top == '1' and factors else top} {factors}/{bottom} "
+
+    text = formula(entry, True)
+    simple = r"\\tfrac\{(\d+)\}\{(\d+)\}([\w\\' ]*)(?=[-+]|$)"
+    return re.sub(simple, slashed, text)
 
 
 def _bracketed(inside: sp.Expr, pair: str, small: bool) -> str:
     text = _sum(inside, _INNER_BREAK, small)
-    if width(text) < LINE / 2 or "\\begin" in text:
+    is_tall = re.search(r"\\frac|\\begin|\\int", text)
+    if width(text) < LINE / 2 or r"\begin" in text:
         text = text.replace(_INNER_BREAK, "")
-        if not re.search(r"\\frac|\\begin|\\int", text):
+        if is_tall:
+            return rf"\left{pair[0]}{text}\right{pair[1]}"
+        if not re.search(r"\\tfrac|\(.*[-+]", text):
             return pair[0] + text + pair[1]
-        return rf"\left{pair[0]}{text}\right{pair[1]}"
-    size = "bigg" if r"\frac" in text else "big"
+    size = "bigg" if is_tall else "big"
     return rf"\{size}l{pair[0]}{text}\{size}r{pair[1]}"
 
 
@@ -132,7 +166,8 @@ def _product(term: sp.Expr, small: bool) -> str:
 
     def joined(count: object, parts: list[sp.Expr]) -> str:
         texts = [_power(part, small) for part in parts]
-        return " ".join(texts if count == 1 and texts else [str(count), *texts])
+        text = " ".join(texts if count == 1 and texts else [str(count), *texts])
+        return re.sub(r"(?<=[\w\]}']) (?=\\mathrm\{E\})", r"\\, ", text)
 
     def whole(count: object, parts: list[sp.Expr]) -> str:
         is_sum = count == 1 and len(parts) == 1 and parts[0].is_Add
@@ -209,6 +244,12 @@ def display(equations: Sequence[Equation], small: bool = False) -> str:
             rows.append(f"{left} &= " + " \\\\\n&\\quad ".join(lines))
             is_open = len(lines) == 1
     return ", \\\\\n".join(rows)
+
+
+def flowing(equations: Sequence[Equation]) -> str:
+    """As `display`, but flush left, for equations whose left sides are unlike."""
+    rows = display(equations, small=True)
+    return re.sub(r"(?m)^(?!&)(.*?) &= ", r"&\1 = ", rows)
 
 
 def grid(equations: Sequence[Equation]) -> str:

@@ -61,11 +61,11 @@ class Proposition:
     def letter(self, atom: sp.Expr, mark: str = "", mean: str = MEAN) -> Letter:
         """An atom in print. `mean` is how a moment of the score is written.
 
-        `mark` is "tilde" for a second row, and "standard" for the error before its scale.
+        `mark` is "tilde" for a second row, and otherwise a subscript.
         """
 
         def marked(base: str) -> str:
-            return {"tilde": rf"\tilde {base}", "standard": rf"{base}_\varepsilon"}.get(mark, base)
+            return rf"\tilde {base}" if mark == "tilde" else f"{base}_{mark}" if mark else base
 
         if not isinstance(atom, E):
             text = marked("f") + "'" * DENSITY_ORDERS[atom.name]

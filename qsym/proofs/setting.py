@@ -10,6 +10,8 @@ from qsym.lattice.kinds import Lattice, lattice_of
 from qsym.lattice.positions import NeedsSize
 from qsym.lattice.terms import lattice_term
 from qsym.model.design import Design
+from qsym.moments.population import Population
+from qsym.moments.target import Target
 from qsym.results.derivation import Derivation
 from qsym.results.quantities import require_expansion
 
@@ -34,6 +36,12 @@ class Setting:
     @property
     def design(self) -> Design:
         return self.derivation.design
+
+    @cached_property
+    def population(self) -> Population:
+        """With tau and the error's law left as symbols."""
+        target = Target(self.design, None, symbolic=True)
+        return Population(self.design, target, self.derivation.method)
 
     @property
     def is_fixed(self) -> bool:
@@ -68,15 +76,16 @@ class Setting:
             return dict.fromkeys(("b", "m1", "m2"), reason)
         found: dict[str, bool | str] = {"m1": False}
         for quantity in ("b", "m2"):
-            at_each = [self._outcome(quantity, tau) for tau in self.taus]
-            known = [each for each in at_each if isinstance(each, bool)]
-            found[quantity] = any(known) if known else at_each[0]
+            found[quantity] = self._outcome(quantity, self.population)
+            if isinstance(found[quantity], str):  # it may still be known at the study's taus
+                at_each = [self._outcome(quantity, self.derivation.population(t)) for t in self.taus]
+                known = [each for each in at_each if isinstance(each, bool)]
+                found[quantity] = any(known) if known else at_each[0]
         if isinstance(found["b"], str):
             found["m2"] = found["b"]
         return found
 
-    def _outcome(self, quantity: str, tau: sp.Rational | None) -> bool | str:
-        population = self.derivation.population(tau)
+    def _outcome(self, quantity: str, population: Population) -> bool | str:
         try:
             require_expansion(population, quantity)
             term = lattice_term(population, quantity)
