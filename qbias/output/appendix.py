@@ -1,6 +1,7 @@
 """What an appendix says about one part, apart from how a medium renders it."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 from qbias.output import claim_page, csv, latex, markdown, plot, study_plot
 from qbias.output.answer import answer
@@ -19,7 +20,9 @@ from qbias.output.proof_page import proof_blocks
 from qbias.output.report_page import tables_of
 from qbias.results.appendix import Part, TypesetStep
 from qbias.results.base import Result
+from qbias.results.claims import ClaimFinding, Mathematics
 from qbias.results.study import StudyResult
+from qsym.proofs.printing import rejoined
 
 _MODEL = (
     "The model is linear, its rows are independent, and the error is centred so that the "
@@ -63,21 +66,36 @@ def _without_proof(part: Part, label: str) -> Iterator[Block]:
         yield from _steps(steps)
 
 
+def _without_corrected(finding: ClaimFinding) -> ClaimFinding:
+    """In one design, a claim once corrected is the proposition, which is already on the page."""
+    algebra = finding.algebra
+    if finding.general or not (algebra and algebra.difference):
+        return finding
+    parts = [*(("wrong", term) for term in algebra.wrong_terms), ("difference", algebra.difference)]
+    return finding.having(algebra=algebra.having(typeset=Mathematics.of(parts, algebra.where)))
+
+
+def _claims(part: Part, result: StudyResult) -> Iterator[Block]:
+    if part.proof and not part.trace:
+        result = result.having(claims=list(map(_without_corrected, result.claims)))
+    for block in (*claim_page.as_read(result), *claim_page.findings(result)):
+        yield Equations(rejoined(block.latex)) if isinstance(block, Equations) else block
+
+
 def _evidence(part: Part, label: str, figure: str | None) -> Iterator[Block]:
-    result = part.result
-    found = tables_of(result)
-    claims = result if isinstance(result, StudyResult) and result.claims else None
-    if found or figure or claims:
+    result, tables = part.result, tables_of(part.result)
+    study = result if isinstance(result, StudyResult) else None
+    if tables or figure or (study and study.claims):
         yield Heading("Evidence" if result.command == "verify" else "Results")
-    yield from answer(result) if isinstance(result, StudyResult) else ()
-    yield from (Tabulated(table, f"{label}:table{i}") for i, table in enumerate(found, 1))
-    yield from claim_page.as_read(claims) if claims else ()
-    yield from claim_page.findings(claims) if claims else ()
-    yield from (Paragraph(f"Note: {note}", small=True) for note in result.notes)
+    if study:
+        yield from (replace(verdict, symbols=True) for verdict in answer(study))
+    yield from (Tabulated(table, f"{label}:table{i}") for i, table in enumerate(tables, 1))
     if figure:
-        is_study = isinstance(result, StudyResult)
-        caption = study_plot.caption(result, part.curves) if is_study else _FIT_CAPTION
+        caption = study_plot.caption(study, part.curves) if study else _FIT_CAPTION
         yield Picture(figure, caption, f"{label}:figure", symbols=True)
+    if study:
+        yield from _claims(part, study)
+    yield from (Paragraph(f"Note: {note}", small=True) for note in result.notes)
 
 
 def _blocks(part: Part, prefix: str, figure: str | None) -> Iterator[Block | ProofBlock]:

@@ -64,7 +64,5 @@ def proof_blocks(proof: Proof, prefix: str, label: str) -> Iterator[Block | Proo
     yield from (_block(passage, labels) for passage in proof.statement)
     yield Heading("Proof, by a formal expansion", label=f"{label}:derivation")
     yield from (_block(each, labels, each is proof.steps[-1]) for each in proof.steps)
-    if proof.corollary:
-        yield Heading("The design of this study")
     yield from (_block(passage, labels) for passage in proof.corollary)
     yield from (Paragraph(f"Note: {note}", small=True) for note in proof.notes)

@@ -32,7 +32,7 @@ def _design(corollary: Corollary) -> tuple[str, list[str]]:
         typed.append(text)
         return f"[[{len(typed) - 1}]]"
 
-    law = f"the law {quoted(summary['Error'])}, shifted to meet [[Assumption]]"
+    law = f"the law {quoted(summary['Error'])}, shifted as [[Assumption]] requires"
     is_any = isinstance(design.error.shape, AnyShape)
     text = f"Let ${corollary.error}$ have {'any law' if is_any else law}"
     if design.scale != 1:
@@ -47,6 +47,8 @@ def _design(corollary: Corollary) -> tuple[str, list[str]]:
             values.append(quoted(f"{key if key in design.values else key.lower()} = {value}"))
         elif setting.is_scalar and key in ("x1", "z1"):
             variables.append(f"${key[0]}$ (or {quoted(key)}) be {quoted(value)}")
+        elif key == "Design matrix":
+            variables.append(f"the design be the study's {quoted(value)}")
         elif key not in _SAID:
             variables.append(f"{quoted(key)} be {quoted(value)}")
     sentences = [f"{text}."]
@@ -164,15 +166,15 @@ def _matrices(corollary: Corollary) -> Iterator[Passage]:
             yield Passage(kind="continued", text=text, key=f"values{number}", latex=rows)
 
 
-def _results(corollary: Corollary, with_law: str) -> Iterator[Passage]:
+def _results(corollary: Corollary, law: str) -> Iterator[Passage]:
     setting, results = corollary.setting, corollary.results
     cited = "[[b]] and [[m2]]" if "m2" in setting.quantities else "[[b]]"
     for place, (j, equations) in enumerate(results.items()):
-        text = f"{with_law} {cited} become{'' if 'm2' in cited else 's'}"
+        text = f"Substituting {law} in {cited} gives"
         if not setting.is_scalar:
             is_intercept = corollary.design.terms[j] == "intercept"
             name = "the intercept" if is_intercept else "[[0]]"
-            text = f"For {name} they are" if place else f"{with_law} the entries of {cited} for {name} are"
+            text = f"For {name} it gives" if place else f"{text}, as the entries for {name},"
         yield Passage(
             kind="continued",
             text=text,
@@ -188,12 +190,15 @@ def _results(corollary: Corollary, with_law: str) -> Iterator[Passage]:
     if sp.Tuple(*used).has(letters.DENOMINATOR):
         names.append(r"$d$ is the denominator of $\tau$ in lowest terms")
     remarks = [f"Here {listed(names)}."] if names else []
-    printed = {each.left for equations in results.values() for each in equations}
+    printed = set.intersection(
+        *({each.left for each in results.get(j, ())} for j in corollary.coefficients)
+    )
     wanted = [letters.RESULTS[q] for q in setting.quantities if not setting.is_location]
     if not setting.is_sample_quantile:
         wanted += [letters.LATTICE[q] for q in setting.with_lattice]
+    entries = "" if setting.is_scalar else "some entries of "
     if corollary.has_formulas and (absent := [inline(n) for n in wanted if n not in printed]):
-        remarks.append(f"This design has no short formula for {listed(absent)}.")
+        remarks.append(f"This design has no short formula for {entries}{listed(absent)}.")
     if remarks:
         yield Passage(kind="continued", text=" ".join(remarks))
 
@@ -220,7 +225,7 @@ def corollary(found: Corollary) -> list[Passage]:
         sentences.append("The means in [[Proposition]] have no closed form; quadrature gives them.")
     rows = flowing(equations) + "." if equations else ""
     first = Passage(kind="Corollary", text=" ".join(sentences), typed=typed, key="law", latex=rows)
-    passages = [first, *_results(found, "By [[law]]," if equations else "Then")]
+    passages = [first, *_results(found, "[[law]]" if equations else "the design")]
     if not found.design.is_separable:
         passages += _matrices(found)
     if setting.is_sample_quantile:

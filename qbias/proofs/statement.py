@@ -14,7 +14,7 @@ from qsym.lattice.kinds import Lattice, discrete_directions, lattice_of
 from qsym.model.estimators import SolvedBy
 from qsym.proofs import letters
 from qsym.proofs.letters import Letter
-from qsym.proofs.printing import display, formula
+from qsym.proofs.printing import cases, display, formula
 from qsym.proofs.proposition import Proposition
 from qsym.proofs.setting import Setting
 
@@ -29,7 +29,7 @@ _LATTICES = {
     Lattice.GROUPS: "The regressors take as many distinct values as there are coefficients.",
     Lattice.LINE: "There is an intercept and one continuous regressor.",
     Lattice.WHOLE: "The regressors have the discrete parts that this study gives them.",
-    Lattice.UNKNOWN: "The regressors and instruments have the laws that this study gives them.",
+    Lattice.UNKNOWN: "The design is that of this study.",
 }
 
 
@@ -56,7 +56,6 @@ def _model(proposition: Proposition) -> Iterator[Passage]:
         text += f" The instrument{' is' if setting.is_scalar else 's are'} $z_i$."
     residual = f"y_i - {fitted(setting, 't')}"
     total = rf"\sum_i {weight(setting)}\psi({residual})"
-    score = Equation(Letter(r"\psi(u)"), design.score.psi.expression().xreplace(proposition.parameters))
     if setting.is_sample_quantile:
         text += (
             r" The estimator is a sample quantile, $\hat\beta = (1 - \lambda) y_{(J)} + \lambda "
@@ -74,6 +73,9 @@ def _model(proposition: Proposition) -> Iterator[Passage]:
             )
     else:
         text += rf" The estimator $\hat\beta$ is the root of ${total}$ in $t$, for the score"
+        psi = design.score.psi
+        parts, breaks = sp.Tuple(psi.parts, psi.breaks).xreplace(proposition.parameters)
+        score = Equation(Letter(r"\psi(u)"), cases(parts, breaks))
         yield Passage(text=text, key="score", latex=display([score]) + ".")
         return
     if setting.with_lattice and lattice_of(design) is not Lattice.LINE and not setting.is_location:
@@ -154,7 +156,7 @@ def _lattice_assumption(setting: Setting) -> Iterator[str]:
         has_mse = "m2" in setting.quantities
         yield text + (" An intercept has two or more regressors beside it." if has_mse else "")
     else:
-        yield _LATTICES[lattice_of(design)]
+        yield _LATTICES[Lattice.UNKNOWN if setting.is_fixed else lattice_of(design)]
 
 
 def _densities(proposition: Proposition) -> Iterator[str]:

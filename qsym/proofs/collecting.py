@@ -5,6 +5,7 @@ from collections.abc import Iterable
 
 import sympy as sp
 
+from qsym.algebra.tidying import tidy
 from qsym.core.symbols import TAU
 from qsym.proofs.letters import S, V
 
@@ -24,8 +25,7 @@ def in_v_and_s(expression: sp.Expr) -> sp.Expr:
     if total.has(sp.Float):
         weights = total.as_coefficients_dict()
         largest = max(map(abs, weights.values()))
-        kept = sp.Add(*(c * term for term, c in weights.items() if abs(c) > _ROUNDING * largest))
-        return sp.factor_terms(kept) if not kept.is_Add else kept
+        return sp.Add(*(c * term for term, c in weights.items() if abs(c) > _ROUNDING * largest))
     number, factors = sp.factor_list(total) if total.is_polynomial() else (1, [(total, 1)])
     found = [(-(S**2) if base == 4 * V - 1 else base) ** power for base, power in factors]
     return times(number, sp.Mul(*found))
@@ -50,12 +50,15 @@ def by_product(expression: sp.Expr, atoms: Iterable[sp.Expr]) -> dict[sp.Expr, s
 
 
 def collected(expression: sp.Expr, atoms: Iterable[sp.Expr]) -> sp.Expr:
-    """One term for each product of the atoms, with its weight in v and s."""
-    weights = by_product(sp.expand(expression, power_exp=False, log=False), atoms)
-    return sp.Add(*(times(_short(weight), product) for product, weight in weights.items()))
+    """One term for each product of the atoms, with its weight in v and s where that is shorter."""
+    return sp.Add(*map(_short, sp.Add.make_args(tidy(sp.sympify(expression), atoms))))
 
 
-def _short(weight: sp.Expr) -> sp.Expr:
-    """In tau itself where that is as short."""
-    plain = weight if weight.has(sp.Float) else sp.factor(weight)
-    return min(in_v_and_s(weight), plain, key=sp.count_ops) if weight.has(TAU) else plain
+def _short(term: sp.Expr) -> sp.Expr:
+    factors = sp.Mul.make_args(term)
+    in_tau = [factor for factor in factors if factor.has(TAU) and factor.is_polynomial(TAU)]
+    if not in_tau:
+        return term
+    weight = times(*in_tau)
+    weight = min(in_v_and_s(weight), weight, key=sp.count_ops)
+    return times(weight, *(factor for factor in factors if factor not in in_tau))

@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from functools import cached_property
+from itertools import product
 
 import sympy as sp
 
@@ -63,11 +64,14 @@ class Corollary:
     @cached_property
     def atoms(self) -> list[sp.Expr]:
         """Those that do not vanish by symmetry."""
-        return error_atoms(self._symmetry.applied(sp.Tuple(*self.proposition.atoms)))
+        used = list(self.proposition.atoms)
+        if self.design.shares_error:  # then powers of u join the score in its moments
+            used += [entry for matrix in self._expansion.smooth.values() for entry in matrix]
+        return list(filter(_is_of_error, error_atoms(self._symmetry.applied(sp.Tuple(*used)))))
 
     @property
     def is_symmetric(self) -> bool:
-        return self.atoms != self.proposition.atoms
+        return not set(self.proposition.atoms) <= set(self.atoms)
 
     @cached_property
     def _law(self) -> Rewriting:
@@ -82,8 +86,9 @@ class Corollary:
         return plain
 
     def _renamed(self, expression: sp.Expr) -> sp.Expr:
-        names = {atom: self.proposition.letter(atom, self.mark) for atom in self.atoms}
-        found = sp.sympify(expression, strict=True).xreplace(names | _HEIGHTS)
+        found = sp.sympify(expression, strict=True)
+        atoms = (atom for atom in error_atoms(found) if _is_of_error(atom))
+        found = found.xreplace({a: self.proposition.letter(a, self.mark) for a in atoms} | _HEIGHTS)
         for old, new in zip(closed_forms.PDF, _DENSITIES, strict=True):
             found = found.replace(old, new)
         names = {closed_forms.ROOT: letters.ROOT, U: letters.STANDARD}
@@ -140,16 +145,18 @@ class Corollary:
         """With the law's density put in."""
         found = self._renamed(value.xreplace(self._law.replacements))
         leading = [letters.ROOT, *_HEIGHTS.values(), *found.atoms(sp.log)]
-        if found.is_polynomial(TAU):
-            return collected(found, leading)
-        return tidy(found, leading)
+        return collected(found, leading) if found.is_polynomial(TAU) else tidy(found, leading)
+
+    @property
+    def coefficients(self) -> range:
+        """Those whose formulas are printed."""
+        return range(self.design.k)[0 if self.design.k <= _MOST_COEFFICIENTS else -1 :]
 
     @cached_property
     def _values(self) -> dict[tuple[int, sp.Expr], sp.Expr]:
         """Each coefficient's results and lattice terms, in atoms, if `derive` vouches for them."""
         design, found = self.design, {}
-        shown = range(design.k) if design.k <= _MOST_COEFFICIENTS else [design.k - 1]
-        for j, quantity in ((j, q) for j in shown for q in self.setting.quantities):
+        for j, quantity in product(self.coefficients, self.setting.quantities):
             if quantity not in self._expansion.smooth:
                 continue
             index = j, 0 if quantity == "b" else j
@@ -234,6 +241,11 @@ class Corollary:
             lattice = LATTICE[quantity] if quantity in self.setting.with_lattice else 0
             values[letters.RESULTS[quantity] - lattice] = smooth[quantity]
         return [Equation(left, _chopped(value)) for left, value in values.items()]
+
+
+def _is_of_error(atom: sp.Expr) -> bool:
+    """And not a function such as Φ."""
+    return isinstance(atom, E) or atom.name in DENSITY_ORDERS
 
 
 def _length(form: Rewriting) -> int:

@@ -5,6 +5,7 @@ from typing import Any
 import sympy as sp
 
 from qsym.core.symbols import TAU, N
+from qsym.expansion.delta import DELTAS, STEP
 
 
 class Letter(sp.Symbol):
@@ -71,6 +72,7 @@ FIRST = [N, V, S, TAU, ROOT]
 LAST = [
     *(LEVERAGE, OTHER_LEVERAGE, SPREAD, OTHER_SPREAD, CROSS, OTHER_CROSS, COVARIANCE, FITTED_BIAS),
     *(Z, X, *ERROR_TERMS.values(), ERROR, W, *OUTER.values(), *JACOBIAN_OUTER.values()),
+    *(ARGUMENT, STEP, *DELTAS),
 ]
 
 _TAKEN = {

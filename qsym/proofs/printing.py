@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from itertools import pairwise
 
 import sympy as sp
 
@@ -166,8 +167,8 @@ def _product(term: sp.Expr, small: bool) -> str:
 
     def joined(count: object, parts: list[sp.Expr]) -> str:
         texts = [_power(part, small) for part in parts]
-        text = " ".join(texts if count == 1 and texts else [str(count), *texts])
-        return re.sub(r"(?<=[\w\]}']) (?=\\mathrm\{E\})", r"\\, ", text)
+        text = " ".join(texts if str(count) == "1" and texts else [str(count), *texts])
+        return re.sub(r"(?<=[\w\]}']) (?=\\mathrm\{E\}|\\overline)", r"\\, ", text)
 
     def whole(count: object, parts: list[sp.Expr]) -> str:
         is_sum = count == 1 and len(parts) == 1 and parts[0].is_Add
@@ -176,7 +177,7 @@ def _product(term: sp.Expr, small: bool) -> str:
     if not under and (small or bottom == 1):
         return joined(top if bottom == 1 else rf"\tfrac{{{top}}}{{{bottom}}}", above)
     # A sum of fractions, or a long one, goes after the fraction that multiplies it.
-    after = [f for f in above if f.is_Add and (r"\frac" in formula(f) or width(formula(f)) > 20)]
+    after = [f for f in above if f.is_Add and (r"\frac" in formula(f) or width(formula(f)) > 26)]
     above = [f for f in above if f not in after]
     fraction = rf"\frac{{{whole(top, above)}}}{{{whole(bottom, under)}}}"
     return " ".join([fraction, *(_power(f, small) for f in after)])
@@ -212,6 +213,20 @@ def _lines(text: str, room: float) -> list[str]:
 def _broken(equation: Equation, small: bool) -> tuple[str, list[str]]:
     left = formula(equation.left)
     return left, _lines(_sum(equation.right, _OUTER_BREAK, small), LINE - width(left) - 2)
+
+
+def cases(parts: Sequence[sp.Expr], breaks: Sequence[sp.Expr]) -> sp.Expr:
+    """A function of u, with u on the left of each condition."""
+    if not breaks:
+        return parts[0]
+    edges = [formula(at, True) for at in breaks]
+    ranges = [f"u < {edges[0]}", *(rf"{a} \le u < {b}" for a, b in pairwise(edges))]
+    ranges.append(rf"u \ge {edges[-1]}")
+    rows = (
+        rf"{formula(part, True)} & \text{{if }} {where}"
+        for part, where in zip(parts, ranges, strict=True)
+    )
+    return Letter(r"\begin{cases} " + r" \\ ".join(rows) + r" \end{cases}")
 
 
 def fits(equation: Equation, most_lines: int) -> bool:
@@ -250,6 +265,15 @@ def flowing(equations: Sequence[Equation]) -> str:
     """As `display`, but flush left, for equations whose left sides are unlike."""
     rows = display(equations, small=True)
     return re.sub(r"(?m)^(?!&)(.*?) &= ", r"&\1 = ", rows)
+
+
+def rejoined(rows: str) -> str:
+    """The rows of another printer, where each continuation that fits moves up a line."""
+    first, *others = rows.split(" \\\\\n&\\quad ")
+    for piece in others:
+        line = first.rpartition("\n")[2] + piece.partition("\n")[0]
+        first += (" " if _widest(line) < LINE else " \\\\\n&\\quad ") + piece
+    return first
 
 
 def grid(equations: Sequence[Equation]) -> str:
