@@ -65,11 +65,11 @@ def appendix(
     running = {"workers": workers, "scheduler": scheduler, "progress": progress}
     with reserved(out):
         found = []
-        for part, source in _quick_parts(list(map(Path, studies)), prefix):
+        for part, source in _quick_parts(list(map(Path, studies)), prefix, trace):
             if verify and not is_saved(source):
                 checkpoint = Path(out, CHECKPOINT, part.name)
                 part = _verified(part, source, options, checkpoint=checkpoint, **running)
-            found.append(part.having(trace=True) if trace else part)
+            found.append(part)
         data, files = _document(found, prefix)
         save_result(out, files, data)
         if pdf:
@@ -77,7 +77,7 @@ def appendix(
     return data
 
 
-def _quick_parts(sources: list[Path], prefix: str) -> list[tuple[Part, Path]]:
+def _quick_parts(sources: list[Path], prefix: str, trace: bool) -> list[tuple[Part, Path]]:
     """Each part and its source. Every fault in the input shows here, before the long work."""
     found: dict[str, tuple[Part, Path]] = {}
     for source in sources:
@@ -86,7 +86,7 @@ def _quick_parts(sources: list[Path], prefix: str) -> list[tuple[Part, Path]]:
                 name = slug(part.name)[:40] or "study"  # safe in a file name and a label
                 while name in found:
                     name += "-again"
-                found[name] = part.having(name=name), source
+                found[name] = part.having(name=name, trace=trace or part.trace), source
                 if is_saved(source):
                     _document([found[name][0]], prefix)
     return list(found.values())

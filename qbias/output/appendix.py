@@ -78,6 +78,8 @@ def _without_corrected(finding: ClaimFinding) -> ClaimFinding:
 def _claims(part: Part, result: StudyResult) -> Iterator[Block]:
     if part.proof and not part.trace:
         result = result.having(claims=list(map(_without_corrected, result.claims)))
+    if part.proof and any(len(claim.typeset.lines) > 1 for claim in result.claims):
+        yield Paragraph("A claim keeps its own symbols, which need not be those of the proof.")
     for block in (*claim_page.as_read(result), *claim_page.findings(result)):
         yield Equations(rejoined(block.latex)) if isinstance(block, Equations) else block
 
@@ -87,6 +89,10 @@ def _evidence(part: Part, label: str, figure: str | None) -> Iterator[Block]:
     study = result if isinstance(result, StudyResult) else None
     if tables or figure or (study and study.claims):
         yield Heading("Evidence" if result.command == "verify" else "Results")
+    if tables and part.proof and result.command == "derive":
+        yield Paragraph(
+            "These are the formulas' values. They have not been checked against the truth."
+        )
     if study:
         yield from (replace(verdict, symbols=True) for verdict in answer(study))
     yield from (Tabulated(table, f"{label}:table{i}") for i, table in enumerate(tables, 1))

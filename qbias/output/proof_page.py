@@ -7,7 +7,9 @@ from dataclasses import dataclass, replace
 from qbias.output.blocks import Block, Heading, Once, Paragraph, ProofBlock, Prose, Run
 from qbias.results.appendix import Passage, Proof
 
-_MARKUP = re.compile(r"\$(?P<formula>[^$]+)\$|\[\[(?P<key>[A-Za-z0-9-]+)\]\]|(?P<words>.[^$[]*)", re.S)
+_MARKUP = re.compile(
+    r"\$(?P<formula>[^$]+)\$|\[\[(?P<key>[A-Za-z0-9-]+)\]\]|(?P<words>.[^$[]*)", re.S
+)
 _STATEMENTS = ("Assumption", "Proposition", "Corollary")
 
 

@@ -1,1 +1,1 @@
-"""The sentences of an appendix's proposition, proof and corollary. `qsym.proofs` has the formulas."""
+"""The sentences of a proposition, its proof and its corollary. `qsym.proofs` has the formulas."""

@@ -69,12 +69,15 @@ def _law(corollary: Corollary, equations: list[Equation]) -> Iterator[str]:
     written = " ".join(formula(side) for each in equations for side in (each.left, each.right))
     design = corollary.design
     if corollary.mark and design.is_separable:
-        marks = "the marginal density" if design.score.is_step else "the marginal density and score"
-        yield f"A subscript marks {marks} of ${corollary.error}$."
+        text = f"Write $f_{corollary.error}$ for the marginal density of ${corollary.error}$"
+        has_score = design.scale != 1 and not design.score.is_step
+        yield text + (
+            r", and $\psi_\varepsilon$ for the score at $\varepsilon$." if has_score else "."
+        )
     if design.shares_error:
         yield (
-            "Since $x$ moves with $u$, we condition on $u$ instead: for any function $K$ of $x$ and "
-            r"$z$, $\mathrm{E}[f^{(j)} K]$ is the $j$th derivative in $u$ of "
+            "Since $x$ moves with $u$, we condition on $u$ instead: for any function $K$ of $x$ "
+            r"and $z$, $\mathrm{E}[f^{(j)} K]$ is the $j$th derivative in $u$ of "
             r"$f_u\, \mathrm{E}[K \mid u]$, at zero."
         )
     has_own_density = bool(re.search(r"\bp\b", written.replace(r"\mathsf{p}", "")))
@@ -82,7 +85,7 @@ def _law(corollary: Corollary, equations: list[Equation]) -> Iterator[str]:
         is_normal = r"\phi(\xi)" in written and not has_own_density
         standard = letters.STANDARD - (letters.ROOT if r"\xi" in written else 0)
         scale = design.error.scale.xreplace(corollary.proposition.parameters)
-        text = rf"Write ${corollary.error} = {formula(times(scale, standard), True)}$, where $\zeta$ "
+        text = rf"Put ${corollary.error} = {formula(times(scale, standard), True)}$, where $\zeta$ "
         if r"\xi" not in written:
             text = text.replace(", where", " up to a shift, where")
         if is_normal:
@@ -91,7 +94,9 @@ def _law(corollary: Corollary, equations: list[Equation]) -> Iterator[str]:
             yield text + ("has the density $p$." if has_own_density else "has the standard law.")
         written = "" if is_normal else written
     if r"\phi" in written or r"\Phi" in written:
-        yield r"The standard normal law has the density $\phi$ and the distribution function $\Phi$."
+        yield (
+            r"The standard normal law has the density $\phi$ and the distribution function $\Phi$."
+        )
     if corollary.is_symmetric:
         yield "By symmetry, the odd moments of the score vanish, and the density is even."
 
@@ -118,7 +123,9 @@ def _ranks(corollary: Corollary) -> Iterator[Passage]:
             r"In the types of Hyndman and Fan (1996), $J$ is whole and $0 \le \rho < 1$, and "
             r"[[ranks]] gives $J$ and $\lambda$ for [[lattice]]:"
         )
-        head = r"\text{Type} & J + \rho & \lambda \text{ if } \rho > 0 & \lambda \text{ if } \rho = 0"
+        head = (
+            r"\text{Type} & J + \rho & \lambda \text{ if } \rho > 0 & \lambda \text{ if } \rho = 0"
+        )
         rows = [[str(number), *_rule(QUANTILE_TYPES[number])] for number in setting.quantile_types]
         yield Passage(kind="continued", text=text, key="ranks", latex=_array("clcl", head, rows))
 
@@ -148,7 +155,9 @@ def _numbers(corollary: Corollary) -> Iterator[Passage]:
     else:
         head, body = " & ".join(table[0]), table[1:]
     latex = _array("r" * len(body[0]), head, body)
-    yield Passage(text="The error's symbols have the values in [[numbers]].", key="numbers", latex=latex)
+    yield Passage(
+        text="The error's symbols have the values in [[numbers]].", key="numbers", latex=latex
+    )
 
 
 def _number(value: float | None) -> str:
@@ -209,7 +218,7 @@ def corollary(found: Corollary) -> list[Passage]:
     has_error = not isinstance(found.design.error.shape, AnyShape)
     has_regressors = found.has_regressor_laws and not setting.is_location
     is_open = setting.any_k or setting.any_dependence
-    if not (setting.with_lattice or (has_error or has_regressors) and not is_open):
+    if not (setting.with_lattice or ((has_error or has_regressors) and not is_open)):
         return []
     text, typed = _design(found)
     moments = [each for each in found.moments() if fits(each, 3)]

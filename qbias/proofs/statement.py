@@ -65,11 +65,14 @@ def _model(proposition: Proposition) -> Iterator[Passage]:
         level = formula(design.score.level.xreplace(proposition.parameters), True)
         sign = rf"({level} - \mathbf{{1}}\{{y_i < {fitted(setting, 't')}\}})"
         if design.estimator.solver is SolvedBy.ROOT:
-            text += rf" The estimator $\hat\beta$ is the $t$ at which $\sum_i ({residual}){sign}$ is least."
+            text += (
+                rf" The estimator $\hat\beta$ is the $t$ at which $\sum_i ({residual}){sign}$ is "
+                "least."
+            )
         else:
             text += (
-                rf" In general no $t$ makes $\sum_i {weight(setting)}{sign}$ zero, so the estimator "
-                rf"$\hat\beta$ {_NO_ROOT[design.estimator.solver]}{_correction(setting)}."
+                rf" In general no $t$ makes $\sum_i {weight(setting)}{sign}$ zero, so the "
+                rf"estimator $\hat\beta$ {_NO_ROOT[design.estimator.solver]}{_correction(setting)}."
             )
     else:
         text += rf" The estimator $\hat\beta$ is the root of ${total}$ in $t$, for the score"
@@ -85,7 +88,11 @@ def _model(proposition: Proposition) -> Iterator[Passage]:
 
 def _correction(setting: Setting) -> str:
     options = setting.design.iv
-    if setting.design.estimator.solver is SolvedBy.LEAST_NORM and options and options.step != "none":
+    if (
+        setting.design.estimator.solver is SolvedBy.LEAST_NORM
+        and options
+        and options.step != "none"
+    ):
         return ", and then takes the symmetric step of Franguridi, Gafarov and Wüthrich (2024)"
     return ""
 
@@ -106,7 +113,9 @@ def _sampling(setting: Setting) -> str:
     row = "$(x, z, u)$" if setting.design.has_instruments else "$(x, u)$"
     if setting.is_independent:
         return f"The rows are independent draws of {row}, with $u$ independent of {given(setting)}."
-    return f"The rows are independent draws of {row}. The law of $u$ may depend on {given(setting)}."
+    return (
+        f"The rows are independent draws of {row}. The law of $u$ may depend on {given(setting)}."
+    )
 
 
 def _assumption(proposition: Proposition) -> Passage:
@@ -124,7 +133,9 @@ def _assumption(proposition: Proposition) -> Passage:
         ]
     else:
         parts = [rf"The mean of $\psi(u)${on} is zero."]
-        if score.psi.breaks:
+        if score.cusps:
+            parts.append(f"{density} has the derivatives that appear below.")
+        elif score.psi.breaks:
             points = listed(inline(at.xreplace(proposition.parameters)) for at in score.psi.breaks)
             parts.append(f"{density} is {smooth} near {points}, where [[score]] is not smooth.")
         else:
@@ -186,8 +197,8 @@ def _matrix_symbols(proposition: Proposition) -> str:
         text += (
             r" A tilde marks a second row, independent of the first, and the two are linked by "
             r"$\gamma = x^\top \tilde w$, $\tilde\gamma = \tilde x^\top w$ and "
-            r"$\kappa = x^\top m_1 \tilde x$. The average of a matrix and its transpose is written "
-            r"$\operatorname{sym}$."
+            r"$\kappa = x^\top m_1 \tilde x$. By $\operatorname{sym}$ we mean the average of a "
+            "matrix and its transpose."
         )
     return text
 

@@ -39,20 +39,27 @@ def _equation(proposition: Proposition) -> Iterator[Passage]:
         text += f", with $h(r) = H(r) - {level}$ and $H$ the unit step."
     else:
         text += r", with $h(r) = -\psi(-r)$."
-    text += r" From here on $g$ and its derivatives are those of one row at $t = \beta$, where $r = -u$."
+    text += (
+        r" From here on $g$ and its derivatives are those of one row at $t = \beta$, where "
+        "$r = -u$."
+    )
     if not setting.is_scalar:
-        text += r" So $G^{-1} g = h w$, and each derivative adds a prime to $h$ and a factor $x^\top$."
+        text += (
+            r" So $G^{-1} g = h w$, and each derivative adds a prime to $h$ and a factor $x^\top$."
+        )
     elif not setting.is_location:
         text += " Each derivative of $g$ adds a prime to $h$ and a factor $x$."
     lead = "Step 1: the equation"
     if not _uses_deltas(proposition):
         yield Passage(lead=lead, text=text)
     elif score.level is not None:
-        text += r" We differentiate $H$ as a limit of smooth steps, and call its derivative $\delta$."
+        text += (
+            r" We differentiate $H$ as a limit of smooth steps, and call its derivative $\delta$."
+        )
         yield Passage(lead=lead, text=text)
     else:
         text += (
-            r" Let $H$ be the unit step at a break of $h$. We differentiate it as a limit of smooth "
+            " Let $H$ be the unit step at a break of $h$. We differentiate it as a limit of smooth "
             r"steps, and call its derivative $\delta$."
         )
         yield Passage(lead=lead, text=text)
@@ -70,9 +77,9 @@ def _inversion(setting: Setting) -> Passage:
     text = (
         "Let $G$, $G_2$ and $G_3$ be the means of the first three derivatives of $g$. Let $D_0$, "
         "$D_1$ and $D_2$ be the sample means of $g$ and its first two derivatives, less their "
-        rf"expectations; each is of order $n^{{-1/2}}$.{arrays} To third order, the error "
-        rf"$\Delta = \hat\beta - \beta$ makes ${series}$ zero. Put $\Delta = a_1 + a_2 + a_3$, with "
-        "$a_j$ of order $n^{-j/2}$, and match the orders:"
+        f"expectations; each is of order $n^{{-1/2}}$.{arrays} To third order, the error "
+        rf"$\Delta = \hat\beta - \beta$ makes ${series}$ zero. Put $\Delta = a_1 + a_2 + a_3$, "
+        "with $a_j$ of order $n^{-j/2}$, and match the orders:"
     )
     equations = [
         Equation(Letter(f"G {letters.ERROR_TERMS[order].name}"), written(value))
@@ -115,8 +122,9 @@ def _moments(proposition: Proposition) -> Iterator[Passage]:
         products = f"2 a_1 a_2{t} + a_2 a_2{t} + 2 a_1 a_3{t}"
     mean = r"\mathrm{E}" if setting.is_scalar else r"\operatorname{sym}\mathrm{E}"
     text = (
-        rf"Next, $m_2/n^2$ is the leading part of ${mean}[{products}]$. Three $D_j$ give a third "
-        "central moment over $n^2$, and four give the sum over their three pairings. Collecting terms,"
+        f"Next, $m_2/n^2$ is the leading part of ${mean}[{products}]$. Three $D_j$ give a third "
+        "central moment over $n^2$, and four give the sum over their three pairings. Collecting "
+        "terms,"
     )
     key = _key(setting, "m2")
     rows = display([Equation(RESULTS["m2"], expansion["m2"])]) + "."
@@ -131,8 +139,9 @@ def _rules(proposition: Proposition) -> Iterator[str]:
         return
     if not _uses_deltas(proposition):
         yield (
-            r"The mean of $h(r - u)^j$ is smooth in $r$, since a shift of $r$ is a shift of the "
-            "density. Each mean that we need is a derivative of it at $r = 0$, up to a whole factor."
+            "The mean of $h(r - u)^j$ is smooth in $r$, since a shift of $r$ is a shift of the "
+            "density. Each mean that we need is a derivative of it at $r = 0$, up to a whole "
+            "factor."
         )
         return
     if rules := [inline(rule) for rule in proposition.rules()]:
@@ -147,15 +156,16 @@ def _rules(proposition: Proposition) -> Iterator[str]:
         if setting.design.has_instruments and not setting.is_independent:
             mean = r"\mathrm{E}[H \mid z]"
         yield (
-            rf"Further, ${mean} = {level}$, and by parts the mean of each derivative of $\delta$ is the "
-            "same derivative of the density."
+            rf"Further, ${mean} = {level}$, and by parts the mean of each derivative of $\delta$ "
+            "is the same derivative of the density."
         )
     else:
         breaks = listed(f"[[break{j}]]" for j in range(1, len(score.psi.breaks) + 1))
         yield (
-            rf"The terms of {breaks} without a $\delta$ are the ordinary derivatives of the score. For "
-            r"the others we integrate by parts: for a smooth $K$, the mean of $K(r)\, \delta^{(j)}$ is "
-            r"the $j$th derivative in $u$ of $K(-u)$ times the density, at the break."
+            rf"The terms of {breaks} without a $\delta$ are the ordinary derivatives of the score. "
+            "For the others we integrate by parts: for a smooth $K$, the mean of "
+            r"$K(r)\, \delta^{(j)}$ is the $j$th derivative in $u$ of $K(-u)$ times the density, "
+            "at the break."
         )
     if proposition.diverges:
         yield r"The square of $\delta$ has no mean, but it cancels in $h'^2 + hh''$."
@@ -181,10 +191,11 @@ def _means(proposition: Proposition) -> Iterator[Passage]:
 
 def _order_statistic(proposition: Proposition, text: str, star: str = "") -> Passage:
     text += (
-        r" In a sample of size $n$, $y_{(J)}$ is the quantile function of $y$ at a variable with the "
-        r"law $\mathrm{Beta}(J, n + 1 - J)$. We expand that function about $\tau$, and use the exact "
-        r"moments of two neighbouring ranks. With $\eta = J + \lambda - n\tau - \tfrac{1}{2}$, the "
-        "coefficients exceed those of the smooth expansion by"
+        " In a sample of size $n$, $y_{(J)}$ is the quantile function of $y$ at a variable with "
+        r"the law $\mathrm{Beta}(J, n + 1 - J)$. We expand that function about $\tau$, and use the "
+        "exact moments of two neighbouring ranks. With "
+        r"$\eta = J + \lambda - n\tau - \tfrac{1}{2}$, the coefficients exceed those of the smooth "
+        "expansion by"
     )
     terms = lattice.of_sample_quantile(proposition)
     rows = display([Equation(Letter(LATTICE[q].name + star), terms[q]) for q in terms]) + "."
@@ -194,16 +205,16 @@ def _order_statistic(proposition: Proposition, text: str, star: str = "") -> Pas
 def _groups(proposition: Proposition) -> Iterator[Passage]:
     text = (
         "The rows fall into groups with equal regressors, and the fit passes through each group's "
-        r"sample quantile, $(1 - \lambda) y_{(J)} + \lambda y_{(J + 1)}$. Its rank $J$ moves in whole "
-        "steps, which a smooth $H$ misses."
+        r"sample quantile, $(1 - \lambda) y_{(J)} + \lambda y_{(J + 1)}$. Its rank $J$ moves in "
+        "whole steps, which a smooth $H$ misses."
     )
     yield _order_statistic(proposition, text, "^*")
     text = "We apply [[lattice]] to each group, with its own size in place of $n$."
     if not has_fixed_sizes(proposition.setting.design):
         text += (
-            r" The sizes are random, so the fractional part of a size times $\tau$ is spread evenly "
-            "over its possible values, and we average over them. Two groups' biases also enter the "
-            "MSE as a product."
+            r" The sizes are random, so the fractional part of a size times $\tau$ is spread "
+            "evenly over its possible values, and we average over them. Two groups' biases also "
+            "enter the MSE as a product."
         )
     text += (
         " The coefficients are linear in the groups' quantiles, which gives the lattice terms of "
@@ -216,10 +227,11 @@ def _line(proposition: Proposition) -> Iterator[Passage]:
     text = (
         "The fitted line passes through two rows, whose $H$ take values between zero and one that "
         r"solve the equation. The rules for $\delta$ treat these two values as independent and "
-        r"uniform. But the intercept's equation makes their sum equal to $\rho$, the fractional part "
-        r"of $n\tau$, up to a whole number. Each value stays uniform, so $b$ is unchanged, but they "
-        f"have the covariance {inline(lattice.step_covariance())}. A pair of rows is fitted with a "
-        r"weight proportional to $f \tilde f \det(x, \tilde x)^2$, and averaging over the pairs gives"
+        r"uniform. But the intercept's equation makes their sum equal to $\rho$, the fractional "
+        r"part of $n\tau$, up to a whole number. Each value stays uniform, so $b$ is unchanged, "
+        f"but they have the covariance {inline(lattice.step_covariance())}. A pair of rows is "
+        r"fitted with a weight proportional to $f \tilde f \det(x, \tilde x)^2$, and averaging "
+        "over the pairs gives"
     )
     rows = display([Equation(LATTICE["m2"], lattice.of_line(proposition))], small=True) + "."
     yield Passage(lead=_LATTICE_STEP, text=text, key="lattice", latex=rows)
@@ -239,12 +251,12 @@ def _lattice(proposition: Proposition) -> Iterator[Passage]:
     else:
         text = (
             "The fit passes through as many rows as it has coefficients, and their $H$ take values "
-            r"between zero and one that solve the equation. The rules for $\delta$ treat these values "
-            "as independent and uniform. But each combination of the regressors that is a whole "
-            "number in every row fixes the same combination of those values, up to a whole number. "
-            "This moves their means, which enter $b$, and their second moments, which enter $m_2$. "
-            "Averaging the change over the sets of rows that can be fitted gives the lattice terms "
-            "of [[Corollary]]."
+            r"between zero and one that solve the equation. The rules for $\delta$ treat these "
+            "values as independent and uniform. But each combination of the regressors that is a "
+            "whole number in every row fixes the same combination of those values, up to a whole "
+            "number. This moves their means, which enter $b$, and their second moments, which "
+            "enter $m_2$. Averaging the change over the sets of rows that can be fitted gives the "
+            "lattice terms of [[Corollary]]."
         )
         yield Passage(lead=_LATTICE_STEP, text=text)
 

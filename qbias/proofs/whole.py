@@ -11,12 +11,14 @@ from qsym.proofs.proposition import Proposition
 from qsym.proofs.setting import Setting
 from qsym.results.formulas import NUMBERS_ONLY
 
+_ADVICE_ON_FLAGS = "To get every number"
+
 
 def proof(setting: Setting, notes: Sequence[str] = ()) -> Proof | None:
-    """None where the expansion gives nothing. Of the `notes`, it keeps those that it does not say."""
+    """None where the expansion gives nothing. It keeps the `notes` that add something."""
     if not setting.quantities:
         return None
-    said = [*setting.missing.values(), *NUMBERS_ONLY.notes]
+    said = [*setting.missing.values(), *NUMBERS_ONLY.notes, _ADVICE_ON_FLAGS]
     proposition = Proposition(setting)
     return Proof(
         statement=statement(proposition),

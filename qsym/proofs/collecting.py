@@ -51,7 +51,9 @@ def by_product(expression: sp.Expr, atoms: Iterable[sp.Expr]) -> dict[sp.Expr, s
 
 def collected(expression: sp.Expr, atoms: Iterable[sp.Expr]) -> sp.Expr:
     """One term for each product of the atoms, with its weight in v and s where that is shorter."""
-    return sp.Add(*map(_short, sp.Add.make_args(tidy(sp.sympify(expression), atoms))))
+    atoms = list(atoms)
+    weights = by_product(tidy(sp.sympify(expression), atoms), atoms)
+    return sp.Add(*(times(_short(weight), product) for product, weight in weights.items()))
 
 
 def _short(term: sp.Expr) -> sp.Expr:

@@ -85,10 +85,15 @@ class Corollary:
             plain.definitions += closed_forms.integral_definitions(design, self.atoms, centre)
         return plain
 
+    def letter(self, atom: sp.Expr) -> Letter:
+        """A moment of the score needs a subscript only if it is that of ε."""
+        is_plain = isinstance(atom, E) and self.error == "u"
+        return self.proposition.letter(atom, "" if is_plain else self.mark)
+
     def _renamed(self, expression: sp.Expr) -> sp.Expr:
         found = sp.sympify(expression, strict=True)
         atoms = (atom for atom in error_atoms(found) if _is_of_error(atom))
-        found = found.xreplace({a: self.proposition.letter(a, self.mark) for a in atoms} | _HEIGHTS)
+        found = found.xreplace({atom: self.letter(atom) for atom in atoms} | _HEIGHTS)
         for old, new in zip(closed_forms.PDF, _DENSITIES, strict=True):
             found = found.replace(old, new)
         names = {closed_forms.ROOT: letters.ROOT, U: letters.STANDARD}
@@ -167,7 +172,7 @@ class Corollary:
                 found[j, letters.RESULTS[quantity]] = smooth
                 if quantity in self.setting.with_lattice and not self.setting.is_sample_quantile:
                     found[j, LATTICE[quantity]] = self._expansion.values[quantity][index] - smooth
-        return {key: value for key, value in found.items() if written_length(value) < _LONGEST}
+        return {key: value for key, value in found.items() if _is_explicit(value)}
 
     @cached_property
     def _written(self) -> tuple[dict[tuple[int, sp.Expr], sp.Expr], bool]:
@@ -246,6 +251,11 @@ class Corollary:
 def _is_of_error(atom: sp.Expr) -> bool:
     """And not a function such as Φ."""
     return isinstance(atom, E) or atom.name in DENSITY_ORDERS
+
+
+def _is_explicit(value: sp.Expr) -> bool:
+    """Not too long, and with every mean over the regressors worked out."""
+    return written_length(value) < _LONGEST and value.atoms(E) <= set(error_atoms(value))
 
 
 def _length(form: Rewriting) -> int:

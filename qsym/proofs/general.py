@@ -65,7 +65,9 @@ def _spelt(orders: Orders, base: str) -> str:
 
 
 def _name(orders: Orders, base: str) -> str:
-    return f"{_spelt(SUM, base)} + {_spelt(IN_SUM, base)}" if orders == SUM else _spelt(orders, base)
+    return (
+        f"{_spelt(SUM, base)} + {_spelt(IN_SUM, base)}" if orders == SUM else _spelt(orders, base)
+    )
 
 
 def scalar_mean(orders: Orders) -> Letter:

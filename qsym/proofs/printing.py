@@ -67,7 +67,7 @@ def _factor_order(factor: sp.Expr) -> tuple[int, int, str]:
 
 
 def _term_order(term: sp.Expr) -> tuple[int, float]:
-    """Matrices by their kind and a lattice term last; then the lower powers below the line first."""
+    """Matrices by their kind, and a lattice term last. Among the rest, low denominators first."""
     kinds = [*OUTER.values(), *LATTICE.values()]
     kind = next((i for i, letter in enumerate(kinds, 1) if term.has(letter)), 0)
     factors = sp.Mul.make_args(term)

@@ -87,7 +87,7 @@ class Proposition:
         if self.setting.has_plain_moments:
             moment = 1 if self.setting.is_location else design_moment(z_count + x_count)
             return times(self.written(self.factors[orders]), moment)
-        columns = self.instrument ** z_count * X**x_count
+        columns = self.instrument**z_count * X**x_count
         factor = self.written(self.factors[orders], mean=_BARE)
         inside = [self.letter(atom, mean=_BARE) for atom in self.atoms]
         terms = by_product(factor, inside).items()

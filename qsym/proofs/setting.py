@@ -78,7 +78,9 @@ class Setting:
         for quantity in ("b", "m2"):
             found[quantity] = self._outcome(quantity, self.population)
             if isinstance(found[quantity], str):  # it may still be known at the study's taus
-                at_each = [self._outcome(quantity, self.derivation.population(t)) for t in self.taus]
+                at_each = [
+                    self._outcome(quantity, self.derivation.population(t)) for t in self.taus
+                ]
                 known = [each for each in at_each if isinstance(each, bool)]
                 found[quantity] = any(known) if known else at_each[0]
         if isinstance(found["b"], str):

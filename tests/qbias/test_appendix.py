@@ -1,4 +1,5 @@
 import json
+import re
 import shutil
 from itertools import count
 from pathlib import Path
@@ -7,6 +8,7 @@ import pandas as pd
 import pytest
 import sympy as sp
 
+import qbias
 from qbias.output.escaping import prose
 from qbias.study.settings import built_in_studies
 from qsym.core.display import Equation, _with_named_sums
@@ -14,22 +16,83 @@ from qsym.core.display import Equation, _with_named_sums
 SIGNS = r"_ % & # $ \ { } ~ ^ \input{secret}"
 
 
-@pytest.fixture
-def small(cli):
+@pytest.fixture(scope="module")
+def small_folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("small")
     lines = [f"title = 'Wüthrich α {SIGNS}'", "error = 'exponential(1)'", "tau = 0.5", "n = 101"]
     lines += ["[[claims]]", f"name = '={SIGNS}'", "bias = '-1/(2*n)'"]
-    Path("My study.toml").write_text("\n".join(lines), encoding="utf-8")
-    return cli("appendix 'My study.toml' --out out --json")
+    (folder / "My study.toml").write_text("\n".join(lines), encoding="utf-8")
+    qbias.appendix(folder / "My study.toml", out=folder / "out", workers=1)
+    return folder
+
+
+@pytest.fixture
+def small(cli, small_folder):
+    """The appendix of one verified study, in the folder out."""
+    shutil.copytree(small_folder / "out", "out")
+    return json.loads(Path("out/appendix.json").read_text(encoding="utf-8"))
+
+
+def pages(text):
+    return text.count("\f")
+
+
+def paper(*names, body=""):
+    inputs = "".join(rf"\input{{{name}}}" for name in names)
+    Path("paper.tex").write_text(
+        r"\documentclass{article}\usepackage[margin=2cm]{geometry}"
+        r"\usepackage{amsmath,booktabs,graphicx,longtable}\newcommand*\qbiasfolder{out/}"
+        rf"\begin{{document}}{inputs}{body}\end{{document}}"
+    )
+    return Path("paper.tex")
 
 
 @pytest.mark.slow
 def test_every_built_in_study_typesets_cleanly(cli, typeset):
     assert cli(f"appendix {' '.join(built_in_studies())} engel --no-verify --out out").status == 0
-    assert "Reproduction" in typeset(Path("out/appendix.tex"))
+    text = typeset(Path("out/appendix.tex"))
+    # Two general expansions serve them all, one in scalars and one in matrices.
+    assert text.count("match the orders") == 2 and "Full trace" not in text
+    assert max(map(pages, text.split("Reproduction"))) <= 4
+
+    # Alone in a paper, a study that shared its expansion prints it.
+    alone = typeset(paper("out/appendix-wang-quantile"))
+    assert alone.count("match the orders") == 1 and "??" not in alone
+
+
+@pytest.mark.slow
+def test_wangs_appendix_has_three_pages_and_the_released_labels(cli, typeset):
+    assert cli("appendix wang-quantile --out out --workers 1").status == 0
+    assert pages(typeset(Path("out/appendix.tex"))) <= 3
+    labels = ["", ":derivation", ":proposition", ":table1", ":table2", ":table3", ":figure"]
+    written = Path("out/appendix.aux").read_text()
+    assert all(f"newlabel{{qbias:wang-quantile{label}}}" in written for label in labels)
+
+
+def test_the_trace_comes_on_request_even_from_a_saved_file(small, cli):
+    assert "Pairing" not in Path("out/appendix.md").read_text(encoding="utf-8")
+    assert cli("appendix out/appendix.json --trace --out traced").status == 0
+    assert "Pairing" in Path("traced/appendix.md").read_text(encoding="utf-8")
+
+
+def test_markdown_cites_only_equations_that_it_has(small):
+    text = Path("out/appendix.md").read_text(encoding="utf-8")
+    numbers = re.findall(r"\\qquad (\(\d+\))\n", text)
+    cited = re.findall(r"(?<!qquad) (\(\d+\))", text)
+    assert numbers == [f"({j})" for j in range(1, len(numbers) + 1)] and " ?" not in text
+    assert len(cited) > 5 and set(cited) <= set(numbers)
+
+
+@pytest.mark.parametrize("design", ["x = 'any'\nintercept = false", "scale = 'any'"])
+def test_a_general_claim_stands_beside_the_general_proposition(cli, design):
+    Path("general.toml").write_text(f"error = 'any'\n{design}\nclaim_bias = '1/(f*n)'")
+    (part,) = cli("appendix general.toml --no-verify --out out --json").data["parts"]
+    assert part["result"]["claims"] and part["proof"]["steps"]
+    assert "as it was read" in Path("out/appendix.md").read_text(encoding="utf-8")
 
 
 def test_a_users_text_stays_text_in_every_medium(small, typeset):
-    assert small.status == 0 and small.data["verdicts"][0]["verdict"] == "refuted"
+    assert small["verdicts"][0]["verdict"] == "refuted"
     assert "α" + SIGNS.replace(" ", "") in "".join(typeset(Path("out/appendix.tex")).split())
     assert r"\\input\{secret\}" in Path("out/appendix.md").read_text(encoding="utf-8")
     assert pd.read_csv("out/appendix-my-study.verdicts.csv")["claim"][0] == f"'={SIGNS}"
@@ -37,13 +100,10 @@ def test_a_users_text_stays_text_in_every_medium(small, typeset):
 
 def test_fragments_of_two_runs_go_into_one_paper(small, cli, typeset):
     cli("appendix out/appendix.json --out other --prefix second")
-    Path("paper.tex").write_text(
-        r"""\documentclass{article}\usepackage[margin=2cm]{geometry}
-        \usepackage{amsmath,booktabs,graphicx,longtable}\newcommand*\qbiasfolder{out/}
-        \begin{document}\input{out/appendix-my-study}\input{other/appendix-my-study}
-        \ref{qbias:my-study:table1} \ref{second:my-study:figure}\end{document}"""
+    cited = r"\ref{qbias:my-study:table1} \ref{second:my-study:figure} \eqref{second:my-study:eq:b}"
+    assert "??" not in typeset(
+        paper("out/appendix-my-study", "other/appendix-my-study", body=cited)
     )
-    assert "??" not in typeset(Path("paper.tex"))
 
 
 def test_saved_results_rebuild_the_same_files_without_computing(small, cli, monkeypatch):
@@ -70,6 +130,10 @@ def test_without_latex_the_source_is_still_written(small, cli, monkeypatch):
     assert run.status == 2 and "install TeX Live" in run.err and Path("again/appendix.tex").exists()
 
 
+def first_step(data):
+    return data["parts"][0]["proof"]["steps"][0]
+
+
 @pytest.mark.parametrize(
     ("edit", "cause"),
     [
@@ -77,12 +141,15 @@ def test_without_latex_the_source_is_still_written(small, cli, monkeypatch):
         (lambda data: data.pop("command"), "not a result"),
         (lambda data: data["parts"][0]["result"].pop("rows"), "damaged"),
         (lambda data: data["parts"][0]["steps"][0].update(latex=r"\input{x}"), "not a formula"),
+        (lambda data: first_step(data).update(latex=r"\input{x}"), "not a formula"),
+        (lambda data: first_step(data).update(text=r"$\input{x}$"), "not a formula"),
+        (lambda data: first_step(data).update(key="a}"), "damaged"),
     ],
 )
 def test_an_edited_file_is_refused_and_nothing_is_written(small, cli, edit, cause):
-    edit(small.data)
-    Path("edited.json").write_text(json.dumps(small.data))
-    run = cli("appendix edited.json --out again")
+    edit(small)
+    Path("edited.json").write_text(json.dumps(small))
+    run = cli("appendix edited.json --trace --out again")
     assert run.status == 2 and cause in run.err and not Path("again").exists()
 
 
