@@ -1,0 +1,28 @@
+"""A study's proposition, proof and corollary together."""
+
+from collections.abc import Sequence
+
+from qbias.proofs.corollary import corollary
+from qbias.proofs.statement import statement
+from qbias.proofs.steps import steps
+from qbias.results.appendix import Proof
+from qsym.proofs.corollary import Corollary
+from qsym.proofs.proposition import Proposition
+from qsym.proofs.setting import Setting
+from qsym.results.formulas import NUMBERS_ONLY
+
+_ADVICE_ON_FLAGS = "To get every number"
+
+
+def proof(setting: Setting, notes: Sequence[str] = ()) -> Proof | None:
+    """None where the expansion gives nothing. It keeps the `notes` that add something."""
+    if not setting.quantities:
+        return None
+    said = [*setting.missing.values(), *NUMBERS_ONLY.notes, _ADVICE_ON_FLAGS]
+    proposition = Proposition(setting)
+    return Proof(
+        statement=statement(proposition),
+        steps=steps(proposition),
+        corollary=corollary(Corollary(proposition)),
+        notes=[note for note in notes if not any(text in note for text in said)],
+    )
