@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from qbias.audits.paper import Case
 from qbias.audits.result import Algebra
-from qbias.audits.wording import settings_text, spelt
+from qbias.audits.wording import readable, settings_text
 from qbias.output.blocks import Block, Equations, Paragraph
 from qsym.theorems.comparison import DIFFERENT, SAME, SAME_BUT_LATTICE
 from qsym.theorems.slips import SLIPS
@@ -73,9 +73,9 @@ def of_algebra(algebra: Algebra, general: Case | None, is_refuted: bool) -> Iter
         extent = "the printed formula"
         if not algebra.slip_explains_all:
             extent = "the first coefficient that differs, but not the whole printed formula"
-        slip = f"{spelt(algebra.slip)}. {slip_meaning(algebra.slip)}".strip()
+        slip = f"{readable(algebra.slip)}. {slip_meaning(algebra.slip)}".strip()
         yield Paragraph(
             f"{slip} Deriving with this slip gives {extent}.", "A slip that explains it"
         )
     if algebra.holds:
-        yield Paragraph(f"{spelt('; or '.join(algebra.holds))}.", "It does hold")
+        yield Paragraph(f"{readable('; or '.join(algebra.holds))}.", "It does hold")

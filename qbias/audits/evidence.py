@@ -38,6 +38,7 @@ from qbias.output.blocks import (
 from qbias.output.numbers import MISSING, decimals, error_text, fixed, short
 from qsym.claims.typeset import typeset
 from qsym.claims.verdict import CONFIRMED, INCONCLUSIVE, REFUTED
+from qsym.core.errors import InputError
 
 _MOST_PAIRS = 6
 _WILD = 100
@@ -245,25 +246,33 @@ def _cause(entry: StatementEntry) -> Iterator[Block]:
         STATED: _OUR_READING,
     }
     if entry.cause.source in how:
-        text = f"{sentence(spelt(entry.cause.name))} {how[entry.cause.source]}"
+        text = f"{sentence(wording.readable(entry.cause.name))} {how[entry.cause.source]}"
         yield Paragraph(text, "Root cause")
     if entry.correction:
         yield Paragraph(entry.correction, "Correction")
 
 
-def _stated(entry: StatementEntry, text: str, latex: str | None) -> Iterator[Block]:
-    """One version of a statement, as mathematics. `latex` has a formula, or else definitions."""
+def _stated(entry: StatementEntry, text: str, latex: str | None) -> list[Block]:
+    """One version of a statement. `latex` has its formula, or else the definitions that it uses."""
+    saved = [Equations(latex)] if latex else []
+    try:
+        return list(_as_mathematics(entry, text, saved))
+    except InputError:  # a saved audit may have been edited, and is shown as it stands
+        return [Paragraph(text, "Checked"), *saved]
+
+
+def _as_mathematics(entry: StatementEntry, text: str, saved: list[Equations]) -> Iterator[Block]:
     if entry.kind == "rate":
         yield Paragraph(f"{wording.rate(text)}.", "Checked")
     elif entry.kind in FORMULAS:
-        yield Equations(latex or typeset([(entry.kind, text)], {}).latex)
+        yield from saved or [Equations(typeset([(entry.kind, text)], {}).latex)]
     else:
         lead = "Checked" if entry.kind == "holds" else "Checked to rise"
         on_data = any(check.method == "data" for check in entry.checks)
         yield from wording.checked(text, entry.kind, lead, on_data)
-        if latex:
+        if saved:
             yield Paragraph("where", introduces=True)
-            yield Equations(latex)
+            yield from saved
 
 
 def _of_statement(entry: StatementEntry, source: str) -> Iterator[Block]:

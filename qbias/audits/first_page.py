@@ -3,16 +3,18 @@
 import ast
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import suppress
 
 from qbias.audits.algebra import slip_meaning
 from qbias.audits.causes import by_cause
 from qbias.audits.checks import sides
 from qbias.audits.evidence import link, sentence
 from qbias.audits.result import COMPUTED, OWN, AuditResult, Check, StatementEntry
-from qbias.audits.wording import FIGURES, spelt
+from qbias.audits.wording import FIGURES, readable
 from qbias.output.blocks import Block, Column, Paragraph, Table, Tabulated
 from qbias.output.numbers import decimals, fixed, listed
 from qsym.claims.verdict import CONFIRMED, INCONCLUSIVE, REFUTED
+from qsym.core.errors import InputError
 from qsym.core.reader import syntax_tree
 from qsym.core.rounding import percent
 
@@ -52,10 +54,11 @@ def _statements(audit: AuditResult) -> list[StatementEntry]:
 def tally(audit: AuditResult) -> Paragraph:
     statements = _statements(audit)
     counts = Counter(entry.verdict for entry in statements)
+    numbers = {"statement": len(statements), "printed table": len(audit.verdicts) - len(statements)}
+    judged = listed([counted(number, noun) for noun, number in numbers.items() if number])
     text = (
-        f"This audit sets {counted(len(statements), 'statement')} and "
-        f"{counted(len(audit.verdicts) - len(statements), 'printed table')} against exact "
-        "small-sample moments, or against a simulation of the estimator."
+        f"This audit sets {judged or 'the figures below'} against exact small-sample moments, or "
+        "against a simulation of the estimator."
     )
     if statements:
         parts = [f"{counts[word]} {word}" for word in (CONFIRMED, REFUTED, INCONCLUSIVE)]
@@ -108,7 +111,7 @@ def _cause(name: str, group: list[StatementEntry]) -> str:
     sources = [entry.cause.source if entry.cause else OWN for entry in group]
     if OWN in sources:
         return "None is named."
-    words = f"{sentence(spelt(name))} {slip_meaning(name)}".strip()
+    words = f"{sentence(readable(name))} {slip_meaning(name)}".strip()
     if computed := sources.count(COMPUTED):
         extent = "" if computed == len(group) else f" for {computed} of the {len(group)}"
         return f"{words} Computed{extent}."
@@ -143,7 +146,10 @@ def _size(entry: StatementEntry) -> str:
             return _signed(f"Power of n: printed {printed}, measured {truth}.")
         name = _LIMITS.get(check.coefficient or entry.kind, "It")
         return _signed(f"{name} tends to {truth}, not {printed}.")
-    return _signed(_violation(entry.text, check)) if entry.kind == "holds" else "See its section."
+    if entry.kind == "holds":
+        with suppress(InputError):
+            return _signed(_violation(entry.text, check))
+    return "See its section."
 
 
 def _signed(text: str) -> str:

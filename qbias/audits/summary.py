@@ -12,7 +12,7 @@ from qbias.audits.result import (
     StatementEntry,
     TableEntry,
 )
-from qbias.audits.wording import spelt
+from qbias.audits.wording import readable
 from qbias.output.blocks import Block, Column, Paragraph, Table, Tabulated
 from qsym.claims.verdict import CONFIRMED, INCONCLUSIVE, REFUTED
 
@@ -123,7 +123,7 @@ def refuted_statements(audit: AuditResult) -> Iterator[Block]:
     rows: list[Row] = [
         (
             link(group[0]),
-            f"{_names(audit)[paper]}: {spelt(name)}",
+            f"{_names(audit)[paper]}: {readable(name)}",
             "; ".join(e.claim for e in group),
         )
         for (paper, name), group in groups.items()
