@@ -16,10 +16,8 @@ _OUTCOMES = {
     DIFFERENT: "It is not the derived formula.",
 }
 _DRAWN = "The two were compared to nine digits, at arbitrary values of whatever is left open."
-_TERMS = (
-    "Below, a term marked wrong is a printed one that must change, and the difference is the "
-    "printed formula less the derived one."
-)
+_DIFFERENCE = "The difference is the printed formula less the derived one."
+_WRONG = "A term marked wrong is a printed one that must change."
 # An earlier release compared coefficients, and left its partial moments undefined.
 _COEFFICIENT = "The first coefficient that differs does so by:"
 _PARTIAL_MOMENT = re.compile(r"L_\{\d+\}")
@@ -57,12 +55,13 @@ def of_algebra(algebra: Algebra, general: Case | None, is_refuted: bool) -> Iter
         sentences.append(f"Note: {algebra.note.rstrip('.')}.")
     yield Paragraph(" ".join(sentences), "Algebra")
     if difference:
-        yield Paragraph(_TERMS if algebra.is_identity_test else _COEFFICIENT, introduces=True)
+        text = f"{_WRONG} {_DIFFERENCE}" if "{wrong}" in difference else _DIFFERENCE
+        yield Paragraph(text if algebra.is_identity_test else _COEFFICIENT, introduces=True)
         yield Equations(difference)
     if corrected:
         text = "With bias = b/n and MSE = m1/n + m2/n^2:"
         if algebra.is_identity_test:
-            text = "The derived formula, in the printed one's terms, and any new symbol:"
+            text = "It is the derived one. Any new symbol is defined below it."
         yield Paragraph(text, "The corrected formula", symbols=True, introduces=True)
         yield Equations(corrected)
         if algebra.note:

@@ -56,6 +56,7 @@ _WORDS = {
     "shifted so that the estimator's target is zero, and multiplied by the scale. There is an "
     "intercept, and the estimator is quantile regression, unless the design says otherwise.",
     "f, f′, f′′": "The error's density and its derivatives at the target.",
+    "{n τ}": "The fractional part of n τ.",
     "lattice term": "A part of the bias or MSE that arises where the sum of the scores moves in "
     "whole steps. For a sample quantile it depends on the fractional part of n τ.",
     "optimal cell, corner": "With instruments, a whole polygon of coefficients minimises the "

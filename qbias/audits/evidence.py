@@ -108,7 +108,7 @@ def _tally(checks: list[Check]) -> str:
 def _reservations(entry: StatementEntry) -> Iterator[str]:
     """Which cases do not count, and why those that do have not decided."""
     if entry.outside:
-        yield f"Outside the assumptions: {entry.outside}"
+        yield f"Outside the assumptions: {wording.readable(entry.outside)}"
     if entry.doubt or entry.outside:
         yield f"Taken at face value, its cases are: {_tally(entry.checks)}."
     elif tally := _tally([check for check in entry.checks if check.unmet]):
@@ -124,7 +124,7 @@ def _headline(entry: AnyEntry) -> Paragraph:
     words = outcome(entry)
     sentences = [f"{words[0].upper()}{words[1:]}."] if words else []
     if entry.doubt:
-        sentences.append(f"The doubt: {entry.doubt}")
+        sentences.append(f"The doubt: {wording.readable(entry.doubt)}")
     if isinstance(entry, StatementEntry):
         sentences += _reservations(entry)
     return Paragraph(" ".join(sentences), (entry.verdict or "").capitalize())

@@ -1,6 +1,7 @@
 """The audit's findings on one page: the papers, and each root cause with its size and remedy."""
 
 import ast
+import re
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
@@ -28,6 +29,7 @@ _CAUSES = (
     "of a correction, are our reading of the paper. A statement is counted under one cause, and "
     "may have further faults."
 )
+_THREE_AUTHORS = re.compile(r", .* and .* (?=\(\d{4})")
 _LIMITS = {
     "b": "n × bias",
     "m1": "n × MSE",
@@ -78,21 +80,20 @@ def papers(audit: AuditResult) -> Tabulated:
 
 
 def causes(audit: AuditResult) -> Iterator[Block]:
-    names = {paper.paper: paper.name for paper in audit.papers}
+    names = {paper.paper: _THREE_AUTHORS.sub(" et al. ", paper.name) for paper in audit.papers}
     order = {paper: i for i, paper in enumerate(names)}
     groups = sorted(by_cause(audit.verdicts).items(), key=lambda pair: order.get(pair[0][0], 0))
     if not groups:
         return
-    rows, links, named = [], [], set()
+    rows, links = [], []
     for (paper, name), group in groups:
         chief = max(group, key=_standing)
-        place = chief.claim if paper in named else f"{names.get(paper, paper)}: {chief.claim}"
-        named.add(paper)
+        place = f"{names.get(paper, paper)}: {chief.claim}"
         if len(group) > 1:
             place += f", and {len(group) - 1} more"
         rows.append((place, _cause(name, group), _size(chief), _correction(chief, group)))
         links.append(link(chief))
-    shares = {"where": 0.22, "cause": 0.3, "size": 0.2, "correction": 0.23}
+    shares = {"where": 0.24, "cause": 0.29, "size": 0.2, "correction": 0.22}
     columns = [
         Column(header, list(cells), numeric=False, share=share)
         for (header, share), cells in zip(shares.items(), zip(*rows, strict=True), strict=True)

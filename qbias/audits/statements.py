@@ -58,7 +58,8 @@ class StatementAudit:
             return None
         where = used_definitions(text, statement.where)
         if statement.kind in FORMULAS:
-            question = jobs.LatexQuestion(parts=[(statement.kind, text)], where=where)
+            name = "MSE" if statement.kind == "mse" else statement.kind
+            question = jobs.LatexQuestion(parts=[(name, text)], where=where)
         elif where:  # an inequality is shown as typed, so only its definitions are typeset
             question = jobs.LatexQuestion(parts=[*reversed(where.items())], where={})
         else:
