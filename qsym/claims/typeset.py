@@ -49,7 +49,10 @@ class _Set:
 
     def raised(self, text: str, latex: str) -> "_Set":
         base = self.binding_at_least(_ATOM)
-        whole = base.latex if _BREAK in base.latex else f"{{{base.latex}}}"
+        is_plain = re.fullmatch(
+            r"\\?\w+(_\{\w+\})? ", base.latex
+        )  # so the power is above the index
+        whole = base.latex if is_plain or _BREAK in base.latex else f"{{{base.latex}}}"
         return _Set(base.text + text, f"{whole}^{{{latex}}}", _POWER)
 
 
@@ -106,8 +109,10 @@ def _quotient(top: _Set, bottom: _Set) -> _Set:
     left, right = top.binding_at_least(_PRODUCT), bottom.binding_at_least(_POWER)
     if _width(bottom.latex) > _LONG:
         latex = f"{left.latex}{_BREAK}/ {right.latex}"
-    elif _width(top.latex) > _LONG:
-        latex = rf"\frac{{1}}{{{_whole(bottom)}}} {left.latex}"
+    elif _width(top.latex) > _LONG or r"\frac" in top.latex:
+        share = rf"\frac{{1}}{{{_whole(bottom)}}}"
+        is_bare = left.text[0].isdigit() or left.text[0] == "−"  # it cannot follow a fraction
+        latex = rf"{left.latex}\cdot {share}" if is_bare else f"{share} {left.latex}"
     else:
         latex = rf"\frac{{{_whole(top)}}}{{{_whole(bottom)}}}"
     return _Set(f"{left.text}/{right.text}", latex, _PRODUCT)
@@ -147,6 +152,13 @@ def _set(node: ast.expr, depth: int = 0) -> _Set:
             if _width(first.latex + second.latex) > _LINE_WIDTH and _width(first.latex) > 20:
                 gap = _BREAK + gap
             return _joined([first, second], "⋅", gap, _PRODUCT)
+        case ast.BinOp(left=ast.BinOp(op=ast.Div()) as inner, op=ast.Div(), right=right):
+            below = ast.BinOp(inner.right, ast.Mult(), right)
+            if isinstance(right, ast.BinOp) and isinstance(right.op, ast.Mult):
+                below = ast.BinOp(
+                    ast.BinOp(right.left, ast.Mult(), inner.right), right.op, right.right
+                )
+            return of(ast.BinOp(inner.left, ast.Div(), below))
         case ast.BinOp(left=left, op=ast.Div(), right=right):
             return _quotient(of(left), of(right))
         case ast.BinOp(left=left, op=ast.Pow(), right=right):
