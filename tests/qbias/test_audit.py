@@ -142,7 +142,9 @@ def test_each_counterexample_shows_what_it_says(mine, cli):
 
 def test_a_users_text_stays_text(mine, typeset):
     text = "".join(typeset(Path("out/audit.tex")).split())
-    assert text.count(r"_%&#$\{}~^") == text.count(r"\input{secret}") >= 4
+    assert min(text.count(r"_%&#$\{}~^"), text.count(r"α\input{secret}")) >= 4
+    # A wrapped cell parts the signs, so each is also counted alone.
+    assert {text.count(sign) for sign in "&#$~α"} == {text.count(r"\input{secret}")}
     assert pd.read_csv("out/cells.csv")["column"][0] == f"'={SIGNS}"
 
 
