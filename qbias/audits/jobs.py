@@ -239,7 +239,7 @@ def _compared(study: Study, claim: Claim) -> Algebra:
         holds=list(found.holds),
     )
     if (correction := found.correction) is None:
-        return algebra
+        return algebra.having(note=found.reason)
     known = used_definitions(claim.formula, dict(claim.where))
     new = {name: text for name, text in correction.where.items() if name not in known}
     parts = [("wrong", term) for term in correction.wrong]

@@ -4,6 +4,7 @@ import ast
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 from sympy.printing.pretty.pretty_symbology import greek_unicode
 
@@ -153,11 +154,8 @@ def _set(node: ast.expr, depth: int = 0) -> _Set:
                 gap = _BREAK + gap
             return _joined([first, second], "⋅", gap, _PRODUCT)
         case ast.BinOp(left=ast.BinOp(op=ast.Div()) as inner, op=ast.Div(), right=right):
-            below = ast.BinOp(inner.right, ast.Mult(), right)
-            if isinstance(right, ast.BinOp) and isinstance(right.op, ast.Mult):
-                below = ast.BinOp(
-                    ast.BinOp(right.left, ast.Mult(), inner.right), right.op, right.right
-                )
+            factors = sorted([*_factors(inner.right), *_factors(right)], key=_is_no_number)
+            below = reduce(lambda a, b: ast.BinOp(a, ast.Mult(), b), factors)
             return of(ast.BinOp(inner.left, ast.Div(), below))
         case ast.BinOp(left=left, op=ast.Div(), right=right):
             return _quotient(of(left), of(right))
@@ -181,6 +179,16 @@ def _set(node: ast.expr, depth: int = 0) -> _Set:
         case ast.Call(func=ast.Name(id=name), args=args, keywords=keywords):
             return _call(name, [*map(of, args), *(of(each.value) for each in keywords)])
     raise InputError("it is not a single expression (check commas, and write * for products)")
+
+
+def _factors(node: ast.expr) -> list[ast.expr]:
+    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult):
+        return [*_factors(node.left), node.right]
+    return [node]
+
+
+def _is_no_number(node: ast.expr) -> bool:
+    return not (isinstance(node, ast.Name) and node.id[0].isdigit())
 
 
 def _binding_in_sum(node: ast.expr) -> int:
