@@ -1,7 +1,11 @@
+import ast
+import json
 import re
+import runpy
 from pathlib import Path
 
 import pytest
+from matplotlib.figure import Figure
 
 from qbias.output import markdown
 
@@ -9,25 +13,66 @@ pytestmark = pytest.mark.slow  # these run whole commands, many in processes of 
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-TEXT = "\n".join(page.read_text(encoding="utf-8") for page in PAGES)
-# The examples that the manual gives as refuted. Every other one ends with status 0.
-REFUTED = {
-    "verify wang-quantile",
-    'verify --claim-bias "(1/2 - tau)/f * E(x1^3)/E(x1^2)^2/n"',
-    'verify --error "normal(0, 1)" --x "exponential(1)" --no-intercept --tau 0.25 --n 100 '
-    '--claim-bias "(1/2 - tau)/f * E(x1^3)/E(x1^2)^2/n"',
-}
+TEXT = "\n".join(page.read_text(encoding="utf-8") for page in PAGES if page.stem != "tutorial")
+TUTORIAL = (ROOT / "docs/tutorial.md").read_text(encoding="utf-8")
 
 
-def blocks(language):
-    return re.findall(rf"```{language}\n(.*?)```", TEXT, re.DOTALL)
+def blocks(language, text=TEXT):
+    return re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL)
 
 
-@pytest.mark.parametrize("line", sorted(set(re.findall(r"^\$ qbias (.*)", TEXT, re.MULTILINE))))
-def test_each_command_runs(cli, line):
+def examples(text):
+    """Each command, with the output that is shown under it."""
+    console = "".join(blocks("console", text))
+    return re.findall(r"^\$ qbias (.*)\n((?:(?!\$ ).*\n)*)", console, re.MULTILINE)
+
+
+def check(cli, line, shown):
+    """What is shown is printed, but for spaces. A line of three dots stands for anything."""
     run = cli(line)
-    assert run.status == (1 if line in REFUTED else 0)
-    assert run.out
+    assert run.status == int(line.startswith("verify") and "refuted" in shown) and run.out
+    rest = "".join((run.out + run.err).split())
+    for part in re.split(r"^\.\.\.$", shown, flags=re.MULTILINE):
+        wanted = "".join(part.split())
+        assert wanted in rest, f"{part}\nis not in\n{run.out}"
+        rest = rest[rest.index(wanted) + len(wanted) :]
+
+
+@pytest.mark.parametrize(("line", "shown"), sorted(set(examples(TEXT))), ids=lambda text: text[:60])
+def test_each_command_prints_what_is_shown(cli, request, line, shown):
+    if "--pdf" in line:
+        request.getfixturevalue("pdflatex")
+    check(cli, line, shown)
+
+
+def test_the_tutorial_runs_from_top_to_bottom(cli, pdflatex):
+    for text in blocks("toml", TUTORIAL):
+        Path(text.split()[1]).write_text(text, encoding="utf-8")  # its first line names it
+    for line, shown in examples(TUTORIAL):
+        check(cli, line, shown)
+    assert Path("appendix/appendix.pdf").read_bytes().startswith(b"%PDF")
+
+
+def test_the_notebook_gives_the_output_that_it_shows(tmp_path, monkeypatch, pdflatex):
+    monkeypatch.chdir(tmp_path)
+    names, compared = {}, 0
+    for cell in json.loads((ROOT / "docs/tutorial.ipynb").read_text("utf-8"))["cells"]:
+        if cell["cell_type"] == "code":
+            *steps, last = ast.parse("".join(cell["source"])).body
+            exec(ast.unparse(steps), names)
+            value = eval(ast.unparse(last), names)
+            (data,) = (output["data"] for output in cell["outputs"])
+            for kind, method in ("markdown", "_repr_markdown_"), ("latex", "_repr_latex_"):
+                if f"text/{kind}" in data:
+                    assert getattr(value, method)() == "".join(data[f"text/{kind}"])
+                    compared += 1
+            assert ("image/png" in data) == isinstance(value, Figure)
+    assert compared >= 3
+
+
+def test_the_python_page_is_made_from_todays_docstrings():
+    writer = runpy.run_path(ROOT / "docs/write_python_page.py")
+    assert writer["page"]() == writer["PAGE"].read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize("code", blocks("python"), ids=lambda code: code.split("\n")[-2][:30])
