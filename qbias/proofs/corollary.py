@@ -141,13 +141,13 @@ def _numbers(corollary: Corollary) -> Iterator[Passage]:
     found = {tau: corollary.numbers(tau) for tau in corollary.setting.taus[:_MOST_TAUS]}
     found = {tau: values for tau, values in found.items() if values}
     names = list(dict.fromkeys(name for values in found.values() for name in values))
-    if not any(side.has(letters.ROOT) for e in corollary.law() for side in (e.left, e.right)):
+    if not any(sp.Tuple(each.left, each.right).has(letters.ROOT) for each in corollary.law()):
         names = [name for name in names if name != letters.ROOT]
     if corollary.is_closed or not names:
         return
     if None not in found:
         names = [TAU, *names]
-        found = {tau: values | {TAU: float(tau)} for tau, values in found.items()}
+        found = {tau: values | {TAU: float(tau or 0)} for tau, values in found.items()}
     rows = [[_number(values.get(name)) for name in names] for values in found.values()]
     table = [[formula(name) for name in names], *rows]
     if len(names) > _MOST_NUMBERS:

@@ -109,7 +109,7 @@ class Corollary:
             if left == _NORMAL_HEIGHT or (left in _DENSITY_SYMBOLS and left not in self.atoms):
                 continue
             if left == _HEIGHT:
-                left, right = density, right.xreplace({closed_forms.ROOT: U})
+                left, right = density, sp.S(right).xreplace({closed_forms.ROOT: U})
             elif isinstance(left, sp.Integral):
                 left = sp.Integral(density, *left.limits)
             found.append(Equation(self._renamed(left), self._renamed(right)))

@@ -99,7 +99,7 @@ def in_scalars(quantity: str) -> sp.Expr:
     >>> print(in_scalars("m1"))
     \\mathrm{E}[g^2]/G**2
     """
-    apart = {SUM: sp.Dummy(), IN_SUM: sp.Dummy()}
+    apart: dict[Orders, sp.Expr] = {SUM: sp.Dummy(), IN_SUM: sp.Dummy()}
     total = sp.Add(
         *(
             weight

@@ -36,7 +36,9 @@ def of_line(proposition: Proposition) -> sp.Expr:
     The two fitted rows are drawn with the weight f f̃ det(x, x̃)²/(2 det G), and that ratio of
     determinants is ℓ ℓ̃ − γ γ̃.
     """
-    densities = sp.prod(proposition.means[general.row_factor((1,), other)] for other in (0, 1))
+    densities = sp.prod(
+        proposition.means[general.row_factor((1,), other)] for other in (False, True)
+    )
     ratio = letters.LEVERAGE * letters.OTHER_LEVERAGE - letters.CROSS * letters.OTHER_CROSS
     mean = Mean(densities * ratio * letters.OUTER["other", "w"])
     return times(step_covariance(), mean)
