@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from qbias.audits.paper import Case
 from qbias.audits.result import Algebra
-from qbias.audits.wording import settings_text, spelt
+from qbias.audits.wording import readable, settings_text
 from qbias.output.blocks import Block, Equations, Paragraph
 from qsym.theorems.comparison import DIFFERENT, SAME, SAME_BUT_LATTICE
 from qsym.theorems.slips import SLIPS
@@ -16,10 +16,8 @@ _OUTCOMES = {
     DIFFERENT: "It is not the derived formula.",
 }
 _DRAWN = "The two were compared to nine digits, at arbitrary values of whatever is left open."
-_TERMS = (
-    "Below, a term marked wrong is a printed one that must change, and the difference is the "
-    "printed formula less the derived one."
-)
+_DIFFERENCE = "The difference is the printed formula less the derived one."
+_WRONG = "A term marked wrong is a printed one that must change."
 # An earlier release compared coefficients, and left its partial moments undefined.
 _COEFFICIENT = "The first coefficient that differs does so by:"
 _PARTIAL_MOMENT = re.compile(r"L_\{\d+\}")
@@ -57,12 +55,13 @@ def of_algebra(algebra: Algebra, general: Case | None, is_refuted: bool) -> Iter
         sentences.append(f"Note: {algebra.note.rstrip('.')}.")
     yield Paragraph(" ".join(sentences), "Algebra")
     if difference:
-        yield Paragraph(_TERMS if algebra.is_identity_test else _COEFFICIENT, introduces=True)
+        text = f"{_WRONG} {_DIFFERENCE}" if "{wrong}" in difference else _DIFFERENCE
+        yield Paragraph(text if algebra.is_identity_test else _COEFFICIENT, introduces=True)
         yield Equations(difference)
     if corrected:
         text = "With bias = b/n and MSE = m1/n + m2/n^2:"
         if algebra.is_identity_test:
-            text = "The derived formula, in the printed one's terms, and any new symbol:"
+            text = "It is the derived one. Any new symbol is defined below it."
         yield Paragraph(text, "The corrected formula", symbols=True, introduces=True)
         yield Equations(corrected)
         if algebra.note:
@@ -73,9 +72,9 @@ def of_algebra(algebra: Algebra, general: Case | None, is_refuted: bool) -> Iter
         extent = "the printed formula"
         if not algebra.slip_explains_all:
             extent = "the first coefficient that differs, but not the whole printed formula"
-        slip = f"{spelt(algebra.slip)}. {slip_meaning(algebra.slip)}".strip()
+        slip = f"{readable(algebra.slip)}. {slip_meaning(algebra.slip)}".strip()
         yield Paragraph(
             f"{slip} Deriving with this slip gives {extent}.", "A slip that explains it"
         )
     if algebra.holds:
-        yield Paragraph(f"{spelt('; or '.join(algebra.holds))}.", "It does hold")
+        yield Paragraph(f"{readable('; or '.join(algebra.holds))}.", "It does hold")

@@ -1,18 +1,21 @@
 """The audit's findings on one page: the papers, and each root cause with its size and remedy."""
 
 import ast
+import re
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import suppress
 
 from qbias.audits.algebra import slip_meaning
 from qbias.audits.causes import by_cause
 from qbias.audits.checks import sides
 from qbias.audits.evidence import link, sentence
 from qbias.audits.result import COMPUTED, OWN, AuditResult, Check, StatementEntry
-from qbias.audits.wording import FIGURES, spelt
+from qbias.audits.wording import FIGURES, readable
 from qbias.output.blocks import Block, Column, Paragraph, Table, Tabulated
 from qbias.output.numbers import decimals, fixed, listed
 from qsym.claims.verdict import CONFIRMED, INCONCLUSIVE, REFUTED
+from qsym.core.errors import InputError
 from qsym.core.reader import syntax_tree
 from qsym.core.rounding import percent
 
@@ -26,6 +29,7 @@ _CAUSES = (
     "of a correction, are our reading of the paper. A statement is counted under one cause, and "
     "may have further faults."
 )
+_THREE_AUTHORS = re.compile(r", .* and .* (?=\(\d{4})")
 _LIMITS = {
     "b": "n × bias",
     "m1": "n × MSE",
@@ -52,10 +56,11 @@ def _statements(audit: AuditResult) -> list[StatementEntry]:
 def tally(audit: AuditResult) -> Paragraph:
     statements = _statements(audit)
     counts = Counter(entry.verdict for entry in statements)
+    numbers = {"statement": len(statements), "printed table": len(audit.verdicts) - len(statements)}
+    judged = listed([counted(number, noun) for noun, number in numbers.items() if number])
     text = (
-        f"This audit sets {counted(len(statements), 'statement')} and "
-        f"{counted(len(audit.verdicts) - len(statements), 'printed table')} against exact "
-        "small-sample moments, or against a simulation of the estimator."
+        f"This audit sets {judged or 'the figures below'} against exact small-sample moments, or "
+        "against a simulation of the estimator."
     )
     if statements:
         parts = [f"{counts[word]} {word}" for word in (CONFIRMED, REFUTED, INCONCLUSIVE)]
@@ -75,21 +80,20 @@ def papers(audit: AuditResult) -> Tabulated:
 
 
 def causes(audit: AuditResult) -> Iterator[Block]:
-    names = {paper.paper: paper.name for paper in audit.papers}
+    names = {paper.paper: _THREE_AUTHORS.sub(" et al. ", paper.name) for paper in audit.papers}
     order = {paper: i for i, paper in enumerate(names)}
     groups = sorted(by_cause(audit.verdicts).items(), key=lambda pair: order.get(pair[0][0], 0))
     if not groups:
         return
-    rows, links, named = [], [], set()
+    rows, links = [], []
     for (paper, name), group in groups:
         chief = max(group, key=_standing)
-        place = chief.claim if paper in named else f"{names.get(paper, paper)}: {chief.claim}"
-        named.add(paper)
+        place = f"{names.get(paper, paper)}: {chief.claim}"
         if len(group) > 1:
             place += f", and {len(group) - 1} more"
         rows.append((place, _cause(name, group), _size(chief), _correction(chief, group)))
         links.append(link(chief))
-    shares = {"where": 0.22, "cause": 0.3, "size": 0.2, "correction": 0.23}
+    shares = {"where": 0.24, "cause": 0.29, "size": 0.2, "correction": 0.22}
     columns = [
         Column(header, list(cells), numeric=False, share=share)
         for (header, share), cells in zip(shares.items(), zip(*rows, strict=True), strict=True)
@@ -108,7 +112,7 @@ def _cause(name: str, group: list[StatementEntry]) -> str:
     sources = [entry.cause.source if entry.cause else OWN for entry in group]
     if OWN in sources:
         return "None is named."
-    words = f"{sentence(spelt(name))} {slip_meaning(name)}".strip()
+    words = f"{sentence(readable(name))} {slip_meaning(name)}".strip()
     if computed := sources.count(COMPUTED):
         extent = "" if computed == len(group) else f" for {computed} of the {len(group)}"
         return f"{words} Computed{extent}."
@@ -143,7 +147,10 @@ def _size(entry: StatementEntry) -> str:
             return _signed(f"Power of n: printed {printed}, measured {truth}.")
         name = _LIMITS.get(check.coefficient or entry.kind, "It")
         return _signed(f"{name} tends to {truth}, not {printed}.")
-    return _signed(_violation(entry.text, check)) if entry.kind == "holds" else "See its section."
+    if entry.kind == "holds":
+        with suppress(InputError):
+            return _signed(_violation(entry.text, check))
+    return "See its section."
 
 
 def _signed(text: str) -> str:
