@@ -7,7 +7,7 @@ import sympy as sp
 
 from qbias.proofs.wording import inline, listed, shorthands
 from qbias.results.appendix import Passage
-from qsym.core.display import Equation
+from qsym.core.display import Equation, latex
 from qsym.core.symbols import TAU, N
 from qsym.laws.discrete import AnyShape
 from qsym.model.sample_quantiles import QUANTILE_TYPES, SampleQuantile
@@ -64,6 +64,15 @@ def _design(corollary: Corollary) -> tuple[str, list[str]]:
     return " ".join(sentences), typed
 
 
+def _support(corollary: Corollary) -> str:
+    ends = sp.Tuple(*corollary.design.error.shape.support).xreplace(
+        corollary.proposition.parameters
+    )
+    if all(end.is_infinite for end in ends):
+        return ""
+    return f" on $({', '.join(map(latex, ends))})$"
+
+
 def _law(corollary: Corollary, equations: list[Equation]) -> Iterator[str]:
     """Says what the symbols of the law's equations are."""
     written = " ".join(formula(side) for each in equations for side in (each.left, each.right))
@@ -91,12 +100,15 @@ def _law(corollary: Corollary, equations: list[Equation]) -> Iterator[str]:
         if is_normal:
             yield text + r"has the standard normal density $\phi$ and distribution function $\Phi$."
         else:
-            yield text + ("has the density $p$." if has_own_density else "has the standard law.")
+            density = f"has the density $p${_support(corollary)}."
+            yield text + (density if has_own_density else "has the standard law.")
         written = "" if is_normal else written
     if r"\phi" in written or r"\Phi" in written:
         yield (
             r"The standard normal law has the density $\phi$ and the distribution function $\Phi$."
         )
+    if any(each.left == 0 for each in equations):
+        yield r"The score's mean is zero, which is the equation for $\xi$ in [[law]]."
     if corollary.is_symmetric:
         yield "By symmetry, the odd moments of the score vanish, and the density is even."
 
@@ -154,9 +166,9 @@ def _numbers(corollary: Corollary) -> Iterator[Passage]:
         head, body = "", [list(column) for column in zip(*table, strict=True)]
     else:
         head, body = " & ".join(table[0]), table[1:]
-    latex = _array("r" * len(body[0]), head, body)
+    array = _array("r" * len(body[0]), head, body)
     yield Passage(
-        text="The error's symbols have the values in [[numbers]].", key="numbers", latex=latex
+        text="The error's symbols have the values in [[numbers]].", key="numbers", latex=array
     )
 
 

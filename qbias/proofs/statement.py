@@ -189,7 +189,7 @@ def _matrix_symbols(proposition: Proposition) -> str:
     setting, z = proposition.setting, proposition.instrument.name
     names = [inline(proposition.jacobian()), f"$w = G^{{-1}} {z}$"]
     if "b" in setting.quantities:
-        names += [r"$\ell = x^\top w$", r"$q = x^\top m_1 x$"]
+        names += [r"$\ell = x^\top w$", r"$q = x^\top m_1 x$, with $m_1$ from [[b]]"]
     text = f"Let {listed(names)}."
     if setting.is_fixed:
         text += " A bar is a mean over the error alone."
