@@ -24,7 +24,7 @@ def answer(result: StudyResult) -> Iterator[Paragraph]:
     for subject, verdicts in claim_subjects(result).items():
         by_verdict = {
             word: own
-            for word in (REFUTED, INCONCLUSIVE, CONFIRMED)
+            for word in (REFUTED, INCONCLUSIVE, CONFIRMED, *(v.verdict for v in verdicts))
             if (own := [v for v in verdicts if v.verdict == word])
         }
         if len(by_verdict) == 1:
