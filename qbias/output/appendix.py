@@ -75,7 +75,16 @@ def _without_corrected(finding: ClaimFinding) -> ClaimFinding:
     return finding.having(algebra=algebra.having(typeset=Mathematics.of(parts, algebra.where)))
 
 
+def _without_files(finding: ClaimFinding) -> ClaimFinding:
+    """Only `verify` writes a counterexample's file, so the page must not point to one."""
+    if finding.general is None:
+        return finding
+    tried = [each.having(file=None) for each in finding.general.tried]
+    return finding.having(general=finding.general.having(tried=tried))
+
+
 def _claims(part: Part, result: StudyResult) -> Iterator[Block]:
+    result = result.having(claims=list(map(_without_files, result.claims)))
     if part.proof and not part.trace:
         result = result.having(claims=list(map(_without_corrected, result.claims)))
     if part.proof and any(len(claim.typeset.lines) > 1 for claim in result.claims):
@@ -93,7 +102,7 @@ def _evidence(part: Part, label: str, figure: str | None) -> Iterator[Block]:
         yield Paragraph(
             "These are the formulas' values. They have not been checked against the truth."
         )
-    if study:
+    if study and not any(claim.general for claim in study.claims):  # those lead with their own
         yield from (replace(verdict, symbols=True) for verdict in answer(study))
     yield from (Tabulated(table, f"{label}:table{i}") for i, table in enumerate(tables, 1))
     if figure:

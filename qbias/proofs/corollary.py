@@ -192,7 +192,9 @@ def _results(corollary: Corollary, law: str) -> Iterator[Passage]:
     cited = "[[b]] and [[m2]]" if "m2" in setting.quantities else "[[b]]"
     for place, (j, equations) in enumerate(results.items()):
         text = f"Substituting {law} in {cited} gives"
-        if not setting.is_scalar:
+        if setting.is_scalar and not setting.has_plain_moments:
+            text = f"Substituting {law} in {cited}, by way of [[means]], gives"
+        elif not setting.is_scalar:
             is_intercept = corollary.design.terms[j] == "intercept"
             name = "the intercept" if is_intercept else "[[0]]"
             text = f"For {name} it gives" if place else f"{text}, as the entries for {name},"
