@@ -45,7 +45,8 @@ def _grounds(decisive: list[Verdict], every: Sequence[Verdict]) -> list[str]:
     if first.verdict == INCONCLUSIVE or first.estimate is None or first.claimed is None:
         return [f"The reason{place}: {first.reason.rstrip('.')}."]
     claimed, truth, margin = limit_texts(first)
-    what = "the power of n" if first.quantity == "rate" else _LIMITS[first.coefficient or "limit"]
+    limit = _LIMITS.get(first.coefficient or "limit", "the quantity")
+    what = "the power of n" if first.quantity == "rate" else limit
     return [f"As n grows, {what}{place} tends to {truth} (to within {margin}), not to {claimed}."]
 
 
