@@ -7,7 +7,7 @@ import sympy as sp
 
 from qbias.proofs.wording import inline, listed, shorthands
 from qbias.results.appendix import Passage
-from qsym.core.display import Equation
+from qsym.core.display import Equation, latex
 from qsym.core.symbols import TAU, N
 from qsym.laws.discrete import AnyShape
 from qsym.model.sample_quantiles import QUANTILE_TYPES, SampleQuantile
@@ -64,6 +64,15 @@ def _design(corollary: Corollary) -> tuple[str, list[str]]:
     return " ".join(sentences), typed
 
 
+def _support(corollary: Corollary) -> str:
+    ends = sp.Tuple(*corollary.design.error.shape.support).xreplace(
+        corollary.proposition.parameters
+    )
+    if all(end.is_infinite for end in ends):
+        return ""
+    return f" on $({', '.join(map(latex, ends))})$"
+
+
 def _law(corollary: Corollary, equations: list[Equation]) -> Iterator[str]:
     """Says what the symbols of the law's equations are."""
     written = " ".join(formula(side) for each in equations for side in (each.left, each.right))
@@ -91,12 +100,15 @@ def _law(corollary: Corollary, equations: list[Equation]) -> Iterator[str]:
         if is_normal:
             yield text + r"has the standard normal density $\phi$ and distribution function $\Phi$."
         else:
-            yield text + ("has the density $p$." if has_own_density else "has the standard law.")
+            density = f"has the density $p${_support(corollary)}."
+            yield text + (density if has_own_density else "has the standard law.")
         written = "" if is_normal else written
     if r"\phi" in written or r"\Phi" in written:
         yield (
             r"The standard normal law has the density $\phi$ and the distribution function $\Phi$."
         )
+    if any(each.left == 0 for each in equations):
+        yield r"The score's mean is zero, which is the equation for $\xi$ in [[law]]."
     if corollary.is_symmetric:
         yield "By symmetry, the odd moments of the score vanish, and the density is even."
 
@@ -141,22 +153,22 @@ def _numbers(corollary: Corollary) -> Iterator[Passage]:
     found = {tau: corollary.numbers(tau) for tau in corollary.setting.taus[:_MOST_TAUS]}
     found = {tau: values for tau, values in found.items() if values}
     names = list(dict.fromkeys(name for values in found.values() for name in values))
-    if not any(side.has(letters.ROOT) for e in corollary.law() for side in (e.left, e.right)):
+    if not any(sp.Tuple(each.left, each.right).has(letters.ROOT) for each in corollary.law()):
         names = [name for name in names if name != letters.ROOT]
     if corollary.is_closed or not names:
         return
     if None not in found:
         names = [TAU, *names]
-        found = {tau: values | {TAU: float(tau)} for tau, values in found.items()}
+        found = {tau: values | {TAU: float(tau or 0)} for tau, values in found.items()}
     rows = [[_number(values.get(name)) for name in names] for values in found.values()]
     table = [[formula(name) for name in names], *rows]
     if len(names) > _MOST_NUMBERS:
         head, body = "", [list(column) for column in zip(*table, strict=True)]
     else:
         head, body = " & ".join(table[0]), table[1:]
-    latex = _array("r" * len(body[0]), head, body)
+    array = _array("r" * len(body[0]), head, body)
     yield Passage(
-        text="The error's symbols have the values in [[numbers]].", key="numbers", latex=latex
+        text="The error's symbols have the values in [[numbers]].", key="numbers", latex=array
     )
 
 
@@ -180,7 +192,9 @@ def _results(corollary: Corollary, law: str) -> Iterator[Passage]:
     cited = "[[b]] and [[m2]]" if "m2" in setting.quantities else "[[b]]"
     for place, (j, equations) in enumerate(results.items()):
         text = f"Substituting {law} in {cited} gives"
-        if not setting.is_scalar:
+        if setting.is_scalar and not setting.has_plain_moments:
+            text = f"Substituting {law} in {cited}, by way of [[means]], gives"
+        elif not setting.is_scalar:
             is_intercept = corollary.design.terms[j] == "intercept"
             name = "the intercept" if is_intercept else "[[0]]"
             text = f"For {name} it gives" if place else f"{text}, as the entries for {name},"
