@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any, Unpack
 
 import numpy as np
+import pandas as pd
 import sympy as sp
 
 from qbias.data.expressions import names_in
@@ -88,6 +89,7 @@ def fit_arrays(
         if key not in ArrayOptions.__annotations__ and value is not None and value != 0:
             raise InputError(f"{option(key)} needs a formula and a data frame or file; use fit")
     names = names or [str(name) for name in getattr(X, "columns", [])]
+    index = X.index if isinstance(X, pd.DataFrame | pd.Series) else None
     y, W = checks.single(y, X)
     instruments = W if Z is None else checks.single(y, Z, "Z")[1]
     if not names:
@@ -96,7 +98,7 @@ def fit_arrays(
     if len(names) != W.shape[1]:
         raise InputError(f"there are {len(names)} names for {W.shape[1]} columns")
     labels = [f"z{j}" for j in range(instruments.shape[1])]
-    arrays = Arrays("y", names, labels, y, W, instruments, np.arange(len(y)))
+    arrays = Arrays("y", names, labels, y, W, instruments, np.arange(len(y)), index=index)
     return _run(study, arrays, None, read_workers(workers))
 
 
@@ -257,4 +259,5 @@ def _run(study: FitStudy, arrays: Arrays, model: Model | None, workers: Workers)
     result = fit_result(study, arrays, solvers[0], settings, analyses)
     if probit is not None:
         result = with_first_step(result, probit, arrays, study.misreport or "")
-    return FitReport(result, model, arrays.W, [each.covariance for each in analyses])
+    covariances = [each.covariance for each in analyses]
+    return FitReport(result, model, arrays.W, covariances, arrays.index)

@@ -13,8 +13,9 @@ import pandas as pd
 from formulaic import Formula
 from formulaic.errors import FormulaicError
 
+from qbias.data import rows
 from qbias.data.expressions import NAME, STRING, Evaluator, is_numeric, names_in
-from qbias.data.table import Table
+from qbias.data.table import Reading, Table, from_frame
 from qsym.core.bounded import within_steps
 from qsym.core.errors import InputError, quoted
 from qsym.core.reader import MAX_LENGTH
@@ -33,7 +34,11 @@ _PARSING_STEPS = 5_000_000  # a formula within MAX_COLUMNS needs far fewer
 
 @dataclass
 class Arrays:
-    """`Z` is `W` itself without instruments. `V` explains misreporting. `rows` are the file's."""
+    """`Z` is `W` itself without instruments. `V` explains misreporting.
+
+    `rows` are the file's row numbers, and `index` the data frame's labels, of the rows used.
+    `left_out` counts all other rows by cause. `weights` are positive, and `clusters` count from 0.
+    """
 
     response: str
     terms: list[str]
@@ -46,6 +51,10 @@ class Arrays:
     notes: list[str] = field(default_factory=list)
     V: Floats | None = None
     reporting_terms: list[str] = field(default_factory=list)
+    index: pd.Index | None = None
+    left_out: dict[str, int] = field(default_factory=dict)
+    weights: Floats | None = None
+    clusters: np.ndarray | None = None
 
 
 def _end_of_brackets(text: str, start: int) -> int:
@@ -55,6 +64,14 @@ def _end_of_brackets(text: str, start: int) -> int:
         if depth == 0:
             return found.end()
     raise InputError(f"the formula {quoted(text)} leaves a bracket open")
+
+
+def _weights(table: Table, text: str) -> pd.Series:
+    """A column by its name, or arithmetic such as 1/variance."""
+    weights = Evaluator(table, {})(f"I(`{text}`)" if text in table.names else f"I({text})")
+    if not (is_numeric(weights) and isinstance(weights, pd.Series)):
+        raise InputError(f"the weights {quoted(text)} must be a column of numbers")
+    return weights
 
 
 class Model:
@@ -67,6 +84,7 @@ class Model:
         self._memory: dict[str, Any] = {}
         self._specs: dict[str, Any] = {}
         self._levels: dict[str, list[str]] = {}
+        self._reading = Reading()
         left, tilde, self._right = self._aliased(self.text).partition("~")
         self.has_instruments = bool(_BRACKET.search(self._right))
         if not (tilde and _ALIAS.fullmatch(left.strip()) and self._right.strip()) or re.search(
@@ -139,10 +157,23 @@ class Model:
                 columns[alias] = value
         return pd.DataFrame(columns, table.index), sums
 
-    def arrays(self, table: Table, subset: str | None = None, horizon: int = 0) -> Arrays:
-        """With a horizon h, each row's response is that of h rows later, within the subset."""
+    def arrays(
+        self,
+        table: Table,
+        subset: str | None = None,
+        horizon: int = 0,
+        *,
+        weights: str | None = None,
+        cluster: str | None = None,
+    ) -> Arrays:
+        """With a horizon h, each row's response is that of h rows later, within the subset.
+
+        `weights` and `cluster` name further columns. A row that lacks either is dropped.
+        """
+        self._reading = table.reading
         if "." in self._right:
-            others = [name for name in table.names if name and name not in names_in(self.text)]
+            taken = {*names_in(self.text), weights, cluster}
+            others = [name for name in table.names if name and name not in taken]
             self._right = self._right.replace(
                 ".", f"({' + '.join(self._alias(f'`{n}`') for n in others) or 0})"
             )
@@ -150,26 +181,31 @@ class Model:
             table,
             list(dict.fromkeys([self._response, *_ALIAS.findall(self._right + self._misreport)])),
         )
-        response, notes = self._label(self._response), list(table.notes)
+        response, account = self._label(self._response), table.account.copy()
         if self._response in sums or not is_numeric(values[self._response]):
             example = next(iter(values.iloc[:, 0].dropna().items()), (0, ""))
             raise InputError(
                 f"the response {quoted(response)} must be numbers, but row {example[0]} has "
                 f"{quoted(example[1])}"
             )
+        if weights is not None:
+            values["weights"] = _weights(table, weights)
+        if cluster is not None:
+            values["cluster"] = table.groups(cluster)
         if subset is not None:
             chosen = Evaluator(table, {})(subset)
             if not (is_numeric(chosen) and isinstance(chosen, pd.Series)):
                 raise InputError(
                     f"the subset {quoted(subset)} must be a condition, such as 'year >= 1952'"
                 )
-            notes.append(f"The subset keeps {int((chosen > 0).sum()):,} of {len(chosen):,} rows.")
-            values = values[chosen > 0]
+            values = rows.in_subset(values, chosen, account)
         if horizon:
-            values = values.assign(**{self._response: values[self._response].shift(-horizon)}).iloc[
-                :-horizon
-            ]
-        kept = self._complete(values, notes)
+            values = rows.looking_ahead(values, self._response, horizon, account)
+        kept = rows.complete(values, self._label, account)
+        if weights is not None:
+            kept = rows.with_weight(kept, kept["weights"], account)
+        for alias in (alias for alias in kept if not is_numeric(kept[alias])):
+            kept[alias] = self._as_factor(alias, kept[alias])
         right, misreport = (
             _ALIAS.sub(lambda alias: sums.get(alias[0], alias[0]), text)
             for text in (self._right, self._misreport)
@@ -190,33 +226,19 @@ class Model:
             W_array,
             Z_array,
             kept.index.to_numpy(),
-            len(values) - len(kept),
-            notes,
+            account.dropped,
+            account.notes,
+            index=table.labels_of(kept.index),
+            left_out=dict(account.left_out),
         )
+        if weights is not None:
+            found.weights = kept["weights"].to_numpy(float)
+        if cluster is not None:
+            found.clusters = pd.factorize(kept["cluster"])[0]
         if misreport:
             V = self._matrix("V", misreport, kept)
             found.V, found.reporting_terms = V.to_numpy(float), list(map(self._label, V.columns))
         return found
-
-    def _complete(self, values: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
-        infinite = values.select_dtypes(float).abs().eq(np.inf)
-        lacking = values.isna() | infinite.reindex(columns=values.columns, fill_value=False)
-        counts = ", ".join(
-            f"{self._label(alias)}: {count:,}" for alias, count in lacking.sum().items() if count
-        )
-        kept = values[~lacking.any(axis=1)].copy()
-        if kept.empty:
-            raise InputError(
-                "no row is left" + (f": all lack a value ({counts})" if counts else "")
-            )
-        if counts:
-            notes.append(
-                f"{len(values) - len(kept):,} rows were dropped for a missing or infinite "
-                f"value ({counts})."
-            )
-        for alias in (alias for alias in kept if not is_numeric(kept[alias])):
-            kept[alias] = self._as_factor(alias, kept[alias])
-        return kept
 
     def _as_factor(self, alias: str, column: pd.Series) -> pd.Series:
         factor = column.astype("category").cat.remove_unused_categories().cat.rename_categories(str)
@@ -259,8 +281,9 @@ class Model:
         self._specs[role] = matrix.model_spec
         return pd.DataFrame(matrix)
 
-    def regressors(self, table: Table) -> Floats:
-        """W for new data; a row that lacks a value is NaN."""
+    def regressors(self, new: Any) -> tuple[Floats, pd.Index]:
+        """W for new data, read as the fit's were, and their index. An incomplete row is NaN."""
+        table = from_frame(new, self._reading)
         aliases = _ALIAS.findall(_BRACKET.sub(r"(\1)", self._right))
         values, _ = self._values(table, list(dict.fromkeys(aliases)))
         for alias, levels in self._levels.items():
@@ -273,4 +296,5 @@ class Model:
                     )
                 values[alias] = pd.Categorical(labels, levels)
         matrix = self._specs["W"].get_model_matrix(values, context={}).to_numpy(float)
-        return np.where(values.isna().any(axis=1).to_numpy()[:, None], np.nan, matrix)
+        lacking = values.isna().any(axis=1).to_numpy()
+        return np.where(lacking[:, None], np.nan, matrix), table.labels_of(table.index)

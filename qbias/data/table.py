@@ -14,6 +14,7 @@ import pandas as pd
 
 from qbias.data import grid as grids
 from qbias.data.cells import decimal_evidence, read_column
+from qbias.data.rows import Account
 from qbias.files import decode, read_bytes
 from qsym.core.errors import InputError, naming, option, quoted, suggestion
 
@@ -45,10 +46,21 @@ class Table:
         reading: Reading,
         separator: str | None = None,
         notes: Collection[str] = (),
+        labels: pd.Index | None = None,
     ) -> None:
-        self._cells, self._reading, self._separator = cells, reading, separator
-        self.names, self.notes = [grids.clean_name(name) for name in cells.columns], list(notes)
-        self.index = cells.index
+        self._cells, self.reading, self._separator = cells, reading, separator
+        self.names = [grids.clean_name(name) for name in cells.columns]
+        self.index, self.account = cells.index, Account(notes=list(notes))
+        self._labels = pd.RangeIndex(len(cells)) if labels is None else labels
+
+    def labels_of(self, rows: pd.Index) -> pd.Index:
+        """These rows in the data frame's own index. A file's rows count from 0."""
+        return self._labels[self.index.get_indexer(rows)]
+
+    def groups(self, name: str) -> pd.Series:
+        """A number for each distinct value of a column, and NaN where it has none."""
+        codes = pd.Series(pd.factorize(self.column(name))[0], self.index, dtype=float)
+        return codes.where(codes >= 0)
 
     def column(self, name: str) -> pd.Series:
         name = grids.clean_name(name)
@@ -62,7 +74,7 @@ class Table:
             raise InputError(f"the data have {len(places)} columns named {quoted(name)}")
         cells = self._cells.iloc[:, places[0]]
         return read_column(
-            name, cells, self._reading.na, self._reading.decimal, lambda: self._usual_decimal
+            name, cells, self.reading.na, self.reading.decimal, lambda: self._usual_decimal
         )
 
     @cached_property
@@ -83,9 +95,10 @@ def from_frame(frame: Any, reading: Reading) -> Table:
         raise InputError(
             "the data must be a file's path, a data frame, or columns by name"
         ) from None
+    labels = cells.index
     if any(name is not None and name not in cells.columns for name in cells.index.names):
         cells = cells.reset_index()
-    return Table(cells.set_axis(pd.RangeIndex(1, len(cells) + 1)), reading)
+    return Table(cells.set_axis(pd.RangeIndex(1, len(cells) + 1)), reading, labels=labels)
 
 
 def from_file(path: Path, wanted: Collection[str], reading: Reading) -> Table:

@@ -48,11 +48,15 @@ class Probit(Typed):
 
 
 class FitResult(Result):
-    """`last_rows` holds the data's row at which each window of a rolling fit ends."""
+    """`last_rows` holds the data's row at which each window of a rolling fit ends.
+
+    `left_out` counts every row that is not used, by its cause.
+    """
 
     rows: list[FitRow]
     n_used: int
     n_dropped: int
+    left_out: dict[str, int] = {}
     level: float
     estimator: str
     correction: str

@@ -38,6 +38,7 @@ def fit_result(
         notes=notes,
         n_used=n,
         n_dropped=arrays.dropped,
+        left_out=arrays.left_out,
         level=settings.level,
         estimator=solver.estimator.name,
         correction=settings.correction,
@@ -53,8 +54,9 @@ def _summary(study: FitStudy, arrays: Arrays, solver: Solver, settings: Settings
     n, name, options = len(arrays.y), solver.estimator.name, solver.estimator.options
     if "norm" in options:
         name += f", norm {solver.options.norm:g}"
+    file = Path(study.data).name if isinstance(study.data, str | Path) else None
     summary = {
-        "Data": Path(study.data).name if isinstance(study.data, str | Path) else None,
+        "Data": "standard input" if file == "-" else file,
         "Formula": study.formula and " ".join(study.formula.split()),
         "Subset": study.subset,
         "Estimator" if study.score is None else "Score": name,

@@ -8,7 +8,6 @@ import pandas as pd
 from scipy.special import ndtri
 
 from qbias.data.formula import Model
-from qbias.data.table import Reading, from_frame
 from qbias.output import csv
 from qbias.results.base import Json
 from qbias.results.fit import FitResult
@@ -38,10 +37,12 @@ class FitReport(Report):
         model: Model | None,
         W: Floats,
         covariances: Sequence[Floats | None] = (),
+        index: pd.Index | None = None,
     ) -> None:
         self._fit = FitResult.model_validate(data)
         super().__init__(self._fit)
         self._model, self._W, self._covariances = model, W, covariances
+        self._rows_used = index
 
     def _index(self) -> pd.Index:
         pairs = [(row.tau, row.term) for row in self._fit.rows]
@@ -93,13 +94,17 @@ class FitReport(Report):
         return frame.astype({name: float for name in frame if name not in ("term", "n")})
 
     def predict(self, new: Any = None, *, corrected: bool = True) -> pd.DataFrame:
-        """Fitted values, one column for each tau, for new data or else the rows that were used."""
+        """Fitted values, one column for each tau, for new data or else the rows that were used.
+
+        They keep the data frame's index.
+        """
         if new is None:
-            W = self._W
+            W, index = self._W, self._rows_used
         elif self._model is None:
             W = np.atleast_2d(numbers(new, "the new rows"))
+            index = new.index if isinstance(new, pd.DataFrame) else None
         else:
-            W = self._model.regressors(from_frame(new, Reading()))
+            W, index = self._model.regressors(new)
         if W.shape[1:] != self._W.shape[1:]:
             raise InputError(f"the new rows must have {self._W.shape[1]} columns")
         frame = self.tidy()
@@ -109,7 +114,6 @@ class FitReport(Report):
                 "there is no correction at some tau (see the notes); pass corrected=False"
             )
         coefs = frame["corrected" if corrected else "estimate"].to_numpy().reshape(-1, W.shape[1])
-        index = new.index if isinstance(new, pd.DataFrame) else None
         return pd.DataFrame(W @ coefs.T, index, pd.Index(frame["tau"].unique(), name="tau"))
 
     def _files(self) -> dict[str, bytes]:
