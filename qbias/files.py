@@ -6,6 +6,7 @@ import os
 import re
 import secrets
 from pathlib import Path
+from typing import BinaryIO
 
 from qsym.core.errors import InputError, naming
 
@@ -26,20 +27,23 @@ def slug(name: str) -> str:
     return re.sub(r"[^a-z0-9]+", "-", name.lower()).strip("-")
 
 
-def read_bytes(path: Path, limit: int) -> bytes:
+def read_stream(file: BinaryIO, limit: int, name: object, size: int = 0) -> bytes:
     """A file's size is known beforehand. A pipe or a device is read as far as the limit."""
     content = io.BytesIO()
+    while size <= limit and (block := file.read(min(_BLOCK, limit + 1 - content.tell()))):
+        content.write(block)
+        size = content.tell()
+    if size > limit:
+        raise InputError(f"{name} is too large: the limit is {limit // 2**20:,} MB")
+    return content.getvalue()
+
+
+def read_bytes(path: Path, limit: int) -> bytes:
     try:
         with path.open("rb") as file:
-            size = os.fstat(file.fileno()).st_size
-            while size <= limit and (block := file.read(min(_BLOCK, limit + 1 - content.tell()))):
-                content.write(block)
-                size = content.tell()
+            return read_stream(file, limit, path, os.fstat(file.fileno()).st_size)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
-    if size > limit:
-        raise InputError(f"{path} is too large: the limit is {limit // 2**20:,} MB")
-    return content.getvalue()
 
 
 def decode(raw: bytes, encoding: str | None = None) -> str:

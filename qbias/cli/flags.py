@@ -53,7 +53,7 @@ DESIGN = [
         list[str],
     ),
     _flag("matrix", "FILE", "Fixed regressors, one row for each observation, in place of --x."),
-    _flag("tau", "LIST", "Levels, such as 0.1,0.5.", list[str]),
+    _flag("tau", "LIST", "Levels, such as 0.1,0.5 or 0.05:0.95:0.05.", list[str]),
     _flag("n", "LIST", "Sample sizes, such as 60,100.", list[str]),
     _flag("set", "NAME=VALUE", "A parameter's value, such as sigma=0.5. Repeatable.", list[str]),
     _flag("ties", "RULE", "Where the optimum is not unique: lower, upper or midpoint (default)."),

@@ -5,6 +5,7 @@ import operator
 import re
 from collections.abc import Callable
 from functools import reduce
+from inspect import signature
 from itertools import pairwise
 from typing import Any
 
@@ -12,16 +13,27 @@ import numpy as np
 import pandas as pd
 
 from qbias.data.table import Table
-from qsym.core.errors import InputError, quoted, suggestion
+from qbias.data.transforms import OF_LABELS, OF_NUMBERS, OTHER_KEYWORDS, OTHER_NAMES
+from qsym.core.errors import InputError, naming, quoted, suggestion
 
 NAME = r"`[^`]+`|[^\W\d][\w.]*"
 STRING = r"'[^']*'|\"[^\"]*\""
 
 _TOKEN = re.compile(
     rf"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>{NAME})"
-    rf"|(?P<string>{STRING})|(?P<operator>\*\*|[<>=!]=|[-+*/^(),<>=&|%]))"
+    rf"|(?P<string>{STRING})"
+    r"|(?P<operator>\*\*|%in%|%%|&&|\|\||[<>=!]=|[-+*/^(),<>=&|%!\[\]]))"
 )
-_SPELLINGS = {"^": "**", "&": "and", "|": "or", "and": "and", "or": "or", "not": "not"}
+_SPELLINGS = {
+    **dict.fromkeys(("and", "&", "&&"), "and"),
+    **dict.fromkeys(("or", "|", "||"), "or"),
+    **dict.fromkeys(("not", "!"), "not"),
+    **dict.fromkeys(("in", "%in%"), "in"),
+    "^": "**",
+    "%%": "%",
+}
+_CONSTANTS = {"TRUE": True, "True": True, "FALSE": False, "False": False}
+_SHORT_CONSTANTS = {"T": True, "F": False}  # only as a keyword's value: they are common names
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
@@ -39,44 +51,13 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.NotEq: operator.ne,
     ast.Not: lambda value: 1.0 * (value == 0) + 0 * value,
 }
-_ELEMENTWISE = (
-    "log",
-    "log2",
-    "log10",
-    "log1p",
-    "exp",
-    "sqrt",
-    "abs",
-    "sign",
-    "floor",
-    "ceil",
-    "square",
-    "sin",
-    "cos",
-    "tanh",
-    "arcsinh",
-    "minimum",
-    "maximum",
-    "power",
-)
-_TRANSFORMS = (
-    "I",
-    "Q",
-    "C",
-    "center",
-    "scale",
-    "standardize",
-    "poly",
-    "lag",
-    "lead",
-    "diff",
-    "Treatment",
-)
-_MAX_DEGREE = 10
+_MALFORMED = (SyntaxError, RecursionError, MemoryError, TypeError, LookupError, ValueError)
+
+Reader = Callable[[str], pd.Series]
 
 
 def is_numeric(value: Any) -> bool:
-    return isinstance(value, float | pd.DataFrame) or (
+    return isinstance(value, bool | float | pd.DataFrame) or (
         isinstance(value, pd.Series) and pd.api.types.is_float_dtype(value)
     )
 
@@ -86,15 +67,44 @@ def names_in(text: str) -> set[str]:
     return {found.strip("`'\"") for found in re.findall(f"{NAME}|{STRING}", text)}
 
 
+def _either(left: Any, right: Any) -> Any:
+    """Of 1, 0 and missing: true if one is, and otherwise missing if one is."""
+    return np.fmax(left, right) + np.where(np.fmax(left, right) == 1, 0, 0 * (left + right))
+
+
+def _both(left: Any, right: Any) -> Any:
+    return 1 - _either(1 - left, 1 - right)
+
+
 class Evaluator:
-    """`memory` keeps what center, scale and poly learn, so that new data get the same transform."""
+    """`memory` keeps what transforms such as poly learn, so that new data get the same ones.
+
+    Python's parser sees only operators, and a plain name for each column, number and text.
+    """
 
     def __init__(self, table: Table, memory: dict[str, Any]) -> None:
         self._table, self._memory = table, memory
         self._leaves: dict[str, tuple[str, str]] = {}
 
-    def __call__(self, text: str) -> pd.Series | pd.DataFrame:
-        self._text, self._leaves, parts, position = text, {}, [], 0
+    def __call__(self, text: str, read: Reader | None = None) -> pd.Series | pd.DataFrame:
+        """`read` is how a column that stands alone is read."""
+        self._text = text
+        source = self._source(text)
+        try:
+            with np.errstate(all="ignore"):
+                value = self._value(ast.parse(source, mode="eval").body, read or self._table.column)
+        except InputError:
+            raise
+        except (*_MALFORMED, AttributeError):
+            is_equation = re.search(r"(^|(and|or|\() )\w+ = ", source)
+            hint = "; a comparison is written ==" if is_equation else ""
+            raise InputError(f"{quoted(text)} is not a well-formed expression{hint}") from None
+        if not isinstance(value, pd.Series | pd.DataFrame):
+            raise InputError(f"{quoted(text)} uses no column")
+        return value
+
+    def _source(self, text: str) -> str:
+        self._leaves, parts, position = {}, [], 0
         while position < len(text.rstrip()):
             token = _TOKEN.match(text, position)
             if token is None or token[0].strip().startswith("__"):
@@ -103,24 +113,15 @@ class Evaluator:
                     "transforms, and Python code is never run"
                 )
             word, position = token[0].strip(), token.end()
-            if token["operator"] or word in _SPELLINGS:
+            if token["operator"] or (word in _SPELLINGS and word not in self._table.names):
                 parts.append(_SPELLINGS.get(word, word))
             else:
                 parts.append(f"leaf{len(parts)}")
                 self._leaves[parts[-1]] = (token.lastgroup or "", word)
-        try:
-            with np.errstate(all="ignore"):
-                value = self._value(ast.parse(" ".join(parts), mode="eval").body)
-        except InputError:
-            raise
-        except (SyntaxError, RecursionError, MemoryError, TypeError, KeyError, ValueError):
-            raise InputError(f"{quoted(text)} is not a well-formed expression") from None
-        if not isinstance(value, pd.Series | pd.DataFrame):
-            raise InputError(f"{quoted(text)} uses no column")
-        return value
+        return " ".join(parts)
 
     def _number(self, node: ast.expr) -> Any:
-        value = self._value(node)
+        value = self._value(node, self._table.numbers)
         if not is_numeric(value):
             example = value if isinstance(value, str) else next(iter(value.dropna()), "")
             raise InputError(
@@ -128,121 +129,113 @@ class Evaluator:
             )
         return value
 
-    def _value(self, node: ast.expr) -> Any:
+    def _value(self, node: ast.expr, read: Reader) -> Any:
         match node:
             case ast.Name(id=leaf):
                 kind, word = self._leaves[leaf]
+                if word in _CONSTANTS and word not in self._table.names:
+                    return _CONSTANTS[word]
                 if kind == "name":
-                    return self._table.column(word.strip("`")).rename(None)
+                    return read(word.strip("`"))
                 return float(word) if kind == "number" else word[1:-1]
             case ast.UnaryOp(op=op, operand=operand):
-                return _OPERATORS[type(op)](self._number(operand))
+                return _OPERATORS[type(op)](1.0 * self._number(operand))
             case ast.BinOp(left=left, op=op, right=right):
-                return _OPERATORS[type(op)](self._number(left), self._number(right))
+                return _OPERATORS[type(op)](1.0 * self._number(left), self._number(right))
             case ast.BoolOp(op=op, values=values):
-                join = np.minimum if isinstance(op, ast.And) else np.fmax
-                return reduce(join, (np.sign(abs(self._number(value))) for value in values))
+                join = _both if isinstance(op, ast.And) else _either
+                return reduce(join, (np.sign(abs(1.0 * self._number(value))) for value in values))
             case ast.Compare(left=left, ops=ops, comparators=rest):
-                pairs = pairwise(map(self._value, [left, *rest]))
-                return reduce(
-                    np.minimum,
-                    (self._compare(op, *pair) for op, pair in zip(ops, pairs, strict=True)),
-                )
-            case ast.Call(func=ast.Name(id=leaf), args=args, keywords=keywords):
-                return self._call(
-                    self._leaves[leaf][1], [*args, *(k.value for k in keywords)], ast.dump(node)
-                )
+                pairs = zip(ops, pairwise([left, *rest]), strict=True)
+                return reduce(_both, (self._compare(op, *pair) for op, pair in pairs))
+            case ast.Call(func=ast.Name(id=leaf)):
+                return self._call(self._leaves[leaf][1], node, read)
         raise SyntaxError
 
-    def _compare(self, op: ast.cmpop, left: Any, right: Any) -> pd.Series:
+    def _members(self, node: ast.expr) -> list[ast.expr] | None:
+        """The members of (a, b), [a, b] or c(a, b)."""
+        match node:
+            case ast.Tuple(elts=members) | ast.List(elts=members):
+                return members
+            case ast.Call(func=ast.Name(id=leaf), keywords=[]) if self._leaves[leaf][1] == "c":
+                return node.args
+        return None
+
+    def _is_text(self, node: ast.expr) -> bool:
+        return isinstance(node, ast.Name) and self._leaves[node.id][0] == "string"
+
+    def _compare(self, op: ast.cmpop, *nodes: ast.expr) -> pd.Series:
         """1 or 0, and missing where either side is. Text has an order only if it is ISO dates."""
-        sides = [
-            side.astype(str).where(side.notna())
-            if isinstance(side, pd.Series) and not is_numeric(side)
-            else side
-            for side in (left, right)
-        ]
+        if isinstance(op, ast.In | ast.NotIn):
+            members = self._members(nodes[1]) or [nodes[1]]
+            found = reduce(_either, (self._compare(ast.Eq(), nodes[0], each) for each in members))
+            return found if isinstance(op, ast.In) else 1 - found
+        read = self._table.labels if any(map(self._is_text, nodes)) else self._table.numbers
+        left, right = (self._value(node, read) for node in nodes)
         if is_numeric(left) != is_numeric(right):
             raise InputError(
                 f"{quoted(self._text)} compares numbers with text; quote a date or a label, "
                 "and not a number"
             )
-        if not (is_numeric(left) or isinstance(op, ast.Eq | ast.NotEq)):
-            for side in (side for side in sides if isinstance(side, pd.Series)):
-                if not side.dropna().str.match(r"\d{4}-\d\d").all():
-                    raise InputError(
-                        f"{quoted(self._text)} orders text; dates must be written like 1989-12-31"
-                    )
-        known = ~(pd.isna(sides[0]) | pd.isna(sides[1]))
-        filled = [
-            s.fillna("") if isinstance(s, pd.Series) and not is_numeric(s) else s for s in sides
-        ]
-        return (
-            pd.Series(_OPERATORS[type(op)](*filled), self._table.index)
-            .astype(float)
-            .where(pd.Series(known, self._table.index))
-        )
+        known = ~pd.Series(pd.isna(left) | pd.isna(right), self._table.index)
+        if not is_numeric(left):
+            is_ordered = not isinstance(op, ast.Eq | ast.NotEq)
+            left, right = (self._as_text(side, is_ordered) for side in (left, right))
+        found = pd.Series(_OPERATORS[type(op)](left, right), self._table.index)
+        return found.astype(float).where(known)
 
-    def _call(self, written: str, arguments: list[ast.expr], identity: str) -> Any:
-        name = re.sub(r"^(np|numpy|contr)\.", "", written).replace("treatment", "Treatment")
-        if name in _ELEMENTWISE:
-            function = getattr(np, name)
-            if len(arguments) != function.nin:
+    def _as_text(self, side: Any, is_ordered: bool) -> Any:
+        if not isinstance(side, pd.Series):
+            return side
+        texts = side.astype(str)
+        if is_ordered and not texts[side.notna()].str.match(r"\d{4}-\d\d").all():
+            raise InputError(
+                f"{quoted(self._text)} orders text; dates must be written like 1989-12-31"
+            )
+        return texts.where(side.notna(), "")
+
+    def _call(self, written: str, node: ast.Call, read: Reader) -> Any:
+        name = re.sub(r"^(np|numpy|contr)\.", "", written)
+        name = OTHER_NAMES.get(name, name)
+        if name in ("I", "Q"):
+            if node.keywords or len(node.args) != 1:
                 raise TypeError
-            return function(*map(self._number, arguments))
-        if name not in _TRANSFORMS:
+            value = self._value(node.args[0], self._table.numbers)
+            return read(str(value)) if name == "Q" else value
+        function = (OF_NUMBERS | OF_LABELS).get(name)
+        if function is None:
+            known = ["I", "Q", *OF_NUMBERS, *OF_LABELS]
             raise InputError(
-                f"unknown function {quoted(written)} (Python code is never "
-                f"run){suggestion(name, _ELEMENTWISE + _TRANSFORMS)}"
+                f"unknown function {quoted(written)} (Python code is never run); the functions "
+                f"are {', '.join(sorted(known, key=str.lower))}"
             )
-        first, *rest = arguments
-        if name in ("I", "Treatment", "Q") and not rest:
-            return (
-                self._table.column(str(self._value(first))).rename(None)
-                if name == "Q"
-                else self._value(first)
-            )
-        if name == "C":
-            return _categories(self._value(first), *map(self._value, rest))
-        x, counts = self._number(first), [self._number(each) for each in rest]
-        if (
-            not isinstance(x, pd.Series)
-            or len(counts) > 1
-            or any(count != int(count) for count in counts)
-        ):
-            raise TypeError
-        count, finite = int(counts[0]) if counts else 1, x[np.isfinite(x)]
-        if name in ("lag", "lead", "diff"):
-            moved = x.shift(max(-len(x), min(len(x), -count if name == "lead" else count)))
-            return x - moved if name == "diff" else moved
-        mean, sd = self._memory.setdefault(self._text + identity, (finite.mean(), finite.std()))
-        if name != "poly":
-            return x - mean if name == "center" else (x - mean) / sd
-        if not 1 <= count <= _MAX_DEGREE:
-            raise InputError(f"poly's degree must be from 1 to {_MAX_DEGREE}")
-        powers = np.vander((x - mean) / sd, count + 1, increasing=True)
-        key = f"{self._text}{identity}turn"
-        if key not in self._memory:
-            triangle = np.linalg.qr(powers[np.isfinite(x)], mode="r")
-            self._memory[key] = np.linalg.pinv(triangle) * np.sign(np.diag(triangle))
-        return pd.DataFrame((powers @ self._memory[key])[:, 1:], x.index)
+        arguments = [self._argument(name, each) for each in node.args]
+        keywords = self._keywords(name, function, node)
+        if "state" in signature(function).parameters:
+            keywords["state"] = self._memory.setdefault(self._text + ast.dump(node), {})
+        with naming(quoted(self._text)):
+            return function(*arguments, **keywords)
 
+    def _argument(self, function: str, node: ast.expr) -> Any:
+        if function == "is.na":
+            return self._value(node, self._table.column)
+        if function in OF_LABELS:
+            return self._value(node, self._table.labels)
+        if function == "bs" and (knots := self._members(node)):
+            return list(map(self._number, knots))
+        return self._number(node)
 
-def _label(value: Any) -> str:
-    return f"{value:.15g}" if isinstance(value, float) else str(value)
-
-
-def _categories(values: Any, reference: Any = None) -> pd.Series:
-    """Levels in their natural order, with the reference first."""
-    if not isinstance(values, pd.Series):
-        raise TypeError
-    levels = [_label(level) for level in values.dropna().drop_duplicates().sort_values()]
-    if reference is not None:
-        if _label(reference) not in levels:
-            raise InputError(
-                "there is no level "
-                f"{quoted(_label(reference))}{suggestion(_label(reference), levels)}"
-            )
-        levels.sort(key=lambda level: level != _label(reference))
-    labels = values.astype(object).map(_label, na_action="ignore")
-    return pd.Series(pd.Categorical(labels, list(dict.fromkeys(levels))), values.index)
+    def _keywords(self, name: str, function: Callable[..., Any], node: ast.Call) -> dict[str, Any]:
+        allowed, found = signature(function).parameters.keys() - {"state"}, {}
+        for keyword in node.keywords:
+            written, value = self._leaves[keyword.arg or ""][1], keyword.value
+            key = written if written in allowed else OTHER_KEYWORDS.get(written, written)
+            if key not in allowed or key in found:
+                raise InputError(
+                    f"{quoted(self._text)}: {name} has no argument {quoted(written)}"
+                    f"{suggestion(written, allowed - found.keys())}"
+                )
+            word = self._leaves[value.id][1] if isinstance(value, ast.Name) else ""
+            is_short = word in _SHORT_CONSTANTS and key in ("raw", "center", "scale")
+            found[key] = _SHORT_CONSTANTS[word] if is_short else self._argument(name, value)
+        return found

@@ -5,7 +5,9 @@ then expands factors and interactions, and sees nothing that it would run as cod
 """
 
 import re
+import warnings
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,21 +16,16 @@ from formulaic import Formula
 from formulaic.errors import FormulaicError
 
 from qbias.data import rows
-from qbias.data.expressions import NAME, STRING, Evaluator, is_numeric, names_in
-from qbias.data.table import Reading, Table, from_frame
+from qbias.data.collinear import Redundant, is_dummy, redundant_columns
+from qbias.data.expressions import Evaluator, is_numeric, names_in
+from qbias.data.formula_text import ALIAS, BRACKET, FormulaText
+from qbias.data.table import Reading, Table, from_file, from_frame
 from qsym.core.bounded import within_steps
-from qsym.core.errors import InputError, quoted
-from qsym.core.reader import MAX_LENGTH
+from qsym.core.errors import ON_COMMAND_LINE, InputError, QbiasWarning, quoted
 from qsym.core.symbols import Floats
 
 MAX_COLUMNS = 200
 
-_PIECE = re.compile(
-    rf"\s*(?:(?P<atom>{NAME}|{STRING})|(?P<plain>[0-9]+(?![\w.])|\*\*|[-+*/:^()\[\]~.])|(?P<brace>\{{))"
-)
-_INSIDE = re.compile(rf"`[^`]*`|{STRING}|[(){{}}]")
-_ALIAS = re.compile(r"v\d+_")
-_BRACKET = re.compile(r"\[([^\[\]~]+)~([^\[\]~]+)\]")
 _PARSING_STEPS = 5_000_000  # a formula within MAX_COLUMNS needs far fewer
 
 
@@ -57,99 +54,46 @@ class Arrays:
     clusters: np.ndarray | None = None
 
 
-def _end_of_brackets(text: str, start: int) -> int:
-    depth = 0
-    for found in _INSIDE.finditer(text, start):
-        depth += (found[0] in "({") - (found[0] in ")}")
-        if depth == 0:
-            return found.end()
-    raise InputError(f"the formula {quoted(text)} leaves a bracket open")
-
-
 def _weights(table: Table, text: str) -> pd.Series:
     """A column by its name, or arithmetic such as 1/variance."""
-    weights = Evaluator(table, {})(f"I(`{text}`)" if text in table.names else f"I({text})")
+    weights = (
+        table.numbers(text) if text in table.names else Evaluator(table, {})(text, table.numbers)
+    )
     if not (is_numeric(weights) and isinstance(weights, pd.Series)):
         raise InputError(f"the weights {quoted(text)} must be a column of numbers")
     return weights
+
+
+def _condition(table: Table, text: str) -> pd.Series:
+    chosen = Evaluator(table, {})(text, table.numbers)
+    if not (is_numeric(chosen) and isinstance(chosen, pd.Series)):
+        raise InputError(f"the subset {quoted(text)} must be a condition, such as 'year >= 1952'")
+    return chosen
 
 
 class Model:
     """A formula, and what it has learnt from the data that it was first applied to."""
 
     def __init__(self, text: str, misreport: str | None = None) -> None:
-        if len(text + (misreport or "")) > MAX_LENGTH:
-            raise InputError(f"the formula is longer than {MAX_LENGTH} characters")
-        self.text, self._atoms = " ".join(text.split()), dict[str, str]()
+        self._formula = FormulaText(text, misreport)
+        self.text, self._label = self._formula.text, self._formula.label
+        self.has_instruments = bool(BRACKET.search(self._formula.right))
         self._memory: dict[str, Any] = {}
         self._specs: dict[str, Any] = {}
         self._levels: dict[str, list[str]] = {}
+        self._redundant: list[Redundant] = []
         self._reading = Reading()
-        left, tilde, self._right = self._aliased(self.text).partition("~")
-        self.has_instruments = bool(_BRACKET.search(self._right))
-        if not (tilde and _ALIAS.fullmatch(left.strip()) and self._right.strip()) or re.search(
-            r"[\[\]~]", _BRACKET.sub("", self._right)
-        ):
-            raise InputError(
-                "write the formula as 'y ~ x1 + x2' or 'y ~ x + [d ~ z]', with arithmetic "
-                f"inside I(...), not {quoted(text)}"
-            )
-        self._response, self._misreport = left.strip(), self._aliased((misreport or "").strip())
-
-    def _alias(self, atom: str) -> str:
-        known = {text: alias for alias, text in self._atoms.items()}
-        alias = known.get(atom, f"v{len(known)}_")
-        self._atoms[alias] = atom
-        return alias
-
-    def _aliased(self, text: str) -> str:
-        parts, position = [], 0
-        while position < len(text):
-            piece = _PIECE.match(text, position)
-            if piece is None:
-                raise InputError(
-                    f"the formula cannot hold {quoted(text[position:].split()[0])}; put "
-                    "arithmetic inside "
-                    "I(...) and an unusual name between backticks. Python code is never run"
-                )
-            position = piece.end()
-            if piece["brace"]:
-                position = _end_of_brackets(text, position - 1)
-                parts.append(self._alias(f"I({text[piece.end() : position - 1]})"))
-            elif piece["atom"] and text[position:].lstrip().startswith("("):
-                position = _end_of_brackets(text, position)
-                parts.append(self._alias(text[piece.start("atom") : position]))
-            elif piece["atom"]:
-                parts.append(
-                    self._alias(
-                        f"`{piece['atom'][1:-1]}`"
-                        if piece["atom"][0] in "`'\""
-                        else f"`{piece['atom']}`"
-                    )
-                )
-            else:
-                parts.append(piece["plain"])
-        return " ".join(parts)
-
-    def _label(self, text: str) -> str:
-        def shown(alias: re.Match[str]) -> str:
-            return re.sub(r"""^Q\(['"](.*)['"]\)$""", r"\1", self._atoms[alias[0]]).replace("`", "")
-
-        # A level's own text, in square brackets, is left alone.
-        parts = re.split(r"(\[.*?\](?=:v\d+_|$))", text)
-        labelled = "".join(part if part[:1] == "[" else _ALIAS.sub(shown, part) for part in parts)
-        return "intercept" if text == "Intercept" else labelled
 
     def _values(self, table: Table, aliases: list[str]) -> tuple[pd.DataFrame, dict[str, str]]:
         """A column for each alias; and, for one that stands for several, their sum."""
         columns: dict[str, pd.Series] = {}
         evaluate, sums = Evaluator(table, self._memory), {}
         for alias in aliases:
-            value = evaluate(self._atoms[alias])
+            atom = self._formula.atoms[alias]
+            value = evaluate(atom, table.numbers if alias == self._formula.response else None)
             if isinstance(value, pd.DataFrame):
                 several = {
-                    self._alias(f"{self._atoms[alias]}[{j}]"): value[c]
-                    for j, c in enumerate(value, 1)
+                    self._formula.alias(f"{atom}[{j}]"): value[c] for j, c in enumerate(value, 1)
                 }
                 columns |= several
                 sums[alias] = f"({' + '.join(several)})"
@@ -170,75 +114,126 @@ class Model:
 
         `weights` and `cluster` name further columns. A row that lacks either is dropped.
         """
-        self._reading = table.reading
-        if "." in self._right:
+        formula, self._reading = self._formula, table.reading
+        if "." in formula.right:
             taken = {*names_in(self.text), weights, cluster}
-            others = [name for name in table.names if name and name not in taken]
-            self._right = self._right.replace(
-                ".", f"({' + '.join(self._alias(f'`{n}`') for n in others) or 0})"
-            )
-        values, sums = self._values(
-            table,
-            list(dict.fromkeys([self._response, *_ALIAS.findall(self._right + self._misreport)])),
-        )
-        response, account = self._label(self._response), table.account.copy()
-        if self._response in sums or not is_numeric(values[self._response]):
-            example = next(iter(values.iloc[:, 0].dropna().items()), (0, ""))
-            raise InputError(
-                f"the response {quoted(response)} must be numbers, but row {example[0]} has "
-                f"{quoted(example[1])}"
-            )
+            others = [formula.alias(f"`{n}`") for n in table.names if n and n not in taken]
+            formula.right = formula.right.replace(".", f"({' + '.join(others) or 0})")
+        aliases = [formula.response, *ALIAS.findall(formula.right + formula.misreport)]
+        values, sums = self._values(table, list(dict.fromkeys(aliases)))
+        self._check_response(values, formula.response in sums, horizon)
         if weights is not None:
             values["weights"] = _weights(table, weights)
         if cluster is not None:
             values["cluster"] = table.groups(cluster)
-        if subset is not None:
-            chosen = Evaluator(table, {})(subset)
-            if not (is_numeric(chosen) and isinstance(chosen, pd.Series)):
-                raise InputError(
-                    f"the subset {quoted(subset)} must be a condition, such as 'year >= 1952'"
-                )
+        kept, account = self._rows(table, values, subset, horizon)
+        right, misreport = (
+            ALIAS.sub(lambda alias: sums.get(alias[0], alias[0]), text)
+            for text in (formula.right, formula.misreport)
+        )
+        W, Z = self._regressors_and_instruments(right, kept, account.notes)
+        W_array = W.to_numpy(float)
+        found = Arrays(
+            response=self._label(formula.response),
+            terms=list(map(self._label, W.columns)),
+            instruments=list(map(self._label, Z.columns)),
+            y=kept[formula.response].to_numpy(float),
+            W=W_array,
+            Z=Z.to_numpy(float) if self.has_instruments else W_array,
+            rows=kept.index.to_numpy(),
+            dropped=account.dropped,
+            notes=account.notes,
+            index=table.frame_index(kept.index),
+            left_out=dict(account.left_out),
+            weights=None if weights is None else kept["weights"].to_numpy(float),
+            clusters=None if cluster is None else pd.factorize(kept["cluster"])[0],
+        )
+        if misreport:
+            V = self._matrix("V", misreport, kept)
+            V = self._without(V, redundant_columns(V, self._dummies(V)), found.notes)
+            found.V, found.reporting_terms = V.to_numpy(float), list(map(self._label, V.columns))
+        for note in formula.lost_powers():
+            found.notes.append(note)
+            if not ON_COMMAND_LINE.get():
+                warnings.warn(note, QbiasWarning, stacklevel=3)
+        return found
+
+    def _check_response(self, values: pd.DataFrame, is_several: bool, horizon: int) -> None:
+        alias = self._formula.response
+        response = quoted(self._label(alias))
+        if is_several or not is_numeric(values[alias]):
+            row, cell = next(iter(values.iloc[:, 0].dropna().items()), (0, ""))
+            raise InputError(
+                f"the response {response} must be numbers, but row {row} has {quoted(cell)}"
+            )
+        if alias in ALIAS.findall(self._formula.right) and not horizon:
+            raise InputError(f"the response {response} is also on the right of the formula")
+
+    def _rows(
+        self, table: Table, values: pd.DataFrame, subset: str | None, horizon: int
+    ) -> tuple[pd.DataFrame, rows.Account]:
+        chosen = None if subset is None else _condition(table, subset)
+        account = table.account.copy()
+        if chosen is not None:
             values = rows.in_subset(values, chosen, account)
         if horizon:
-            values = rows.looking_ahead(values, self._response, horizon, account)
+            values = rows.looking_ahead(values, self._formula.response, horizon, account)
         kept = rows.complete(values, self._label, account)
-        if weights is not None:
+        if "weights" in kept:
             kept = rows.with_weight(kept, kept["weights"], account)
         for alias in (alias for alias in kept if not is_numeric(kept[alias])):
             kept[alias] = self._as_factor(alias, kept[alias])
-        right, misreport = (
-            _ALIAS.sub(lambda alias: sums.get(alias[0], alias[0]), text)
-            for text in (self._right, self._misreport)
-        )
-        if self._response in _ALIAS.findall(right) and not horizon:
-            raise InputError(f"the response {quoted(response)} is also on the right of the formula")
-        W = self._matrix("W", _BRACKET.sub(r"(\1)", right), kept)
-        Z = self._matrix("Z", _BRACKET.sub(r"(\2)", right), kept) if self.has_instruments else W
-        terms, instruments = ([self._label(name) for name in m.columns] for m in (W, Z))
-        W_array = W.to_numpy(float)
-        Z_array = Z.to_numpy(float) if self.has_instruments else W_array
-        y = kept[self._response].to_numpy(float)
-        found = Arrays(
-            response,
-            terms,
-            instruments,
-            y,
-            W_array,
-            Z_array,
-            kept.index.to_numpy(),
-            account.dropped,
-            account.notes,
-            index=table.labels_of(kept.index),
-            left_out=dict(account.left_out),
-        )
-        if weights is not None:
-            found.weights = kept["weights"].to_numpy(float)
-        if cluster is not None:
-            found.clusters = pd.factorize(kept["cluster"])[0]
-        if misreport:
-            V = self._matrix("V", misreport, kept)
-            found.V, found.reporting_terms = V.to_numpy(float), list(map(self._label, V.columns))
-        return found
+            if len(self._levels[alias]) == 1:
+                name, level = quoted(self._label(alias)), quoted(self._levels[alias][0])
+                account.notes.append(f"{name} is {level} in every row used, so it adds nothing.")
+        return kept, account
+
+    def _regressors_and_instruments(
+        self, right: str, values: pd.DataFrame, notes: list[str]
+    ) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """Without redundant dummies. The controls come first, so that W and Z lose the same."""
+        W = self._matrix("W", BRACKET.sub(r"(\1)", right), values)
+        Z = self._matrix("Z", BRACKET.sub(r"(\2)", right), values) if self.has_instruments else W
+        controls = [name for name in W if name in Z]
+
+        def redundant(matrix: pd.DataFrame, needed: int) -> list[Redundant]:
+            own = [name for name in matrix if name not in controls]
+            found = redundant_columns(matrix[[*controls, *own]], self._dummies(matrix))
+            if len(set(own) - {each.name for each in found}) >= needed:
+                return found
+            # What the model cannot do without stays, and the fit refuses it as collinear.
+            return [each for each in found if each.name in controls]
+
+        self._redundant = redundant(W, int(self.has_instruments))
+        W = self._without(W, self._redundant, notes)
+        if not self.has_instruments:
+            return W, W
+        endogenous = [name for name in W if name not in controls]
+        return W, self._without(Z, redundant(Z, len(endogenous)), notes)
+
+    def _dummies(self, matrix: pd.DataFrame) -> set[str]:
+        """The columns that are a dummy, or a product with a factor's level."""
+        return {name for name in matrix if "[" in name or is_dummy(matrix[name].to_numpy())} - {
+            "Intercept"
+        }
+
+    def _without(
+        self, matrix: pd.DataFrame, redundant: list[Redundant], notes: list[str]
+    ) -> pd.DataFrame:
+        def listed(names: list[str]) -> str:
+            shown = ", ".join(quoted(self._label(name)) for name in names[:6])
+            return shown if len(names) <= 6 else f"{shown} and {len(names) - 6} more"
+
+        found = [
+            f"{listed([each.name])} was dropped: it is a linear combination of "
+            f"{listed(list(each.weights.index))}."
+            for each in redundant
+            if len(each.weights)
+        ]
+        if empty := [each.name for each in redundant if each.weights.empty]:
+            found.append(f"Dropped as empty, being zero in every row used: {listed(empty)}.")
+        notes.extend(note for note in found if note not in notes)
+        return matrix.drop(columns=[each.name for each in redundant])
 
     def _as_factor(self, alias: str, column: pd.Series) -> pd.Series:
         factor = column.astype("category").cat.remove_unused_categories().cat.rename_categories(str)
@@ -282,10 +277,20 @@ class Model:
         return pd.DataFrame(matrix)
 
     def regressors(self, new: Any) -> tuple[Floats, pd.Index]:
-        """W for new data, read as the fit's were, and their index. An incomplete row is NaN."""
-        table = from_frame(new, self._reading)
-        aliases = _ALIAS.findall(_BRACKET.sub(r"(\1)", self._right))
+        """W for new data, read as the fit's were, and their index.
+
+        A row is NaN if it lacks a value, or lies in a cell that was dropped as empty.
+        """
+        if isinstance(new, str | Path):
+            table = from_file(Path(new), names_in(self.text), self._reading)
+        else:
+            table = from_frame(new, self._reading)
+        aliases = ALIAS.findall(BRACKET.sub(r"(\1)", self._formula.right))
         values, _ = self._values(table, list(dict.fromkeys(aliases)))
+        for alias in (alias for alias in values if alias not in self._levels):
+            if not is_numeric(values[alias]):
+                raise InputError(f"{quoted(self._label(alias))} must be numbers, as in the fit")
+            values[alias] = values[alias].where(np.isfinite(values[alias]))
         for alias, levels in self._levels.items():
             if alias in values:
                 labels = values[alias].astype(object).map(str, na_action="ignore")
@@ -295,6 +300,9 @@ class Model:
                         "fit never saw"
                     )
                 values[alias] = pd.Categorical(labels, levels)
-        matrix = self._specs["W"].get_model_matrix(values, context={}).to_numpy(float)
-        lacking = values.isna().any(axis=1).to_numpy()
-        return np.where(lacking[:, None], np.nan, matrix), table.labels_of(table.index)
+        matrix = pd.DataFrame(self._specs["W"].get_model_matrix(values, context={}))
+        known = values.notna().all(axis=1).to_numpy()
+        for each in self._redundant:
+            known = known & each.holds_in(matrix)
+        W = matrix.drop(columns=[each.name for each in self._redundant]).to_numpy(float)
+        return np.where(known[:, None], W, np.nan), table.frame_index(table.index)

@@ -9,26 +9,25 @@ from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
-from qsym.core.errors import InputError, quoted
-
-Row = tuple[int, list[Any]]  # its number in the file, and its cells
+from qbias.data.footer import Row, is_filled, observations
+from qbias.data.rows import Account, counted
+from qsym.core.errors import InputError
 
 SEPARATORS = {"tab": "\t", "semicolon": ";", "pipe": "|", "comma": ",", "space": " "}
 
 _SEARCHED_ROWS = 200
 _NO_SEPARATOR = "\x1f"
-_SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|summe|gesamt|mean|average)\b[ \w:]{0,12}", re.I)
-_WORD = re.compile(r'"([^"]*)"|(\S+)')
+_WORD = re.compile(r'"((?:[^"\\]|\\.|"")*)"|(\S+)')
 
 
 @dataclass
 class Grid:
-    """`separator` is None for a sheet. `notes` says what was left out."""
+    """`separator` is None for a sheet. `account` says what was left out."""
 
     names: list[str]
     rows: list[Row]
     separator: str | None = None
-    notes: list[str] = field(default_factory=list)
+    account: Account = field(default_factory=Account)
 
 
 def clean_name(name: Any) -> str:
@@ -37,9 +36,7 @@ def clean_name(name: Any) -> str:
 
 
 def _filled(cells: list[Any]) -> list[Any]:
-    return [
-        cell for cell in cells if cell is not None and (not isinstance(cell, str) or cell.strip())
-    ]
+    return list(filter(is_filled, cells))
 
 
 def _split(text: str, separator: str) -> Iterable[Row]:
@@ -94,8 +91,7 @@ def from_text(
         return (*value, candidate == _NO_SEPARATOR or (bool(rows) and len(rows[place][1]) > 1))
 
     separator = separator or max([*SEPARATORS.values(), _NO_SEPARATOR], key=score)
-    grid = from_rows(list(_split(text, separator)), wanted, header_row)
-    grid.separator = separator
+    grid = from_rows(list(_split(text, separator)), wanted, header_row, separator)
     for number, cells in grid.rows if separator == " " else ():
         if len(cells) != len(grid.names):
             raise InputError(
@@ -105,23 +101,36 @@ def from_text(
     return grid
 
 
-def from_rows(rows: list[Row], wanted: Collection[str], header_row: int | None) -> Grid:
+def from_rows(
+    rows: list[Row], wanted: Collection[str], header_row: int | None, separator: str | None = None
+) -> Grid:
     score, place = header_score(rows, wanted, header_row)
     if score[0] < 0:
         raise InputError(
             "the file is empty" if header_row is None else f"row {header_row} is empty"
         )
     names = [clean_name(cell) for cell in rows[place][1]]
-    grid = Grid(names, [])
+    grid = Grid(names, [], separator)
+    notes = grid.account.notes
     if skipped := sum(bool(_filled(cells)) for _, cells in rows[:place]):
-        grid.notes.append(f"The header is row {rows[place][0]}; {skipped} above it were skipped.")
-    last = max(j for j, name in enumerate(names) if name)
+        notes.append(f"The header is row {rows[place][0]}; {skipped} above it were skipped.")
+    repeats = 0
     for number, cells in rows[place + 1 :]:
-        first = next((cell for cell in cells if cell is not None and str(cell).strip()), None)
-        if first is None or (clean_name(first) in names and list(map(clean_name, cells)) == names):
-            continue
-        grid.rows.append((number, cells))
-    _drop_footer(grid)
+        first = next(filter(is_filled, cells), None)
+        if first in rows[place][1] and list(map(clean_name, cells)) == names:
+            repeats += 1
+        elif first is not None:
+            grid.rows.append((number, cells))
+    note = f"The header comes again in {counted(repeats)}."
+    grid.account.leave_out("repeated_header", repeats, note)
+    _count_empty_rows(grid, rows[place + 1 :])
+    if separator is not None and _has_row_names(grid):
+        grid.names = names = ["", *names]
+        notes.append(
+            "Each row starts with a name that the header lacks, as R's write.table has it."
+        )
+    grid.rows = observations(grid.rows, len(names), grid.account)
+    last = max((j for j, name in enumerate(names) if name), default=0)
     for number, cells in grid.rows:
         if len(cells) > last + 1 and _filled(cells[last + 1 :]):
             raise InputError(
@@ -133,16 +142,25 @@ def from_rows(rows: list[Row], wanted: Collection[str], header_row: int | None) 
     return grid
 
 
-def _drop_footer(grid: Grid) -> None:
-    """Notes and totals at the foot are not observations."""
-    while grid.rows:
-        number, cells = grid.rows[-1]
-        filled = _filled(cells)
-        label = filled[0].strip() if isinstance(filled[0], str) else ""
-        is_note = label.startswith("#") or (
-            len(filled) == 1 < len(grid.names) and len(re.findall(r"[^\W\d]", label)) > 4
-        )
-        if not (is_note or _SUMMARY.fullmatch(label)):
-            return
-        grid.notes.append(f"Row {number}, {quoted(label)}, was skipped as a note or a total.")
-        grid.rows.pop()
+def _count_empty_rows(grid: Grid, rows: list[Row]) -> None:
+    """A row of empty cells among the data may be an observation, which an empty line is not."""
+    end = grid.rows[-1][0] if grid.rows else 0
+    count = sum(
+        number < end and len(cells) >= len(grid.names) and not any(map(is_filled, cells))
+        for number, cells in rows
+    )
+    grid.account.leave_out("empty", count, f"Every cell is empty in {counted(count)}.")
+
+
+def _has_row_names(grid: Grid) -> bool:
+    """Whether each row has one cell too many, and starts with a name or a count of its own."""
+    rows = [cells for _, cells in grid.rows]
+    if not rows or any(len(cells) != len(grid.names) + 1 for cells in rows):
+        return False
+    first = [cells[0] for cells in rows]
+    if len(set(first)) < len(first) or not any(is_filled(cells[-1]) for cells in rows):
+        return False
+    # Between commas, a first number may also be the whole part before a decimal comma.
+    if grid.separator == "," and all(re.fullmatch(r"-?[0-9]+", cell) for cell in first):
+        return first == [str(i) for i in range(1, len(first) + 1)]
+    return True

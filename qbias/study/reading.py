@@ -1,7 +1,7 @@
 """Reads study files, and the loosely typed values that files, flags and keywords bring."""
 
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sized
 from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any, TypeVar, get_args
@@ -18,6 +18,7 @@ FORMAT = 1
 MAX_GRID = 1000
 
 Settings = TypeVar("Settings", bound=BaseModel)
+Grid = TypeVar("Grid", bound=Sized)
 
 
 def _as_laws(value: Any) -> Any:
@@ -60,14 +61,37 @@ Numbers = Annotated[list[str], BeforeValidator(_as_numbers)]
 Pairs = Annotated[dict[str, Any], BeforeValidator(_as_pairs)]
 
 
-def bounded(values: list[str]) -> list[str]:
+def bounded(values: Grid) -> Grid:
     if len(values) > MAX_GRID:
         raise InputError(f"a list of tau or n may hold at most {MAX_GRID} values")
     return values
 
 
+def _levels(text: str) -> list[sp.Rational]:
+    """One tau, or those of first:last:step. The last is reached exactly or not at all."""
+    if ":" not in text:
+        return [read_tau(text.strip())]
+    form = f"write a range of tau as first:last:step, such as 0.05:0.95:0.05, not {quoted(text)}"
+    parts = [part.strip() for part in text.split(":")]
+    if len(parts) != 3 or not all(parts):
+        raise InputError(form)
+    first, last, step = read_tau(parts[0]), read_tau(parts[1]), read_number(parts[2], "the step")
+    if not 0 < step <= last - first:  # also first:step:last, as MATLAB orders them
+        raise InputError(form)
+    count = min(int((last - first) / step), MAX_GRID) + 1
+    return [read_tau(first + i * step) for i in bounded(range(count))]
+
+
 def read_taus(texts: list[str]) -> list[sp.Rational]:
-    return list(dict.fromkeys(read_tau(text.strip()) for text in bounded(texts)))
+    """Levels and ranges of levels, each level once.
+
+    >>> read_taus(["0.05", "0.25:0.75:0.25"])
+    [1/20, 1/4, 1/2, 3/4]
+    """
+    taus: list[sp.Rational] = []
+    for text in bounded(texts):
+        taus = bounded([*taus, *_levels(text)])
+    return list(dict.fromkeys(taus))
 
 
 def read_bandwidths(texts: list[str]) -> tuple[float, ...] | None:

@@ -1,7 +1,17 @@
 """One sample, saved as people save it, gives the clean result or a message that names the cause."""
 
+import bz2
+import csv
+import gzip
+import io
+import lzma
+from decimal import Decimal
+from zipfile import ZipFile
+
 import numpy as np
 import pandas as pd
+import polars
+import pyarrow
 import pytest
 
 import qbias
@@ -31,6 +41,19 @@ def german(value):
     return f"{value:,}".translate(str.maketrans(",.", ".,"))
 
 
+def zipped(files):
+    with ZipFile(content := io.BytesIO(), "w") as archive:
+        for name, inside in files.items():
+            archive.writestr(name, inside)
+    return content.getvalue()
+
+
+def as_r_writes(separator):
+    """The rows have names, and the header has none for them."""
+    named = CLEAN.set_axis([str(i) for i in range(1, 31)])
+    return named.to_csv(sep=separator, index_label=False, quoting=csv.QUOTE_NONNUMERIC)
+
+
 def fit(tmp_path, content, formula=FORMULA, **options):
     path = tmp_path / "data.csv"
     path.write_bytes(content if isinstance(content, bytes) else content.encode())
@@ -53,7 +76,19 @@ VARIANTS = {
     "quoted decimal comma": text(",", lambda v: f'"{german(v)}"'),
     "scientific": text(",", "{:.8E}".format),
     "titles": text(above="Survey, wave 2\nSource:,ACME,2020\n\n", below=",,\nNote: made up\n"),
-    "total": text(below="Total,1.5,\n"),
+    "dollars": text(",", lambda v: f'"{"-" * (v < 0)}${abs(v):,}"'),
+    "accounting": text("\t", lambda v: f"${v:,}" if v >= 0 else f"(${-v:,})"),
+    "euros": text(";", lambda v: f"{german(v)}\u00a0€"),
+    "percent": text(",", "{}%".format),
+    "comment": text().replace("\n", "\n# checked by hand, twice\n", 1),
+    "gzip": gzip.compress(text().encode()),
+    "bzip2": bz2.compress(text().encode("utf-16")),
+    "xz": lzma.compress(text().encode()),
+    "zstd": pyarrow.compress(text().encode(), "zstd", asbytes=True),
+    "zip": zipped({"a/": "", "a/data.csv": text(), "__MACOSX/a/._data.csv": "\0"}),
+    "write.table": as_r_writes(" "),
+    "write.table with commas": as_r_writes(","),
+    "write.table with tabs": as_r_writes("\t"),
     "blank rows": text(end="\n\n"),
     "header again": text().replace("\n", "\ngröße,y,group\n", 1),
 }
@@ -65,11 +100,17 @@ def test_text_files(tmp_path, name):
     assert (found.rows, found.data["n_dropped"]) == (EXPECTED, 0)
 
 
-@pytest.mark.parametrize("kind", ["parquet", "stata", "xlsx", "xlsx with titles", "xlsx as text"])
+@pytest.mark.parametrize(
+    "kind", ["parquet", "feather", "tar", "stata", "xlsx", "xlsx with titles", "xlsx as text"]
+)
 def test_other_files(tmp_path, kind):
     path = tmp_path / "data.bin"
     if kind == "parquet":
         CLEAN.to_parquet(path)
+    elif kind == "feather":
+        CLEAN.to_feather(path)
+    elif kind == "tar":
+        CLEAN.to_csv(path := tmp_path / "data.tar.gz")
     elif kind == "stata":
         CLEAN.to_stata(path, version=118)
     else:
@@ -78,6 +119,59 @@ def test_other_files(tmp_path, kind):
             pd.DataFrame({"About": ["a cover sheet"]}).to_excel(book, sheet_name="Cover")
             data.to_excel(book, startrow=3 * ("titles" in kind), startcol=1, index=False)
     assert qbias.fit(path, FORMULA).rows == EXPECTED
+
+
+FRAMES = {
+    "nullable": CLEAN.convert_dtypes(),
+    "arrow": CLEAN.convert_dtypes(dtype_backend="pyarrow"),
+    "arrow categories": pyarrow.table(CLEAN.astype({"group": "category"})).to_pandas(
+        types_mapper=pd.ArrowDtype
+    ),
+    "decimals": CLEAN.assign(y=[Decimal(str(y)) for y in CLEAN["y"]]),
+    "text": CLEAN.astype(str).astype("string"),
+    "indexed": CLEAN.set_index("group"),
+    "polars": polars.from_pandas(CLEAN),
+    "lazy polars": polars.from_pandas(CLEAN).lazy(),
+    "pyarrow": pyarrow.table(CLEAN),
+    "records": CLEAN.to_dict("records"),
+}
+
+
+@pytest.mark.parametrize("name", FRAMES)
+def test_frames_of_any_library(tmp_path, name):
+    frame = FRAMES[name]
+    found = qbias.fit(frame, FORMULA)
+    assert found.rows == EXPECTED
+    assert np.allclose(found.predict(frame), found.predict())
+    if name in ("nullable", "arrow", "decimals"):
+        assert fit(tmp_path, frame.to_parquet()).rows == EXPECTED
+
+
+@pytest.mark.parametrize("backend", ["numpy_nullable", "pyarrow"])
+def test_nullable_columns_lose_only_their_missing_rows(backend):
+    data = CLEAN.assign(k=np.arange(30) % 4, flag=np.arange(30) % 3 == 0)
+    holed = data.convert_dtypes(dtype_backend=backend)
+    for row, name in enumerate(holed):
+        holed.loc[row, name] = pd.NA
+    found, expected = (qbias.fit(each, "y ~ .", subset="k != 9") for each in (holed, data[5:]))
+    assert (found.rows, found.data["left_out"]) == (expected.rows, {"missing": 4, "subset": 1})
+
+
+def test_standard_input(cli, monkeypatch):
+    monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO(VARIANTS["gzip"])))
+    run = cli(f"fit - '{FORMULA}' --json")
+    assert (run.data["rows"], run.data["design"]["Data"]) == (EXPECTED, "standard input")
+
+
+def test_a_compressed_file_is_measured_as_it_is_unpacked(tmp_path, monkeypatch):
+    monkeypatch.setattr("qbias.data.table.MAX_BYTES", 2**20)
+    with pytest.raises(InputError, match="unpacked, it is too large"):
+        fit(tmp_path, gzip.compress(b" " * 2**21))
+
+
+def test_dollars_have_a_thousands_comma(tmp_path):
+    content = "y,x\n" + "\n".join(f'"${1000 + 3 * j:,}",{j}' for j in range(20))
+    assert fit(tmp_path, content, "y ~ x").params.tolist() == pytest.approx([1000, 3])
 
 
 def test_missing_values_are_dropped_and_counted(tmp_path):
@@ -93,8 +187,14 @@ def test_missing_values_are_dropped_and_counted(tmp_path):
         ("größe,y,group\n", "no rows below its header"),
         (text(below="12,oops,a\n"), "the text 'oops' in row 32"),
         (text(",", lambda v: str(v).replace(".", ",")), "row 2 has more values"),
-        (text(",", "${}".format), "must be numbers, but row 2"),
-        (text().strip().replace("\n", "\n$"), "holds text such as"),
+        (text(",", "{} kg".format), "must be numbers, but row 2"),
+        (text().strip().replace("\n", "\n~"), "holds text such as"),
+        (text(",", "${}".format, below="€1,$2,a\n"), "mixes units: row 2 has .* row 32 has '€1'"),
+        (text(",", "{}%".format, below="0.5,2%,a\n"), "mixes units: row 2 has .* row 32 has '0.5'"),
+        (zipped({"a.csv": text(), "b.csv": text()}), "this holds 2: 'a.csv', 'b.csv'"),
+        (gzip.compress(text().encode(), mtime=0)[:-20], "cannot be read as a compressed file"),
+        (gzip.compress(b"RDX3\nX\n\0\0\0\3", mtime=0), "R's own files"),
+        (CLEAN.to_json(orient="records"), "it is JSON"),
         (text(";", below="1,5;2;a\n"), "row 32, which is no number"),
         (text(" ", below="1 a\n"), "row 32 has 2 values"),
         (text().replace("group", "y", 1), "2 columns named 'y'"),
