@@ -150,7 +150,8 @@ VERIFICATION = [
 FIT = [
     _argument(
         "data",
-        "A CSV, text, xlsx, Stata or Parquet file; a fit's TOML study; or engel.",
+        "A CSV, text, xlsx, Stata or Parquet file, compressed or not; - for standard input; a "
+        "fit's TOML study; or engel.",
         Parameter.empty,
     ),
     _argument("formula", "Such as 'y ~ x + log(w) + C(g)' or 'y ~ x + [d ~ z]'."),

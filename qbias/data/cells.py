@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from qbias.data.rows import counted
+from qbias.data.rows import Account, counted
 from qsym.core.errors import InputError, option, quoted
 
 # What programs write for a missing value. It is missing among labels too, in this spelling.
@@ -24,6 +24,7 @@ MISSING = {
 _EXPONENT = r"(?:[eEdD][-+]?[0-9]+)?"
 _GROUP_GAPS = "(?<=[0-9])[ \u00a0\u202f\u2009'’](?=[0-9]{3}(?![0-9]))"
 _SIGNS = str.maketrans({"−": "-", "–": "-", "\u200b": None, "\ufeff": None})
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}  # as East Asian keyboards type
 _CURRENCY = r"US\$|R\$|[$€£¥₹]|USD|EUR|GBP|CHF"
 _GAP = "[ \u00a0\u202f]*"
 
@@ -52,18 +53,25 @@ def _are_numbers(texts: pd.Series) -> pd.DataFrame:
     return pd.DataFrame({mark: texts.str.fullmatch(_pattern(mark)) for mark in ".,"}, dtype=bool)
 
 
-def _bare(texts: pd.Series, units: bool = True) -> pd.Series:
-    """Without gaps in the digits, a currency or a percent sign, and with an ordinary minus."""
+def _bare(texts: pd.Series, units: bool = True, beside: Collection[float] = ()) -> pd.Series:
+    """Without gaps in the digits, a currency or a percent sign, and with an ordinary minus.
+
+    `beside` are the column's cells that are numbers already.
+    """
     is_odd = ~texts.str.fullmatch("[-+0-9.,eE]*[0-9.]").astype(bool)
-    odd = texts[is_odd].str.replace(_GROUP_GAPS, "", regex=True).str.removeprefix("'")
+    if not is_odd.any():
+        return texts
+    odd = texts[is_odd].str.translate(_FULL_WIDTH).str.replace(_GROUP_GAPS, "", regex=True)
+    odd = odd.str.removeprefix("'")
     if units:
         odd = odd.str.replace(rf"^([-+(]?)(?:{_CURRENCY}){_GAP}", r"\1", regex=True)
         odd = odd.str.replace(rf"{_GAP}(?:{_CURRENCY}|%)(\)?)$", r"\1", regex=True)
-        odd = odd.str.replace(r"^([0-9.,]*[.,][0-9]+)-$", r"-\1", regex=True)
-        # Accountants' brackets; beside a minus, or around every cell, they mean something else.
-        if not (texts.str.startswith("-").any() or texts.str.startswith("(").all()):
+        # Accountants' negatives; beside a minus, or in every cell, they mean something else.
+        has_minus = texts.str.match("-").any() or any(value < 0 for value in beside)
+        if not has_minus and (len(beside) or not texts.str.contains("[-)]$").all()):
             odd = odd.str.replace(r"^\(([0-9.,]+)\)$", r"-\1", regex=True)
-    return texts.mask(is_odd, odd) if is_odd.any() else texts
+            odd = odd.str.replace(r"^([0-9.,]+)-$", r"-\1", regex=True)
+    return texts.mask(is_odd, odd)
 
 
 def decimal_evidence(cells: pd.Series) -> set[str]:
@@ -79,18 +87,14 @@ class CellReader:
     """Reads the columns of one table, whose index holds the rows' numbers.
 
     `marks` and `decimal` are the user's. `usual_decimal` says what the rest of the file uses: a
-    mark, "?" if a point is merely likely, and None if it is open. `notes` receives what the user
+    mark, "?" if a point is merely likely, and None if it is open. `account` receives what the user
     should know of a reading.
     """
 
     marks: Collection[str] = ()
     decimal: str | None = None
     usual_decimal: Callable[[], str | None] = lambda: "."
-    notes: list[str] = field(default_factory=list)
-
-    def note(self, text: str) -> None:
-        if text not in self.notes:
-            self.notes.append(text)
+    account: Account = field(default_factory=Account)
 
     def is_marked(self, values: pd.Series) -> pd.Series:
         """Where a number or a label is one of the user's marks of a missing value."""
@@ -113,7 +117,7 @@ class CellReader:
         written = written[~self.is_marked(written)]
         texts = written[~written.str.lower().isin(MISSING)]
         values = pd.to_numeric(others.where(others.map(np.isscalar).astype(bool)), errors="coerce")
-        bare = _bare(texts, units=not as_labels)
+        bare = _bare(texts, not as_labels, values)
         readable = _are_numbers(bare)
         wrong = pd.concat([texts[~readable.any(axis=1)], others[values.isna()].astype(str)])
         if len(wrong) and (as_labels or 2 * len(wrong) >= len(texts) + len(others)):
@@ -138,9 +142,11 @@ class CellReader:
         for label in sorted(label for label in counts.index if label and label.lower() in MISSING):
             place = f"{quoted(label)} in {quoted(name)} ({counted(counts[label])})"
             if label in missing:
-                self.note(f"{place} is read as a missing value.")
+                self.account.note(f"{place} is read as a missing value.")
             else:
-                self.note(f"{place} is read as a category; {option('na', label)} would drop it.")
+                self.account.note(
+                    f"{place} is read as a category; {option('na', label)} would drop it."
+                )
         return texts[~texts.isin(missing)]
 
     def _numbers(
@@ -160,8 +166,8 @@ class CellReader:
     def _check_units(self, name: str, texts: pd.Series, bare: pd.Series) -> None:
         """A unit is left off only if it is the whole column's. A currency is often written once."""
         changed = texts[texts != bare]
-        if len(bracketed := changed[changed.str.contains("(", regex=False)]):
-            self.note(f"In {quoted(name)}, {quoted(bracketed.iloc[0])} is read as negative.")
+        if len(negative := changed[changed.str.contains("[-)]$")]):
+            self.account.note(f"In {quoted(name)}, {quoted(negative.iloc[0])} is read as negative.")
         units = changed.str.extract(f"({_CURRENCY}|%)", expand=False).dropna()
         if units.empty:
             return
@@ -174,7 +180,9 @@ class CellReader:
                 f"column {quoted(name)} mixes units: row {first} has {quoted(texts[first])}, and "
                 f"row {unlike[0]} has {quoted(texts[unlike[0]])}"
             )
-        self.note(f"{quoted(name)} is in {unit}: {quoted(texts[first])} is read without that sign.")
+        self.account.note(
+            f"{quoted(name)} is in {unit}: {quoted(texts[first])} is read without that sign."
+        )
 
     def _decimal_mark(self, name: str, texts: pd.Series, readable: pd.DataFrame) -> str:
         only = readable[~readable.all(axis=1)].sum()

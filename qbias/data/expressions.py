@@ -67,6 +67,10 @@ def names_in(text: str) -> set[str]:
     return {found.strip("`'\"") for found in re.findall(f"{NAME}|{STRING}", text)}
 
 
+def _example(value: Any) -> Any:
+    return next(iter(value.dropna()), "") if isinstance(value, pd.Series) else value
+
+
 def _either(left: Any, right: Any) -> Any:
     """Of 1, 0 and missing: true if one is, and otherwise missing if one is."""
     return np.fmax(left, right) + np.where(np.fmax(left, right) == 1, 0, 0 * (left + right))
@@ -123,9 +127,9 @@ class Evaluator:
     def _number(self, node: ast.expr) -> Any:
         value = self._value(node, self._table.numbers)
         if not is_numeric(value):
-            example = value if isinstance(value, str) else next(iter(value.dropna()), "")
             raise InputError(
-                f"{quoted(self._text)} needs numbers, but meets text such as {quoted(example)}"
+                f"{quoted(self._text)} needs numbers, but meets text such as "
+                f"{quoted(_example(value))}"
             )
         return value
 
@@ -173,26 +177,30 @@ class Evaluator:
         read = self._table.labels if any(map(self._is_text, nodes)) else self._table.numbers
         left, right = (self._value(node, read) for node in nodes)
         if is_numeric(left) != is_numeric(right):
+            shown = " with ".join(quoted(_example(side)) for side in (left, right))
             raise InputError(
-                f"{quoted(self._text)} compares numbers with text; quote a date or a label, "
-                "and not a number"
+                f"{quoted(self._text)} compares numbers with text, as {shown}; quote a date or a "
+                "label, and not a number"
             )
         known = ~pd.Series(pd.isna(left) | pd.isna(right), self._table.index)
         if not is_numeric(left):
             is_ordered = not isinstance(op, ast.Eq | ast.NotEq)
             left, right = (self._as_text(side, is_ordered) for side in (left, right))
         found = pd.Series(_OPERATORS[type(op)](left, right), self._table.index)
+        if isinstance(op, ast.Eq | ast.NotEq) and isinstance(right, str) and np.all(left != right):
+            self._table.account.note(f"In {quoted(self._text)}, no row has {quoted(right)}.")
         return found.astype(float).where(known)
 
     def _as_text(self, side: Any, is_ordered: bool) -> Any:
         if not isinstance(side, pd.Series):
             return side
-        texts = side.astype(str)
-        if is_ordered and not texts[side.notna()].str.match(r"\d{4}-\d\d").all():
+        texts = side.astype(str).where(side.notna(), "")
+        if is_ordered and len(odd := texts[side.notna() & ~texts.str.match(r"\d{4}-\d\d")]):
             raise InputError(
-                f"{quoted(self._text)} orders text; dates must be written like 1989-12-31"
+                f"{quoted(self._text)} orders text such as {quoted(odd.iloc[0])} (row "
+                f"{odd.index[0]}); dates must be written like 1989-12-31"
             )
-        return texts.where(side.notna(), "")
+        return texts
 
     def _call(self, written: str, node: ast.Call, read: Reader) -> Any:
         name = re.sub(r"^(np|numpy|contr)\.", "", written)
@@ -226,7 +234,8 @@ class Evaluator:
         return self._number(node)
 
     def _keywords(self, name: str, function: Callable[..., Any], node: ast.Call) -> dict[str, Any]:
-        allowed, found = signature(function).parameters.keys() - {"state"}, {}
+        allowed = signature(function).parameters.keys() - {"state"}
+        found: dict[str, Any] = {}
         for keyword in node.keywords:
             written, value = self._leaves[keyword.arg or ""][1], keyword.value
             key = written if written in allowed else OTHER_KEYWORDS.get(written, written)

@@ -91,16 +91,17 @@ def observations(rows: list[Row], width: int, account: Account) -> list[Row]:
     kept, doubtful = [], []
     for i, (number, cells) in enumerate(rows):
         place, label = _label(cells)
-        is_summary, start = (
-            _SUMMARY.match(label),
-            f"Row {number}, {quoted(label)}," if label else "",
-        )
+        is_summary = _SUMMARY.match(label)
+        if i < end and not is_summary and label[:1] != "#":
+            kept.append(rows[i])
+            continue
+        start = f"Row {number}, {quoted(label)},"
         if is_summary and i >= end and (place in numeric or _adds_up(cells, rows[:end], numeric)):
             account.leave_out("total", 1, f"{start} was dropped as a summary of the rows above.")
-        elif (i >= end or label[:1] == "#") and _is_note(cells, numeric, width, i >= end):
+        elif _is_note(cells, numeric, width, i >= end):
             account.leave_out("note", 1, f"{start} was skipped as a note.")
         else:
-            kept.append((number, cells))
+            kept.append(rows[i])
             if is_summary and is_summary[0] == label and (i >= end or "total" in label.lower()):
                 doubtful.append(start)
     if doubtful:

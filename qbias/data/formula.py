@@ -5,6 +5,7 @@ then expands factors and interactions, and sees nothing that it would run as cod
 """
 
 import re
+import unicodedata
 import warnings
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -69,6 +70,21 @@ def _condition(table: Table, text: str) -> pd.Series:
     if not (is_numeric(chosen) and isinstance(chosen, pd.Series)):
         raise InputError(f"the subset {quoted(text)} must be a condition, such as 'year >= 1952'")
     return chosen
+
+
+def _check_spelling(name: str, column: pd.Series, levels: list[str]) -> None:
+    """High and 'high.' are seldom two categories, though the genotypes Aa and aa are."""
+    seen: dict[str, str] = {}
+    for level in levels:
+        word = " ".join(unicodedata.normalize("NFKC", level).casefold().split()).rstrip(".")
+        if len(word) > 2 and seen.setdefault(word, level) != level:
+            both = (
+                f"{quoted(each)} (row {(column == each).idxmax()})" for each in (seen[word], level)
+            )
+            raise InputError(
+                f"column {quoted(name)} has both {' and '.join(both)}; spell them alike, or write "
+                "C(...) to keep them apart"
+            )
 
 
 class Model:
@@ -152,7 +168,7 @@ class Model:
             V = self._matrix("V", misreport, kept)
             V = self._without(V, redundant_columns(V, self._dummies(V)), found.notes)
             found.V, found.reporting_terms = V.to_numpy(float), list(map(self._label, V.columns))
-        for note in formula.lost_powers():
+        for note in formula.lost_arithmetic():
             found.notes.append(note)
             if not ON_COMMAND_LINE.get():
                 warnings.warn(note, QbiasWarning, stacklevel=3)
@@ -254,6 +270,8 @@ class Model:
                 f"{column.index[0]}), not numbers; to use its {len(levels):,} values as "
                 "categories, write C(...)"
             )
+        if not is_asked_for:
+            _check_spelling(self._label(alias), column, levels)
         return factor
 
     def _matrix(self, role: str, right: str, values: pd.DataFrame) -> pd.DataFrame:

@@ -13,7 +13,8 @@ _PIECE = re.compile(
     rf"\s*(?:(?P<atom>{NAME}|{STRING})|(?P<plain>[0-9]+(?![\w.])|\*\*|[-+*/:^()\[\]~.])|(?P<brace>\{{))"
 )
 _INSIDE = re.compile(rf"`[^`]*`|{STRING}|[(){{}}]")
-_OWN_POWER = re.compile(r"(v\d+_)(?: \))? (?:(?:\^|\*\*) (\d+)|[*:] \1)")
+_OWN_POWER = re.compile(r"(v\d+_)(?: \))? (?:(?:\^|\*\*) (\d+)|(?:[*:] v\d+_ )*[*:] \1)")
+_MULTIPLE = re.compile(r"(?<!\w)(?<!\^ )(?<!\*\* )(?:[2-9]|\d\d)\d*\b")
 
 
 def _end_of_brackets(text: str, start: int) -> int:
@@ -57,20 +58,32 @@ class FormulaText:
                 f"inside I(...), not {quoted(text)}"
             )
         self.response, self.misreport = left.strip(), self._aliased((misreport or "").strip())
+        # formulaic would scale the column of 2:x, and still call it x.
+        if number := _MULTIPLE.search(f"{self.right} ~ {self.misreport}"):
+            raise _refusal("", number[0])
 
-    def lost_powers(self) -> list[str]:
-        """A term crossed with itself is that term, which is seldom what is meant."""
+    def lost_arithmetic(self) -> list[str]:
+        """Warnings about x^2 and x - z, which are sums of terms in which nothing but x is left."""
         notes, both = [], f"{self.right} ~ {self.misreport}"
         for found in _OWN_POWER.finditer(both):
             is_in_a_sum = " )" in found[0] and not both[: found.start()].endswith("( ")
             if not is_in_a_sum and found[2] != "1":
-                atom = re.sub(r"`([^\W\d][\w.]*)`", r"\1", self.atoms[found[1]])
-                written = self.label(found[0].replace(" ", "").replace(")", ""))
+                name, power = self._written(found[1]), found[2] or 2
                 notes.append(
-                    f"In a formula, {written} is the same as {self.label(found[1])}; "
-                    f"for the power, write I({atom}^{found[2] or 2})."
+                    f"In a formula, {name} crossed with itself is just {name}; for the power, "
+                    f"write I({name}^{power})."
+                )
+        for found in re.finditer(r"(v\d+_) - (v\d+_)", both):
+            if both.count(found[2]) == 1 and "." not in both:
+                left, right = map(self._written, found.groups())
+                notes.append(
+                    f"In a formula, a minus removes a term, and {right} is not there; for the "
+                    f"difference, write I({left} - {right})."
                 )
         return notes
+
+    def _written(self, alias: str) -> str:
+        return re.sub(r"`([^\W\d][\w.]*)`", r"\1", self.atoms[alias])
 
     def alias(self, atom: str) -> str:
         known = {text: alias for alias, text in self.atoms.items()}

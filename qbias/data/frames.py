@@ -19,10 +19,6 @@ def as_pandas(data: Any) -> pd.DataFrame:
         frame = frame.collect()
     if isinstance(frame, nw.DataFrame):
         return frame.to_pandas()
-    if hasattr(data, "__arrow_c_stream__") and not isinstance(data, pd.Series):
-        import pyarrow
-
-        return pyarrow.table(data).to_pandas()
     try:
         return pd.DataFrame(data)
     except (TypeError, ValueError) as error:

@@ -114,16 +114,7 @@ def from_rows(
     notes = grid.account.notes
     if skipped := sum(bool(_filled(cells)) for _, cells in rows[:place]):
         notes.append(f"The header is row {rows[place][0]}; {skipped} above it were skipped.")
-    repeats = 0
-    for number, cells in rows[place + 1 :]:
-        first = next(filter(is_filled, cells), None)
-        if first in rows[place][1] and list(map(clean_name, cells)) == names:
-            repeats += 1
-        elif first is not None:
-            grid.rows.append((number, cells))
-    note = f"The header comes again in {counted(repeats)}."
-    grid.account.leave_out("repeated_header", repeats, note)
-    _count_empty_rows(grid, rows[place + 1 :])
+    grid.rows = _body(rows[place + 1 :], names, grid.account)
     if separator is not None and _has_row_names(grid):
         grid.names = names = ["", *names]
         notes.append(
@@ -142,14 +133,22 @@ def from_rows(
     return grid
 
 
-def _count_empty_rows(grid: Grid, rows: list[Row]) -> None:
-    """A row of empty cells among the data may be an observation, which an empty line is not."""
-    end = grid.rows[-1][0] if grid.rows else 0
-    count = sum(
-        number < end and len(cells) >= len(grid.names) and not any(map(is_filled, cells))
-        for number, cells in rows
-    )
-    grid.account.leave_out("empty", count, f"Every cell is empty in {counted(count)}.")
+def _body(rows: list[Row], names: list[str], account: Account) -> list[Row]:
+    """A row of empty cells among the data is counted, which an empty line is not."""
+    body, empty, repeats = [], [], 0
+    for number, cells in rows:
+        first = next(filter(is_filled, cells), None)
+        if first is None:
+            if len(cells) >= len(names):
+                empty.append(number)
+        elif clean_name(first) in names and list(map(clean_name, cells)) == names:
+            repeats += 1
+        else:
+            body.append((number, cells))
+    inside = sum(number < body[-1][0] for number in empty) if body else 0
+    account.leave_out("empty", inside, f"Every cell is empty in {counted(inside)}.")
+    account.leave_out("repeated_header", repeats, f"The header comes again in {counted(repeats)}.")
+    return body
 
 
 def _has_row_names(grid: Grid) -> bool:

@@ -30,6 +30,10 @@ class Account:
             if note:
                 self.notes.append(note)
 
+    def note(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes.append(text)
+
     def copy(self) -> "Account":
         return Account(self.left_out.copy(), self.notes.copy())
 
@@ -44,6 +48,8 @@ def _were(count: int) -> str:
 
 def in_subset(values: pd.DataFrame, condition: pd.Series, account: Account) -> pd.DataFrame:
     kept, unknown = values[condition > 0], int(condition.isna().sum())
+    if kept.empty:
+        raise InputError(f"no row is left: none of the {len(values):,} is in the subset")
     note = f"The subset keeps {len(kept):,} of {len(values):,} rows"
     if unknown:
         note += f"; {_were(unknown)} left out because the condition lacks a value"

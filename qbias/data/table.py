@@ -73,7 +73,7 @@ class Table:
         self._cells, self._separator, self._value_labels = cells, separator, value_labels or {}
         self._frame_index = pd.RangeIndex(len(cells)) if frame_index is None else frame_index
         self._reader = CellReader(
-            reading.na, reading.decimal, lambda: self._usual_decimal, self.account.notes
+            reading.na, reading.decimal, lambda: self._usual_decimal, self.account
         )
         self._columns: dict[tuple[str, bool], pd.Series] = {}
 
@@ -116,10 +116,8 @@ class Table:
         name = grids.clean_name(name)
         places = [j for j, each in enumerate(self.names) if each == name]
         if not places:
-            raise InputError(
-                "the data have no column "
-                f"{quoted(name)}{suggestion(name, filter(None, self.names))}"
-            )
+            hint = _other_notation(name, self.names) or suggestion(name, filter(None, self.names))
+            raise InputError(f"the data have no column {quoted(name)}{hint}")
         if len(places) > 1:
             raise InputError(f"the data have {len(places)} columns named {quoted(name)}")
         return self._cells.iloc[:, places[0]]
@@ -140,7 +138,7 @@ class Table:
                 f"{code:g} is {quoted(labels[code])} ({counted(count)})"
                 for code, count in counts.items()
             )
-            self._reader.note(
+            self.account.note(
                 f"{quoted(name)} is read as numbers, though some have labels: {listed}. "
                 f"{option('na')} drops a code or a label."
             )
@@ -154,6 +152,17 @@ class Table:
         if len(marks) == 1:
             return marks.pop()
         return None if marks or self._separator == ";" else "?"
+
+
+def _other_notation(name: str, names: list[str]) -> str:
+    """The end of a message about a name that is Stata's or R's way to transform a column."""
+    prefix, _, column = name.partition(".")
+    spellings = {"i": "C({})", "c": "{}", "l": "lag({})", "f": "lead({})", "d": "diff({})"}
+    if prefix.lower() in spellings and column in names:
+        return f"; write {spellings[prefix.lower()].format(column)}"
+    if prefix == "contr" or name in ("Sum", "Helmert", "Poly", "Diff"):
+        return "; a factor is coded by dummies alone, and C(g, ref='b') chooses their base"
+    return ""
 
 
 def from_frame(

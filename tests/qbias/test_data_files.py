@@ -78,6 +78,8 @@ VARIANTS = {
     "titles": text(above="Survey, wave 2\nSource:,ACME,2020\n\n", below=",,\nNote: made up\n"),
     "dollars": text(",", lambda v: f'"{"-" * (v < 0)}${abs(v):,}"'),
     "accounting": text("\t", lambda v: f"${v:,}" if v >= 0 else f"(${-v:,})"),
+    "minus behind": text(",", lambda v: f"{abs(v)}{'-' * (v < 0)}"),
+    "full-width": text(",", lambda v: "".join(chr(ord(c) + 0xFEE0) for c in str(v))),
     "euros": text(";", lambda v: f"{german(v)}\u00a0€"),
     "percent": text(",", "{}%".format),
     "comment": text().replace("\n", "\n# checked by hand, twice\n", 1),
@@ -169,6 +171,12 @@ def test_a_compressed_file_is_measured_as_it_is_unpacked(tmp_path, monkeypatch):
         fit(tmp_path, gzip.compress(b" " * 2**21))
 
 
+def test_a_sheet_may_write_only_its_negatives_as_text(tmp_path):
+    data = CLEAN.assign(y=[y if y >= 0 else f"({-y})" for y in CLEAN["y"]])
+    data.to_excel(path := tmp_path / "data.xlsx")
+    assert qbias.fit(path, FORMULA).rows == EXPECTED
+
+
 def test_dollars_have_a_thousands_comma(tmp_path):
     content = "y,x\n" + "\n".join(f'"${1000 + 3 * j:,}",{j}' for j in range(20))
     assert fit(tmp_path, content, "y ~ x").params.tolist() == pytest.approx([1000, 3])
@@ -191,6 +199,7 @@ def test_missing_values_are_dropped_and_counted(tmp_path):
         (text().strip().replace("\n", "\n~"), "holds text such as"),
         (text(",", "${}".format, below="€1,$2,a\n"), "mixes units: row 2 has .* row 32 has '€1'"),
         (text(",", "{}%".format, below="0.5,2%,a\n"), "mixes units: row 2 has .* row 32 has '0.5'"),
+        (text(below="1,2,High\n2,3,high.\n"), r"both 'High' \(row 32\) and 'high.' \(row 33\)"),
         (zipped({"a.csv": text(), "b.csv": text()}), "this holds 2: 'a.csv', 'b.csv'"),
         (gzip.compress(text().encode(), mtime=0)[:-20], "cannot be read as a compressed file"),
         (gzip.compress(b"RDX3\nX\n\0\0\0\3", mtime=0), "R's own files"),

@@ -91,10 +91,17 @@ def test_a_subset_keeps_its_rows(subset):
     assert arrays("y ~ x", subset=subset).index.equals(DATA.index[SUBSETS[subset]])
 
 
-@pytest.mark.parametrize("square", ["x^2", "x**2", "x*x", "x:x", "(x)^2"])
+@pytest.mark.parametrize("square", ["x^2", "x**2", "x*x", "x:x", "x*z*x", "(x)^2"])
 def test_a_lost_square_is_named(square):
     with pytest.warns(QbiasWarning, match=r"write I\(x\^2\)"):
         assert "I(x^2)" in arrays(f"y ~ x + {square}").notes[0]
+
+
+def test_a_lost_difference_and_an_absent_label_are_named():
+    with pytest.warns(QbiasWarning, match=r"write I\(x - z\)"):
+        arrays("y ~ x - z")
+    assert arrays("y ~ x * z - z").notes == []
+    assert "no row has 'A'" in arrays("y ~ x", subset="g != 'A'").notes[0]
 
 
 def test_the_square_of_a_sum_is_its_interactions():
@@ -115,6 +122,10 @@ def test_the_square_of_a_sum_is_its_interactions():
         ("y ~ bs(x, 2)", None, "df must be a whole number from 3"),
         ("y ~ bs(x, knots=9)", None, "the knots must lie between"),
         ("y ~ lag(x, 1.5)", None, "must be a whole number"),
+        ("y ~ 2:x", None, r"cannot hold '2'; put arithmetic inside I"),
+        ("y ~ x/1000", None, r"cannot hold '1000'; put arithmetic inside I"),
+        ("y ~ i.k", None, r"write C\(k\)"),
+        ("y ~ C(k, contr.sum)", None, "by dummies alone"),
         ("y ~ s(x)", None, "the functions are .*bs"),
         ("y ~ x", "k = 1", "a comparison is written =="),
         ("y ~ x", "k in ('a', 'b')", "compares numbers with text"),
