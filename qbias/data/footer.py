@@ -3,7 +3,6 @@
 import re
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from qbias.data.cells import MISSING, CellReader
@@ -65,7 +64,8 @@ def _adds_up(cells: list[Any], above: list[Row], numeric: set[int]) -> bool:
             values, stated = column.iloc[:-1].astype(float).dropna(), float(column.iloc[-1])
         except (InputError, ValueError):
             continue
-        if np.count_nonzero(values) > 1 and _is_rounded(values.sum(), stated):
+        # A sum that is no larger than a single value, as a centred column's, proves nothing.
+        if abs(stated) > values.abs().max() and _is_rounded(values.sum(), stated):
             return True
         are_means.append(_is_rounded(values.mean(), stated))
     return bool(are_means) and all(are_means)

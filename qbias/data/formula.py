@@ -309,6 +309,7 @@ class Model:
             if not is_numeric(values[alias]):
                 raise InputError(f"{quoted(self._label(alias))} must be numbers, as in the fit")
             values[alias] = values[alias].where(np.isfinite(values[alias]))
+        known = values.notna().all(axis=1).to_numpy()
         for alias, levels in self._levels.items():
             if alias in values:
                 labels = values[alias].astype(object).map(str, na_action="ignore")
@@ -317,9 +318,8 @@ class Model:
                         f"{self._label(alias)} has the level {quoted(min(unseen))}, which the "
                         "fit never saw"
                     )
-                values[alias] = pd.Categorical(labels, levels)
+                values[alias] = pd.Categorical(labels.where(labels.notna(), levels[0]), levels)
         matrix = pd.DataFrame(self._specs["W"].get_model_matrix(values, context={}))
-        known = values.notna().all(axis=1).to_numpy()
         for each in self._redundant:
             known = known & each.holds_in(matrix)
         W = matrix.drop(columns=[each.name for each in self._redundant]).to_numpy(float)

@@ -18,7 +18,12 @@ def as_pandas(data: Any) -> pd.DataFrame:
     if isinstance(frame, nw.LazyFrame):
         frame = frame.collect()
     if isinstance(frame, nw.DataFrame):
-        return frame.to_pandas()
+        found = frame.to_pandas()
+        # Unlike an Enum's, these levels are in the order in which the rows happened to come.
+        for name in (name for name, kind in frame.schema.items() if kind == nw.Categorical):
+            if not (levels := found[name].cat).ordered:
+                found[name] = levels.reorder_categories(levels.categories.sort_values())
+        return found
     try:
         return pd.DataFrame(data)
     except (TypeError, ValueError) as error:

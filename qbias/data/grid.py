@@ -126,7 +126,8 @@ def from_rows(
         if len(cells) > last + 1 and _filled(cells[last + 1 :]):
             raise InputError(
                 f"row {number} has more values than the header has names; if a comma is both the "
-                "separator and the decimal mark, save the file with semicolons"
+                "separator and the decimal mark, save the file with semicolons, and if the "
+                "rows have names, give that column a name too"
             )
     if not grid.rows:
         raise InputError("the file has no rows below its header")

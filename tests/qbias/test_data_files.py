@@ -133,6 +133,7 @@ FRAMES = {
     "text": CLEAN.astype(str).astype("string"),
     "indexed": CLEAN.set_index("group"),
     "polars": polars.from_pandas(CLEAN),
+    "polars categories": polars.from_pandas(CLEAN).cast({"group": polars.Categorical}),
     "lazy polars": polars.from_pandas(CLEAN).lazy(),
     "pyarrow": pyarrow.table(CLEAN),
     "records": CLEAN.to_dict("records"),

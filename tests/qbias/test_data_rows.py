@@ -91,6 +91,11 @@ def test_a_label_alone_drops_no_row(tmp_path, names):
     assert ("is read as an observation" in " ".join(report.notes)) == (names[-1] == "Total")
 
 
+def test_a_sum_of_zero_makes_no_total(tmp_path):
+    data = CLEAN.assign(g=[*NAMES[:30], "Total SA"], k=[1, -1] * 15 + [0])[["g", "k", "x", "y"]]
+    assert fit(saved(tmp_path, data)).data["n_used"] == 31
+
+
 def test_totals_and_notes_are_counted(tmp_path):
     (x, y), means = CLEAN.sum(), CLEAN.mean().round(2)
     below = f"Wyoming,,\nTotal,{x:.1f},{y:.1f}\nAverage,{means.x},{means.y}\nSource: a survey\n"

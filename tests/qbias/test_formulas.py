@@ -142,6 +142,12 @@ def test_new_rows_get_the_splines_of_the_fit():
     assert report.predict(DATA[:1].assign(x=np.nan)).isna().all(axis=None)
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_new_row_without_its_level_is_not_predicted():
+    report = qbias.fit(DATA, "y ~ g", correction="none")
+    assert report.predict({"g": [None, "a"]})[0.5].isna().tolist() == [True, False]
+
+
 def test_a_collinear_dummy_is_dropped_with_a_note():
     data = DATA.assign(**{level: g == level for level in "abc"})
     report = qbias.fit(data, "y ~ a + b + c + x", correction="none")
