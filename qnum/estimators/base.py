@@ -3,7 +3,7 @@
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, Self
 
@@ -26,14 +26,42 @@ Refit = Callable[[np.random.Generator, int], Floats]
 
 @dataclass(frozen=True)
 class Data:
-    """y is reps by n, W reps by n by k, and Z reps by n by L (W itself if there are none)."""
+    """y is reps by n, W reps by n by k, and Z reps by n by L (W itself if there are none).
+
+    Attributes:
+        factors: What each row has been multiplied by, in a weighted fit; reps by n.
+        clusters: Each row's cluster, numbered from zero without gaps; the same in every sample.
+    """
 
     y: Floats
     W: Floats
     Z: Floats
+    factors: Floats | None = field(default=None, kw_only=True)
+    clusters: np.ndarray | None = field(default=None, kw_only=True)
 
     def take(self, index: tuple) -> "Data":
         return Data(self.y[index], self.W[index], self.Z[index])
+
+    def scaled(self, factors: Floats) -> "Data":
+        W = self.W * factors[..., None]
+        Z = W if self.Z is self.W else self.Z * factors[..., None]
+        return replace(self, y=self.y * factors, W=W, Z=Z, factors=factors)
+
+    @property
+    def response(self) -> Floats:
+        """y as it was before any weighting, to rounding."""
+        return self.y if self.factors is None else self.y / self.factors
+
+    @property
+    def units(self) -> np.ndarray:
+        """For each row, the number of the independent unit that holds it: its cluster, or itself."""
+        return np.arange(self.y.shape[-1]) if self.clusters is None else self.clusters
+
+    def cluster_sums(self, rows: Floats) -> Floats:
+        """From reps by n by k to reps by clusters by k."""
+        order = np.argsort(self.units, kind="stable")
+        starts = np.flatnonzero(np.diff(self.units[order], prepend=-1))
+        return np.add.reduceat(rows[:, order], starts, axis=1)
 
     @cached_property
     def white(self) -> tuple[Floats, Floats, Floats]:
@@ -133,25 +161,45 @@ class Solver(ABC):
     def residuals(self, fit: Fitted) -> Floats:
         return residuals_at(fit.data.y, fit.data.W, np.nan_to_num(fit.coef), fit.basis)
 
+    @property
+    def obstacle_to_weights(self) -> str | None:
+        if self.score.degree is None:
+            return "its score is not homogeneous, so scaling a row does not weight it"
+        return None
+
     def weighted(self, data: Data, weights: Floats) -> Data:
         """Data whose plain fit is the weighted fit: s z ψ(s u) = s¹⁺ᵈ z ψ(u) at degree d."""
-        factors = weights ** float(1 / (1 + self.score.degree))  # type: ignore[operator]
-        return Data(data.y * factors, data.W * factors[..., None], data.Z * factors[..., None])
+        return data.scaled(weights ** float(1 / (1 + self.score.degree)))  # type: ignore[operator]
 
     def resampler(self, fit: Fitted, r: int, weighted: bool) -> Refit:
-        """The bootstrap of sample r: by pairs, or by standard exponential weights."""
-        # An order of the rows that does not depend on how they came, nor on their units.
-        sizes = np.abs(fit.residuals[r])
+        """The bootstrap of sample r's rows or clusters: by pairs, or by exponential weights."""
+        # An order of the rows that does not depend on how they came, nor on their units. Nor does
+        # it depend on tau, so the draws at several taus show how the estimates vary together.
+        W, y = fit.data.white[0][r], fit.data.y[r]
+        sizes = np.abs(y - W @ (y @ W) / y.size)
         leverages = [np.square(each[r]).sum(axis=1) for each in fit.data.white[:2]]
         order = np.lexsort(np.round([*leverages, sizes / (sizes.mean() or 1.0)], 4))
-        return partial(replace(self, workers=1)._refit, fit.data.take((r, order)), weighted)
+        sample, units = fit.data.take((r, order)), in_order_of_appearance(fit.data.units[order])
+        return partial(replace(self, workers=1)._refit, sample, units, weighted)
 
-    def _refit(self, sample: Data, weighted: bool, rng: np.random.Generator, count: int) -> Floats:
-        n = sample.y.size
-        if not weighted:
-            return self.fit(sample.take((rng.integers(n, size=(count, n)),))).coef
-        copies = sample.take((np.indices((count, n))[1],))
-        return self.fit(self.weighted(copies, rng.exponential(size=(count, n)))).coef
+    def _refit(
+        self, sample: Data, units: np.ndarray, weighted: bool, rng: np.random.Generator, count: int
+    ) -> Floats:
+        n, size = units.size, units.max() + 1
+        if weighted:
+            copies = sample.take((np.indices((count, n))[1],))
+            weights = rng.exponential(size=(count, size))[:, units]
+            return self.fit(self.weighted(copies, weights)).coef
+        drawn = rng.integers(size, size=(count, size))
+        if size == n:
+            return self.fit(sample.take((drawn,))).coef
+        # Clusters differ in size, and so do the samples made from them.
+        rows = (np.repeat(np.arange(n), np.bincount(each, minlength=size)[units]) for each in drawn)
+        coefs = np.full((count, sample.W.shape[1]), np.nan)
+        for coef, each in zip(coefs, rows, strict=True):
+            if each.size > sample.Z.shape[1]:
+                coef[:] = self.fit(sample.take((each[None],))).coef[0]
+        return coefs
 
 
 class TwoStageSolver(Solver):
@@ -168,6 +216,22 @@ class TwoStageSolver(Solver):
     @property
     def sandwich_takes_spare_instruments(self) -> bool:
         return True
+
+    @property
+    def obstacle_to_weights(self) -> str | None:
+        if self.score.degree == 1:  # both stages are least squares
+            return None
+        return "its stages minimise different losses, so no scaling of a row weights them both"
+
+
+def in_order_of_appearance(labels: np.ndarray) -> np.ndarray:
+    """The labels renumbered from zero.
+
+    >>> in_order_of_appearance(np.array([7, 3, 7, 5])).tolist()
+    [0, 1, 0, 2]
+    """
+    _, first, numbers = np.unique(labels, return_index=True, return_inverse=True)
+    return np.argsort(np.argsort(first))[numbers]
 
 
 def warn(message: str) -> None:

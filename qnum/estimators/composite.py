@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from qnum.estimators.base import Data, Fitted, Refit, TwoStageSolver, warn
+from qnum.estimators.base import Data, Fitted, Refit, TwoStageSolver, in_order_of_appearance, warn
 from qnum.sample_moments import (
     inverted,
     mean_of,
@@ -71,10 +71,13 @@ class _Simultaneous(TwoStageSolver):
 
     def resampler(self, fit: Fitted, r: int, weighted: bool) -> Refit:
         order = np.lexsort([*fit.data.W[r].T, fit.data.y[r]])
-        return partial(self._one_by_one, fit.data.take((r, order)))
+        units = in_order_of_appearance(fit.data.units[order])
+        return partial(self._one_by_one, fit.data.take((r, order)), units)
 
-    def _one_by_one(self, sample: Data, rng: np.random.Generator, count: int) -> Floats:
-        return np.concatenate([self._refit(sample, False, rng, 1) for _ in range(count)])
+    def _one_by_one(
+        self, sample: Data, units: np.ndarray, rng: np.random.Generator, count: int
+    ) -> Floats:
+        return np.concatenate([self._refit(sample, units, False, rng, 1) for _ in range(count)])
 
 
 class Composite(_Simultaneous):

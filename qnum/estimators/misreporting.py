@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
-from qnum.estimators.base import Data, Fitted, Refit, Solver, TwoStageSolver
+from qnum.estimators.base import Data, Fitted, Refit, Solver, TwoStageSolver, in_order_of_appearance
 from qnum.sample_moments import inverted, residuals_at, spread, window_density
 from qnum.solvers import arrays
 from qnum.solvers.iv.arrangement import whitened
@@ -193,19 +193,21 @@ class OnProbability(TwoStageSolver):
 
     def resampler(self, fit: Fitted, r: int, weighted: bool) -> Refit:
         """Both steps again, under multinomial or exponential weights."""
-        return partial(self._reweighted, _sample(fit.data, r), _first_steps(fit.data)[r], weighted)
+        sample, step = _sample(fit.data, r), _first_steps(fit.data)[r]
+        # So that the rows' order is immaterial.
+        order = np.lexsort((sample.y[0], np.round(step.index, 7)))
+        units = in_order_of_appearance(fit.data.units[order])[np.argsort(order)]
+        return partial(self._reweighted, sample, step, units, weighted)
 
     def _reweighted(
-        self, sample: Data, step: FirstStep, weighted: bool, rng: np.random.Generator, count: int
+        self, sample: Data, step: FirstStep, units: np.ndarray, weighted: bool, rng: np.random.Generator, count: int
     ) -> Floats:
-        n = step.index.size
+        size = units.max() + 1
         if weighted:
-            weights = rng.exponential(size=(count, n))
+            weights = rng.exponential(size=(count, size))
         else:
-            weights = rng.multinomial(n, np.full(n, 1 / n), size=count).astype(float)
-        # So that the rows' order is immaterial.
-        ranks = np.argsort(np.lexsort((sample.y[0], np.round(step.index, 7))))
-        rows = (row[ranks] for row in weights)
+            weights = rng.multinomial(size, np.full(size, 1 / size), size=count).astype(float)
+        rows = (row[units] for row in weights)
         steps = (self._second_step(sample, step.reweighted(row), row) for row in rows)
         return np.array([self._solve(second) for second in steps])
 

@@ -36,11 +36,18 @@ def replicates(fit: Fitted, settings: Settings, weighted: bool) -> Floats:
     return np.array(found)
 
 
-def mean_and_covariance(draws: Floats) -> tuple[Floats, Floats]:
-    """Over the draws that have an estimate; NaN if fewer than half do."""
+def mean_and_deviations(draws: Floats) -> tuple[Floats, Floats]:
+    """The mean, and each draw's deviation from it over √(count − 1).
+
+    A draw with no estimate is not counted, and deviates by zero. NaN if most have none.
+    """
     solved = np.isfinite(draws).all(axis=2, keepdims=True)
     count = solved.sum(axis=1, keepdims=True).astype(float)
     count[count < max(_LEAST_SOLVED * draws.shape[1], 2)] = np.nan
     mean = np.where(solved, draws, 0).sum(axis=1, keepdims=True) / count
-    deviations = np.where(solved, draws - mean, 0)
-    return mean[:, 0], deviations.swapaxes(1, 2) @ deviations / (count - 1)
+    return mean[:, 0], np.where(solved, draws - mean, 0) / np.sqrt(count - 1)
+
+
+def mean_and_covariance(draws: Floats) -> tuple[Floats, Floats]:
+    mean, deviations = mean_and_deviations(draws)
+    return mean, deviations.swapaxes(1, 2) @ deviations

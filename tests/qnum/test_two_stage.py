@@ -5,7 +5,7 @@ from scipy import optimize, stats
 from qnum import fit_partial_probit
 from qnum.estimators.base import Data
 from qnum.estimators.choice import solver_for
-from qnum.inference.covariances import long_run_covariance
+from qnum.inference.covariances import long_run
 from qnum.parallel.streams import generator
 from qnum.simulation import two_stage_samples as samples
 from qnum.simulation.runner import Runner
@@ -63,7 +63,7 @@ def test_estimated_errors_match_the_spread_across_samples(stage):
     design = kim_muller(first_stage=stage, q=0.6)
     data = samples.draw_kim_muller(design, 0.4, generator(2), 400, 800)
     fit = solver_for(design.estimator, read_tau(0.4), design.options).fit(data)
-    se = np.sqrt(np.einsum("rjj->j", long_run_covariance(fit.solver.influence(fit), 0)) / 400)
+    se = np.sqrt(np.einsum("rjj->j", long_run(fit.solver.influence(fit), 0).covariance) / 400)
     assert se == pytest.approx(fit.coef.std(axis=0), rel=4 / np.sqrt(2 * 400))
 
 
@@ -71,7 +71,7 @@ def test_the_hac_covariance_is_the_quadratic_form_in_bartletts_weights():
     rows = np.random.default_rng(0).normal(size=(200, 2)).cumsum(axis=0)
     weights = (1 - abs(np.subtract.outer(range(200), range(200))) / 6).clip(0)
     centred = (rows - rows.mean(axis=0)) / 200
-    found = long_run_covariance(rows[None], 5)[0]
+    found = long_run(rows[None], 5).covariance[0]
     assert found == pytest.approx(centred.T @ weights @ centred)
 
 
@@ -87,7 +87,7 @@ def test_two_endogenous_regressors_get_consistent_slopes():
     y = Y @ [1.0, -2.0] + shocks.sum(axis=1)
     data = Data(y[None], np.hstack([ones, Y])[None], np.hstack([ones, z])[None])
     fit = solver_for(ESTIMATORS["2sqr"], read_tau(0.3), TwoStageOptions(q="estimated")).fit(data)
-    se = np.sqrt(np.diag(long_run_covariance(fit.solver.influence(fit), 0)[0]))
+    se = np.sqrt(np.diag(long_run(fit.solver.influence(fit), 0).covariance[0]))
     assert (abs(fit.coef[0, 1:] - [1, -2]) < 4 * se[1:]).all() and se.max() < 0.03
 
 
