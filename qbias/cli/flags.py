@@ -165,6 +165,12 @@ FIT = [
     _flag("error", "LAW", "The error's family, for --correction law and a rolling window's MSE."),
     _flag("set", "NAME=VALUE", "A parameter of that law or of the score. Repeatable.", list[str]),
     _flag("subset", "CONDITION", "The rows to use, such as 'year >= 1952 and year <= 1989'."),
+    _flag("weights", "COLUMN", "Each row's weight, as in quantreg; or arithmetic, such as 1/v."),
+    _flag("cluster", "COLUMN", "Standard errors that allow for dependence within its groups."),
+    _flag("interval", "NAME", "t (default) allows for noise in the standard error; or normal."),
+    _switch("covariance", "Also give the covariance of all estimates, across taus too."),
+    _switch("residuals", "Also give the residuals."),
+    _flag("predict", "FILE", "Also predict at this file's rows, with confidence intervals."),
     _flag("horizon", "H", "Predict the response H rows ahead."),
     _flag("window", "ROWS", "Fit every window of this many consecutive rows, and average."),
     _flag("ties", "RULE", "qr: lower, upper or midpoint (default)."),
@@ -180,7 +186,12 @@ INFERENCE = [
     _flag(
         "correction", "NAME", "default, none, local, location-scale, fgw, law, plugin or bootstrap."
     ),
-    _flag("se", "NAME", "Standard errors: hk, powell, fgw, sandwich, hac, pairs or weighted."),
+    _flag(
+        "se",
+        "NAME",
+        "Standard errors: hk (or nid), powell (or ker), pss, fgw, sandwich, hac, pairs (or boot) "
+        "or weighted.",
+    ),
     _flag("level", "P", "The intervals' level (default 0.95)."),
     _flag("bandwidths", "G,Q,K", "FGW's three constants (default 2,1.5,2).", list[str]),
     _flag("draws", "B", "Bootstrap draws (default 500 in fit, 100 in simulate)."),

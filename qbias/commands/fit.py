@@ -1,6 +1,7 @@
 """fit: from data and a formula, or from arrays, to a report."""
 
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Unpack
 
@@ -8,9 +9,12 @@ import numpy as np
 import pandas as pd
 import sympy as sp
 
+from qbias.commands.fit_survey import as_sampled, given_clusters, given_weights, thin_clusters
 from qbias.data.expressions import names_in
 from qbias.data.formula import Arrays, Model
 from qbias.data.table import Reading, Table, from_file, from_frame
+from qbias.results.fit_extras import with_extras
+from qbias.results.fit_joint import with_joint_inference
 from qbias.results.fit_records import fit_result, with_first_step
 from qbias.results.fit_report import FitReport
 from qbias.runtime.cluster import workers_from
@@ -19,6 +23,7 @@ from qbias.study.reading import read_bandwidths, read_taus
 from qnum.estimators.base import Data, Solver, TwoStageSolver
 from qnum.estimators.choice import solver_for
 from qnum.estimators.misreporting import Misreported
+from qnum.inference import survey
 from qnum.inference.analysis import analyse
 from qnum.inference.choices import check_has_fit, choose, obstacle
 from qnum.inference.rolling import rolling
@@ -45,7 +50,7 @@ def fit(
     """Fit `formula` at each tau, with standard errors, an estimated bias, and estimate − bias.
 
     `data` is a data frame, a data file, a fit's study file or "engel". `options` are the flags of
-    `qbias fit`, such as tau, estimator, score, correction, se, subset, horizon and window.
+    `qbias fit`, such as tau, estimator, score, correction, se, weights, cluster and subset.
 
     >>> row = fit("engel", "foodexp ~ income", tau=0.9, correction="fgw").rows[1]
     >>> round(row["estimate"], 4), round(row["corrected"], 4)
@@ -62,10 +67,17 @@ def fit(
     if study.horizon < 0:
         raise InputError(f"the horizon is a number of rows ahead, not {study.horizon}")
     model = Model(study.formula, study.misreport)
-    wanted = names_in(f"{study.formula} {study.subset or ''} {study.misreport or ''}")
-    arrays = model.arrays(_table(study, wanted), study.subset, study.horizon)
+    texts = study.formula, study.subset, study.misreport, study.weights
+    wanted = names_in(" ".join(filter(None, texts))) | set(
+        filter(None, [study.weights, study.cluster])
+    )
+    table = _table(study.data, study, wanted)
+    arrays = model.arrays(
+        table, study.subset, study.horizon, weights=study.weights, cluster=study.cluster
+    )
+    new = None if study.predict is None else _new_rows(study, model, wanted)
     with workers_from(workers, scheduler) as chosen:
-        return _run(study, arrays, model, chosen)
+        return _run(study, arrays, model, chosen, new)
 
 
 def fit_arrays(
@@ -74,10 +86,14 @@ def fit_arrays(
     Z: Any = None,
     *,
     names: list[str] | None = None,
+    weights: Any = None,
+    cluster: Any = None,
     workers: Workers | None = None,
     **options: Unpack[ArrayOptions],
 ) -> FitReport:
     """`fit` for arrays: X is n by k, and X and the instruments Z bring their own intercept.
+
+    `weights` has a positive number for each row, and `cluster` a label.
 
     >>> x = np.arange(40.0)
     >>> report = fit_arrays(x + x % 3, np.column_stack([x**0, x]), tau=0.5, correction="none")
@@ -99,15 +115,30 @@ def fit_arrays(
         raise InputError(f"there are {len(names)} names for {W.shape[1]} columns")
     labels = [f"z{j}" for j in range(instruments.shape[1])]
     arrays = Arrays("y", names, labels, y, W, instruments, np.arange(len(y)), index=index)
+    if weights is not None:
+        arrays.weights = given_weights(weights, len(y))
+    if cluster is not None:
+        arrays.clusters = given_clusters(cluster, len(y))
     return _run(study, arrays, None, read_workers(workers))
 
 
-def _table(study: FitStudy, wanted: set[str]) -> Table:
+def _table(data: Any, study: FitStudy, wanted: set[str]) -> Table:
     layout = study.separator, study.decimal, study.encoding, study.header_row, study.sheet
     reading = Reading(*layout, tuple(study.na))
-    if isinstance(study.data, str | Path):
-        return from_file(Path(study.data), wanted, reading)
-    return from_frame(study.data, reading)
+    if isinstance(data, str | Path):
+        return from_file(Path(data), wanted, reading)
+    return from_frame(data, reading)
+
+
+def _new_rows(study: FitStudy, model: Model, wanted: set[str]) -> Table:
+    """The rows at which to predict, checked before the fit is made."""
+    own_layout = study.model_copy(update={"header_row": None, "sheet": None})
+    try:
+        table = _table(study.predict, own_layout, wanted)
+        model.regressors(table)
+    except InputError as error:
+        raise InputError(f"in the rows to predict: {error}") from None
+    return table
 
 
 def _check_rank(matrix: np.ndarray, names: list[str], kind: str) -> None:
@@ -217,15 +248,18 @@ def _settings(study: FitStudy, arrays: Arrays, solver: Solver, workers: Workers)
         )
     if study.lags is not None and not (study.se == "hac" and 0 <= study.lags < len(arrays.y)):
         raise InputError(f"{option('lags')} is a count below n, for {option('se', 'hac')}")
+    se = study.se
+    if not se and arrays.clusters is not None and "pss" in solver.estimator.standard_errors:
+        se = "pss"
     return choose(
         solver,
         arrays.Z.shape[1] - arrays.W.shape[1],
         study.correction or ("law" if law else None),
-        study.se,
+        se,
         law=law,
         bandwidths=read_bandwidths(study.bandwidths),
         workers=workers,
-        **study.model_dump(include={"draws", "seed", "level", "lags"}),
+        **study.model_dump(include={"draws", "seed", "level", "lags", "interval"}),
     )
 
 
@@ -233,7 +267,7 @@ def _notes(study: FitStudy, arrays: Arrays, solvers: list[Solver]) -> list[str]:
     """What the choice of estimator means for these data."""
     solver, estimator = solvers[0], solvers[0].estimator
     tail = min(min(each.level, 1 - each.level) for each in solvers)
-    notes = [*_thin_groups(arrays, tail), *solver.notes]
+    notes = [*_thin_groups(arrays, tail), *thin_clusters(arrays), *solver.notes]
     if isinstance(solver, TwoStageSolver):
         return notes
     if solver.tau is None and "tau" in study.model_fields_set:
@@ -247,17 +281,33 @@ def _notes(study: FitStudy, arrays: Arrays, solvers: list[Solver]) -> list[str]:
     return notes
 
 
-def _run(study: FitStudy, arrays: Arrays, model: Model | None, workers: Workers) -> FitReport:
+def _run(
+    study: FitStudy, arrays: Arrays, model: Model | None, workers: Workers, new: Table | None = None
+) -> FitReport:
     solvers, data = _solvers(study, _estimator(study, arrays), workers), _data(arrays)
+    if study.window is not None and (study.covariance or study.residuals):
+        raise InputError("a rolling fit's figures are means, which have no covariance or residuals")
+    data = as_sampled(data, study, arrays, solvers[0])
     settings = _settings(study, arrays, solvers[0], workers)
     probit = data.probit(arrays.terms) if isinstance(data, Misreported) else None
     if study.window is None:
         analyses = [analyse(data, solver, settings) for solver in solvers]
     else:
         analyses = [rolling(data, solver, settings, study.window) for solver in solvers]
-    arrays = replace(arrays, notes=[*arrays.notes, *_notes(study, arrays, solvers)])
+    notes = [*_notes(study, arrays, solvers), *survey.cluster_notes(data, settings)]
+    arrays = replace(arrays, notes=[*arrays.notes, *notes])
     result = fit_result(study, arrays, solvers[0], settings, analyses)
     if probit is not None:
         result = with_first_step(result, probit, arrays, study.misreport or "")
+    result, joint = with_joint_inference(result, arrays, settings, analyses)
     covariances = [each.covariance for each in analyses]
-    return FitReport(result, model, arrays.W, covariances, arrays.index)
+    report = partial(
+        FitReport,
+        model=model,
+        W=arrays.W,
+        covariances=covariances,
+        index=arrays.index,
+        y=arrays.y,
+        joint=joint,
+    )
+    return report(with_extras(result, report(result), study, arrays.rows, new))

@@ -283,7 +283,7 @@ class Model:
 
     def regressors(self, new: Any) -> tuple[Floats, pd.Index]:
         """W for new data, read as the fit's were, and their index. An incomplete row is NaN."""
-        table = from_frame(new, self._reading)
+        table = new if isinstance(new, Table) else from_frame(new, self._reading)
         aliases = _ALIAS.findall(_BRACKET.sub(r"(\1)", self._right))
         values, _ = self._values(table, list(dict.fromkeys(aliases)))
         for alias, levels in self._levels.items():

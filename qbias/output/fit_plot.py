@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from scipy.special import ndtri
 
 from qbias.results.fit import FitResult, FitRow
 
@@ -52,7 +51,7 @@ def _positions(rows: list[FitRow]) -> tuple[np.ndarray, float]:
 
 def _coefficients(axes: Any, rows: list[FitRow], result: FitResult) -> None:
     taus, gap = _positions(rows)
-    reach = np.nan_to_num(ndtri((1 + result.level) / 2) * _values(rows, "se"))
+    reach = np.nan_to_num((_values(rows, "high") - _values(rows, "low")) / 2)
     shown = [("estimate", "o", "C0", "C0")]
     if result.is_corrected:
         shown.append(("corrected", "s", "C1", "white"))

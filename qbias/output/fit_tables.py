@@ -1,19 +1,48 @@
-"""The tables of a fit: one for each term, since terms differ in their units."""
+"""The tables of a fit: one for each term, since terms differ in their units; then the tests."""
 
 from dataclasses import replace
 
+import numpy as np
+
 from qbias.output.blocks import Column, Table
-from qbias.output.numbers import column, decimals, fixed, short
+from qbias.output.numbers import MISSING, column, decimals, fixed, short
 from qbias.results.fit import FitResult, FitRow
+
+_MOST_PREDICTIONS = 20
+_WIDEST_COVARIANCE = 6
+_STUDENT = "They use Student's t with d.f. degrees of freedom, as the standard error is estimated."
+_IN_FULL = "--json and --out give {}."
 
 
 def fit_tables(result: FitResult) -> list[Table]:
     tables = [Table(term, _columns(rows, result)) for term, rows in result.by_term().items()]
-    if result.windows:
-        return tables
-    centre = "corrected estimate" if result.is_corrected else "estimate"
-    note = f"Low and high bound the {result.level:.0%} interval around the {centre}."
-    return [*tables[:-1], replace(tables[-1], notes=(note,))]
+    if not result.windows:
+        centre = "estimate less its bias" if result.is_corrected else "estimate"
+        note = f"The interval, and the p-value for a coefficient of zero, are for the {centre}."
+        has_df = any(row.df for row in result.rows)
+        notes = (note, _STUDENT) if has_df else (note,)
+        tables[-1] = replace(tables[-1], notes=notes)
+    further = [
+        (result.equal_slopes, _equal_slopes),
+        (result.covariance, _covariance),
+        (result.residuals, _residuals),
+        (result.predictions, _predictions),
+    ]
+    return tables + [table(result) for content, table in further if content]
+
+
+def _percent(result: FitResult) -> str:
+    return f"{100 * result.level:g}%"
+
+
+def _taus(taus: list[float | None]) -> list[Column]:
+    """No column for a score that has no tau."""
+    return [] if taus[0] is None else [Column("tau", list(map(short, taus)), latex=r"\tau")]
+
+
+def _p_values(values: list[float | None]) -> Column:
+    cells = [MISSING if p is None else "<0.001" if p < 0.001 else f"{p:.3f}" for p in values]
+    return Column("p-value", cells)
 
 
 def _columns(rows: list[FitRow], result: FitResult) -> list[Column]:
@@ -22,9 +51,7 @@ def _columns(rows: list[FitRow], result: FitResult) -> list[Column]:
     def figure(name: str, header: str | None = None) -> Column:
         return Column(header or name, [fixed(getattr(row, name), places) for row in rows])
 
-    columns = [figure("estimate"), figure("se", "s.e.")]
-    if rows[0].tau is not None:
-        columns.insert(0, Column("tau", [short(row.tau) for row in rows], latex=r"\tau"))
+    columns = [*_taus([row.tau for row in rows]), figure("estimate"), figure("se", "std. error")]
     if result.is_corrected:
         columns += [figure("bias"), figure("corrected")]
     if result.windows:
@@ -32,10 +59,62 @@ def _columns(rows: list[FitRow], result: FitResult) -> list[Column]:
         columns.append(Column("MSE to 1/n", column(first, _four_digits(first))))
         columns.append(Column("MSE to 1/n²", column(second, _four_digits(second))))
     else:
-        columns += [figure("low"), figure("high")]
+        columns += [figure(end, f"{_percent(result)} {end}") for end in ("low", "high")]
+        columns.append(_p_values([row.p_value for row in rows]))
+    if any(row.df for row in rows):
+        columns.append(Column("d.f.", [fixed(row.df, 0) for row in rows]))
     if rows[0].q is not None:
         columns.append(figure("q"))
     return columns
+
+
+def _equal_slopes(result: FitResult) -> Table:
+    tests = result.equal_slopes
+    columns = [
+        Column("slope", [test.term or "all together" for test in tests], numeric=False),
+        Column("F", [f"{test.statistic:.2f}" for test in tests]),
+        Column("degrees of freedom", [f"{test.df1}, {test.df2}" for test in tests]),
+        _p_values([test.p_value for test in tests]),
+    ]
+    note = "A small p-value says that they differ. The test uses the uncorrected estimates."
+    return Table("Are the slopes the same at every tau?", columns, (note,))
+
+
+def _covariance(result: FitResult) -> Table:
+    rows, matrix = result.rows[:_WIDEST_COVARIANCE], result.covariance[:_WIDEST_COVARIANCE]
+    names = [f"({i}) {row.term}" for i, row in enumerate(rows, 1)]
+    columns = [Column("term", names, numeric=False), *_taus([row.tau for row in rows])]
+    for j in range(len(rows)):
+        cells = [MISSING if line[j] is None else f"{line[j]:z.4g}" for line in matrix]
+        columns.append(Column(f"({j + 1})", cells))
+    is_cut = len(rows) < len(result.rows)
+    notes = (_IN_FULL.format(f"all {len(result.rows)} rows"),) if is_cut else ()
+    return Table("Covariance of the estimates", columns, notes)
+
+
+def _residuals(result: FitResult) -> Table:
+    names = "least", "lower quartile", "median", "upper quartile", "greatest"
+    figures = np.array(
+        [np.quantile(each.values, np.linspace(0, 1, 5)) for each in result.residuals]
+    )
+    places = decimals(figures.ravel().tolist())
+    columns = _taus([each.tau for each in result.residuals])
+    for name, values in zip(names, figures.T, strict=True):
+        columns.append(Column(name, [fixed(value, places) for value in values]))
+    return Table("Residuals of the uncorrected fit", columns, (_IN_FULL.format("each row's"),))
+
+
+def _predictions(result: FitResult) -> Table:
+    rows, level = result.predictions[:_MOST_PREDICTIONS], _percent(result)
+    places = decimals([row.prediction for row in rows], _four_digits([row.se for row in rows]))
+    columns = [Column("row", [str(row.row) for row in rows]), *_taus([row.tau for row in rows])]
+    headers = {"prediction": "prediction", "se": "std. error"}
+    for name, header in (headers | {end: f"{level} {end}" for end in ("low", "high")}).items():
+        columns.append(Column(header, [fixed(getattr(row, name), places) for row in rows]))
+    notes = ["The interval is for the true regression at that row, not for a new response."]
+    if len(rows) < len(result.predictions):
+        notes.append(_IN_FULL.format(f"all {len(result.predictions):,}"))
+    return Table("Predictions", columns, tuple(notes))
 
 
 def _four_digits(values: list[float | None]) -> list[float | None]:

@@ -7,6 +7,8 @@ class FitRow(Typed):
     """One coefficient at one tau, which is None for a score that has none.
 
     `low` and `high` lie around `corrected`, or around `estimate` where there is no correction.
+    They come from Student's t with `df` degrees of freedom, or from the normal if that is None.
+    `p_value` tests the same centre against zero.
     `parts` add up to `bias`. A rolling fit has the two MSEs, and 2sqr has its weight `q`.
     """
 
@@ -19,6 +21,8 @@ class FitRow(Typed):
     corrected: float | None
     low: float | None
     high: float | None
+    p_value: float | None = None
+    df: float | None = None
     mse_first: float | None = None
     mse_second: float | None = None
     q: float | None = None
@@ -47,10 +51,40 @@ class Probit(Typed):
     problems: list[str]
 
 
+class SlopeTest(Typed):
+    """That a term's coefficient is the same at every tau; every slope's, if `term` is None."""
+
+    term: str | None
+    statistic: float
+    df1: int
+    df2: int
+    p_value: float
+
+
+class Prediction(Typed):
+    """The fitted value at one row of new data, with its confidence interval."""
+
+    row: int
+    tau: float | None
+    prediction: float | None
+    se: float | None
+    low: float | None
+    high: float | None
+
+
+class Residuals(Typed):
+    """The response less the uncorrected fit, at the data's `rows`."""
+
+    tau: float | None
+    rows: list[int]
+    values: list[float]
+
+
 class FitResult(Result):
     """`last_rows` holds the data's row at which each window of a rolling fit ends.
 
-    `left_out` counts every row that is not used, by its cause.
+    `left_out` counts every row that is not used, by its cause. `covariance`, whose order is that
+    of `rows`, `residuals` and `predictions` are there if they were asked for.
     """
 
     rows: list[FitRow]
@@ -64,6 +98,11 @@ class FitResult(Result):
     last_rows: list[int] = []
     windows: list[Windows] = []
     first_step: Probit | None = None
+    n_clusters: int | None = None
+    equal_slopes: list[SlopeTest] = []
+    covariance: list[list[float | None]] = []
+    residuals: list[Residuals] = []
+    predictions: list[Prediction] = []
 
     @property
     def is_corrected(self) -> bool:

@@ -3,7 +3,6 @@
 from pathlib import Path
 
 import numpy as np
-from scipy.special import ndtri
 
 from qbias.data.formula import Arrays
 from qbias.results.fit import FitResult, FitRow, Probit, Windows
@@ -11,7 +10,10 @@ from qbias.study.fit_settings import FitStudy
 from qnum.estimators.base import Solver
 from qnum.estimators.misreporting import ProbitFit
 from qnum.inference.analysis import Analysis
+from qnum.inference.covariances import COVARIANCES
+from qnum.inference.intervals import half_width, p_value
 from qnum.inference.settings import Settings
+from qnum.inference.survey import effective_rows
 from qsym.core.symbols import Floats
 
 _INDEPENDENCE = (
@@ -19,6 +21,19 @@ _INDEPENDENCE = (
     "bias and variance that they leave out."
 )
 _NORMAL = "The two MSEs take the error as normal, with a linear scale; --error names another law."
+_IN_WORDS = {
+    "qr": "quantile regression",
+    "expectile": "expectile regression",
+    "ivqr": "instrumental-variable quantile regression",
+    "iqr": "inverse quantile regression",
+    "2sqr": "two-stage quantile regression",
+    "2sls": "two-stage least squares",
+    "local": "the second-order bias, from fits at nearby taus",
+    "location-scale": "the second-order bias, under a linear scale",
+    "fgw": "the second-order bias, by finite differences",
+    "law": "the second-order bias, from the error's family",
+    "plugin": "the second-order bias, from sample averages",
+}
 
 
 def fit_result(
@@ -44,14 +59,20 @@ def fit_result(
         correction=settings.correction,
         se=settings.se,
     )
+    if arrays.clusters is not None:
+        result = result.having(n_clusters=int(arrays.clusters.max()) + 1)
     if study.window is None:
         return result
     windows = [_windows(each, j, term) for each in analyses for j, term in enumerate(arrays.terms)]
     return result.having(last_rows=arrays.rows[size - 1 :].tolist(), windows=windows)
 
 
+def _explained(name: str) -> str:
+    return f"{name} ({_IN_WORDS[name]})" if name in _IN_WORDS else name
+
+
 def _summary(study: FitStudy, arrays: Arrays, solver: Solver, settings: Settings) -> dict[str, str]:
-    n, name, options = len(arrays.y), solver.estimator.name, solver.estimator.options
+    n, name, options = len(arrays.y), _explained(solver.estimator.name), solver.estimator.options
     if "norm" in options:
         name += f", norm {solver.options.norm:g}"
     file = Path(study.data).name if isinstance(study.data, str | Path) else None
@@ -60,18 +81,27 @@ def _summary(study: FitStudy, arrays: Arrays, solver: Solver, settings: Settings
         "Formula": study.formula and " ".join(study.formula.split()),
         "Subset": study.subset,
         "Estimator" if study.score is None else "Score": name,
-        "Correction": settings.correction,
+        "Correction": _explained(settings.correction),
         "Error": settings.law.text if settings.law else None,
-        "Standard errors": settings.se,
+        "Standard errors": f"{settings.se} ({COVARIANCES[settings.se].words})",
         "Horizon": str(study.horizon) if study.horizon else None,
     }
     if study.window:
         count = n - study.window + 1
         summary["Window"] = f"{study.window} rows; the figures are means over {count} windows"
     summary["Rows"] = f"{n:,} used, {arrays.dropped:,} dropped"
+    if arrays.weights is not None:
+        count = round(effective_rows(arrays.weights))
+        summary["Weights"] = f"{_column(study.weights)}; worth {count:,} rows of equal weight"
+    if arrays.clusters is not None:
+        summary["Clusters"] = f"{_column(study.cluster)}; {arrays.clusters.max() + 1:,} of them"
     if "q" in options:
         summary.update(solver.options.summary)
     return {key: value for key, value in summary.items() if value}
+
+
+def _column(name: str | None) -> str:
+    return name or "an array"
 
 
 def _entry(values: Floats | None, j: int) -> float | None:
@@ -83,8 +113,12 @@ def _rows(analysis: Analysis, terms: list[str], n: int, level: float) -> list[Fi
     corrected = None if bias is None else estimate - bias
     figures = {"estimate": estimate, "se": se, "bias": bias, "corrected": corrected}
     centre = estimate if corrected is None else corrected
-    reach = np.nan if se is None else ndtri((1 + level) / 2) * se
-    figures |= {"low": centre - reach, "high": centre + reach} | analysis.more
+    errors = np.nan * estimate if se is None else se
+    df = np.full(len(terms), np.inf) if analysis.df is None else analysis.df
+    reach = half_width(errors, df, level)
+    p_values = None if analysis.windows else p_value(centre, errors, df)
+    figures |= {"low": centre - reach, "high": centre + reach, "p_value": p_values, "df": df}
+    figures |= analysis.more
     start = "In this fit" if analysis.tau is None else f"At tau = {analysis.tau:g}"
     return [
         FitRow(

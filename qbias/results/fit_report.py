@@ -1,17 +1,19 @@
 """What `fit` returns: its result as pandas objects, predictions and the plot."""
 
 from collections.abc import Sequence
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 from qbias.data.formula import Model
 from qbias.output import csv
+from qbias.output.fit_frames import fit_frames
 from qbias.results.base import Json
 from qbias.results.fit import FitResult
 from qbias.results.report import Report
+from qnum.inference import intervals
 from qnum.inference.settings import check_level
 from qnum.solvers.arrays import numbers
 from qsym.core.errors import ConditionError, InputError
@@ -21,14 +23,15 @@ from qsym.core.symbols import Floats
 class FitReport(Report):
     """What `fit` found. Besides a `Report`'s forms it has a frame, predictions and a plot.
 
-    `params`, `cov` and `conf_int()` are labelled by term, or with several taus by (tau, term).
+    `params`, `pvalues`, `cov` and `conf_int()` are labelled by term, or with several taus by
+    (tau, term).
 
     >>> import qbias
     >>> report = qbias.fit("engel", "foodexp ~ income", correction="none")
     >>> report.params.round(3).to_dict()
     {'intercept': 81.482, 'income': 0.56}
-    >>> report.conf_int(level=0.9).loc["income"].round(3).to_dict()
-    {'lower': 0.514, 'upper': 0.607}
+    >>> report.conf_int(level=0.9).loc["income"].round(2).to_dict()
+    {'lower': 0.51, 'upper': 0.61}
     """
 
     def __init__(
@@ -38,11 +41,25 @@ class FitReport(Report):
         W: Floats,
         covariances: Sequence[Floats | None] = (),
         index: pd.Index | None = None,
+        *,
+        y: Floats | None = None,
+        joint: Floats | None = None,
     ) -> None:
         self._fit = FitResult.model_validate(data)
         super().__init__(self._fit)
         self._model, self._W, self._covariances = model, W, covariances
-        self._rows_used = index
+        self._rows_used, self._y, self._joint = index, y, joint
+
+    def _figures(self, name: str) -> Floats:
+        """taus by k."""
+        values = np.array([getattr(row, name) for row in self._fit.rows], dtype=float)
+        return values.reshape(-1, self._W.shape[1])
+
+    def _df(self) -> Floats:
+        return np.nan_to_num(self._figures("df"), nan=np.inf)
+
+    def _taus(self) -> pd.Index:
+        return pd.Index(self._figures("tau")[:, 0], name="tau")
 
     def _index(self) -> pd.Index:
         pairs = [(row.tau, row.term) for row in self._fit.rows]
@@ -60,24 +77,44 @@ class FitReport(Report):
         return pd.Series(values, self._index(), dtype=float, name="params")
 
     @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided, for a coefficient of zero. They agree with `conf_int()`."""
+        return pd.Series(self._figures("p_value").ravel(), self._index(), name="pvalues")
+
+    @property
+    def equal_slopes(self) -> pd.DataFrame:
+        """F tests that the slopes are the same at every tau: "all" together, then each alone."""
+        if not self._fit.equal_slopes:
+            raise ConditionError(
+                "a test of equal slopes needs an intercept, a slope, and standard errors at "
+                "several taus"
+            )
+        frame = pd.DataFrame(test.model_dump() for test in self._fit.equal_slopes)
+        return frame.fillna({"term": "all"}).set_index("term")
+
+    @property
     def cov(self) -> pd.DataFrame:
         """The first-order covariance, which the raw and the corrected estimates share.
 
-        It is NaN where there is no standard error, and across taus, where it is not estimated.
+        It spans the taus, and is NaN where there is no standard error.
         """
         if self._fit.windows:
             raise ConditionError("a rolling fit's figures are means, which have no covariance")
         index, k = self._index(), self._W.shape[1]
+        if self._joint is not None:
+            return pd.DataFrame(self._joint, index, index, copy=True)
         matrix = np.full((len(index), len(index)), np.nan)
         for i, block in enumerate(self._covariances):
             if block is not None:
                 matrix[i * k : (i + 1) * k, i * k : (i + 1) * k] = block
         return pd.DataFrame(matrix, index, index)
 
+    def _level(self, level: float | None) -> float:
+        return self._fit.level if level is None else check_level(level)
+
     def conf_int(self, level: float | None = None) -> pd.DataFrame:
-        """`lower` and `upper`, normal intervals around `params`; by default at the fit's level."""
-        level = self._fit.level if level is None else check_level(level)
-        reach = ndtri((1 + level) / 2) * np.array([row.se for row in self._fit.rows], dtype=float)
+        """`lower` and `upper`, the intervals around `params`; by default at the fit's level."""
+        reach = intervals.half_width(self._figures("se"), self._df(), self._level(level)).ravel()
         return pd.DataFrame({"lower": self.params - reach, "upper": self.params + reach})
 
     def summary(self) -> str:
@@ -98,26 +135,61 @@ class FitReport(Report):
 
         They keep the data frame's index.
         """
+        W, index = self._regressors(new)
+        return pd.DataFrame(W @ self._coefficients(corrected).T, index, self._taus())
+
+    def predict_intervals(
+        self, new: Any = None, *, level: float | None = None, corrected: bool = True
+    ) -> pd.DataFrame:
+        """`prediction`, `se`, `lower` and `upper`; with several taus, columns by (tau, figure).
+
+        The interval is for the true quantile at the row's regressors, not for a new response.
+
+        >>> import qbias
+        >>> report = qbias.fit("engel", "foodexp ~ income", correction="none")
+        >>> report.predict_intervals({"income": [1000]})[["prediction", "se"]].round(1).to_numpy()
+        array([[641.7,  11.9]])
+        """
+        W, index = self._regressors(new)
+        frames, unknown = [], np.full((W.shape[1],) * 2, np.nan)
+        figures = self._coefficients(corrected), self._df()
+        for coef, df, block in zip_longest(*figures, self._covariances):
+            se, df = intervals.of_predictions(W, unknown if block is None else block, df)
+            centre, reach = W @ coef, intervals.half_width(se, df, self._level(level))
+            ends = {"lower": centre - reach, "upper": centre + reach}
+            frames.append(pd.DataFrame({"prediction": centre, "se": se} | ends, index))
+        return frames[0] if len(frames) == 1 else pd.concat(frames, axis=1, keys=self._taus())
+
+    def residuals(self, *, corrected: bool = False) -> pd.DataFrame:
+        """The response less the fit, unweighted: one column for each tau, by the data's index.
+
+        By default they are those of the uncorrected fit, of which a share tau is negative.
+        """
+        if self._y is None:
+            raise ConditionError("this report was made without the response")
+        return self.predict(corrected=corrected).rsub(self._y, axis=0)
+
+    def _regressors(self, new: Any) -> tuple[Floats, pd.Index | None]:
         if new is None:
-            W, index = self._W, self._rows_used
-        elif self._model is None:
-            W = np.atleast_2d(numbers(new, "the new rows"))
-            index = new.index if isinstance(new, pd.DataFrame) else None
-        else:
-            W, index = self._model.regressors(new)
+            return self._W, self._rows_used
+        if self._model is not None:
+            return self._model.regressors(new)
+        W = np.atleast_2d(numbers(new, "the new rows"))
         if W.shape[1:] != self._W.shape[1:]:
             raise InputError(f"the new rows must have {self._W.shape[1]} columns")
-        frame = self.tidy()
-        corrected = corrected and self._fit.is_corrected
-        if corrected and frame["corrected"].isna().any():
+        return W, new.index if isinstance(new, pd.DataFrame) else None
+
+    def _coefficients(self, corrected: bool) -> Floats:
+        coefs = self._figures("corrected" if corrected and self._fit.is_corrected else "estimate")
+        if np.isnan(coefs).any():
             raise InputError(
                 "there is no correction at some tau (see the notes); pass corrected=False"
             )
-        coefs = frame["corrected" if corrected else "estimate"].to_numpy().reshape(-1, W.shape[1])
-        return pd.DataFrame(W @ coefs.T, index, pd.Index(frame["tau"].unique(), name="tau"))
+        return coefs
 
     def _files(self) -> dict[str, bytes]:
         from qbias.output.plot import pictures, result_figure
 
-        table = csv.table(self.tidy()).encode()
-        return {"table.csv": table} | pictures(result_figure(self._fit, []), "coefficients")
+        tables = {"table": self.tidy()} | fit_frames(self._fit)
+        files = {f"{name}.csv": csv.table(frame).encode() for name, frame in tables.items()}
+        return files | pictures(result_figure(self._fit, []), "coefficients")

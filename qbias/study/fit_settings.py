@@ -37,6 +37,12 @@ class FitStudy(BaseModel):
     correction: str | None = None
     se: str | None = None
     level: float | None = None
+    interval: str | None = None
+    weights: str | None = None
+    cluster: str | None = None
+    covariance: bool = False
+    residuals: bool = False
+    predict: Any = None
     error: Any = None
     set: Pairs = {}
     bandwidths: Numbers = []
@@ -74,6 +80,9 @@ class ArrayOptions(TypedDict, total=False):
     correction: str | None
     se: str | None
     level: float | None
+    interval: str | None
+    covariance: bool | None
+    residuals: bool | None
     error: Any
     set: Mapping[Any, float | str | sp.Expr] | str | Iterable[str] | None
     bandwidths: str | Iterable[float] | None
@@ -94,6 +103,9 @@ class ArrayOptions(TypedDict, total=False):
 class FitOptions(ArrayOptions, total=False):
     """`fit` also has the keywords that need a formula or a file."""
 
+    weights: str | None
+    cluster: str | None
+    predict: Any
     misreport: str | None
     subset: str | None
     horizon: int | None
@@ -130,6 +142,8 @@ def load_fit(data: Any, formula: str | None, options: Mapping[str, Any]) -> FitS
             if not isinstance(stored.get("data"), str):
                 raise InputError(f'{path} names no data file, as in data = "sample.csv"')
             data = _data_file(path, stored["data"])
+            if isinstance(stored.get("predict"), str):
+                stored["predict"] = path.parent / stored["predict"]
             if formula is not None and path in built_in_fits().values():
                 stored = {}
     # An unknown keyword is an error even if it is None.

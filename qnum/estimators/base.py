@@ -48,13 +48,14 @@ class Data:
         return replace(self, y=self.y * factors, W=W, Z=Z, factors=factors)
 
     @property
-    def response(self) -> Floats:
-        """y as it was before any weighting, to rounding."""
-        return self.y if self.factors is None else self.y / self.factors
+    def distinct_responses(self) -> int:
+        """Before any weighting, which is undone only to rounding."""
+        y = self.y if self.factors is None else (self.y / self.factors).astype(np.float32)
+        return np.unique(y).size
 
     @property
     def units(self) -> np.ndarray:
-        """For each row, the number of the independent unit that holds it: its cluster, or itself."""
+        """For each row, the independent unit that holds it: its cluster, or else itself."""
         return np.arange(self.y.shape[-1]) if self.clusters is None else self.clusters
 
     def cluster_sums(self, rows: Floats) -> Floats:
@@ -167,9 +168,13 @@ class Solver(ABC):
             return "its score is not homogeneous, so scaling a row does not weight it"
         return None
 
+    def row_factors(self, weights: Floats) -> Floats:
+        """The scalings s of the rows that weight them: s z ψ(s u) = s¹⁺ᵈ z ψ(u) at degree d."""
+        return weights ** float(1 / (1 + self.score.degree))  # type: ignore[operator]
+
     def weighted(self, data: Data, weights: Floats) -> Data:
-        """Data whose plain fit is the weighted fit: s z ψ(s u) = s¹⁺ᵈ z ψ(u) at degree d."""
-        return data.scaled(weights ** float(1 / (1 + self.score.degree)))  # type: ignore[operator]
+        """Data whose plain fit is the weighted fit."""
+        return data.scaled(self.row_factors(weights))
 
     def resampler(self, fit: Fitted, r: int, weighted: bool) -> Refit:
         """The bootstrap of sample r's rows or clusters: by pairs, or by exponential weights."""
@@ -221,7 +226,7 @@ class TwoStageSolver(Solver):
     def obstacle_to_weights(self) -> str | None:
         if self.score.degree == 1:  # both stages are least squares
             return None
-        return "its stages minimise different losses, so no scaling of a row weights them both"
+        return "its first stage has a loss of its own, so no scaling of a row weights both stages"
 
 
 def in_order_of_appearance(labels: np.ndarray) -> np.ndarray:

@@ -200,7 +200,13 @@ class OnProbability(TwoStageSolver):
         return partial(self._reweighted, sample, step, units, weighted)
 
     def _reweighted(
-        self, sample: Data, step: FirstStep, units: np.ndarray, weighted: bool, rng: np.random.Generator, count: int
+        self,
+        sample: Data,
+        step: FirstStep,
+        units: np.ndarray,
+        weighted: bool,
+        rng: np.random.Generator,
+        count: int,
     ) -> Floats:
         size = units.max() + 1
         if weighted:

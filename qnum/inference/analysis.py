@@ -9,12 +9,14 @@ from qnum.estimators.base import Data, Fitted, Solver, TwoStageSolver
 from qnum.inference.corrections import CORRECTIONS, bias_parts, total
 from qnum.inference.covariances import (
     COVARIANCES,
-    covariance,
+    Variation,
     is_too_flat,
     quantile_gaps,
     standard_errors,
+    variation,
 )
 from qnum.inference.settings import Settings
+from qnum.inference.survey import effective_rows
 from qsym.core.errors import ConditionError, QbiasWarning
 from qsym.core.symbols import Floats
 
@@ -28,6 +30,7 @@ _TOO_FLAT = (
 class Analysis:
     """`se`, `covariance` and `bias` are None where they cannot be had, and `notes` says why.
 
+    `df` has each standard error's degrees of freedom, and is None for normal intervals.
     A rolling fit has each figure of each window in `windows`, and no covariance.
     """
 
@@ -40,6 +43,13 @@ class Analysis:
     more: dict[str, Floats | None] = field(default_factory=dict)
     covariance: Floats | None = None
     windows: dict[str, Floats] = field(default_factory=dict)
+    variation: Variation | None = None
+    df: Floats | None = None
+
+    def varying(self, found: Variation, settings: Settings) -> "Analysis":
+        matrix = found.covariance[0]
+        df = found.degrees_of_freedom[0] if settings.interval == "t" else None
+        return replace(self, se=standard_errors(matrix), covariance=matrix, variation=found, df=df)
 
     def noting(self, *notes: str) -> "Analysis":
         return replace(self, notes=(*self.notes, *notes))
@@ -54,6 +64,19 @@ def tail_trouble(tau: float, n: int, k: int) -> tuple[bool, list[str]]:
     if rows < _ROWS_FOR_TRUST * k:
         return False, [f"{where}, so the standard errors and the correction are unreliable"]
     return False, []
+
+
+def _weight_trouble(data: Data, solver: Solver) -> list[str]:
+    """Uneven weights can leave a large sample with few rows that count."""
+    if data.factors is None:
+        return []
+    rows = effective_rows(data.factors[0] ** float(1 + solver.score.degree))  # type: ignore[operator]
+    if rows * min(solver.level, 1 - solver.level) >= _ROWS_FOR_TRUST * data.W.shape[2]:
+        return []
+    return [
+        f"the weights are so uneven that the rows count as about {rows:.0f}, so the standard "
+        "errors and the correction are unreliable"
+    ]
 
 
 def analyse(data: Data, solver: Solver, settings: Settings) -> Analysis:
@@ -73,17 +96,17 @@ def analyse(data: Data, solver: Solver, settings: Settings) -> Analysis:
     if np.abs(fit.residuals).max() <= 1e-13 * np.abs(data.y).max():
         return found.noting("the fit is perfect, so there is no error to measure")
     hopeless, notes = tail_trouble(solver.level, *data.W.shape[1:])
-    found = found.noting(*notes, *troubles)
+    found = found.noting(*(notes or _weight_trouble(data, solver)), *troubles)
     if hopeless or fit.is_ambiguous:
         return found
     return _with_bias(_with_errors(found, fit, settings), fit, settings)
 
 
 def _with_errors(found: Analysis, fit: Fitted, settings: Settings) -> Analysis:
-    matrix = covariance(fit, settings)[0]
-    errors = standard_errors(matrix)
+    spread = variation(fit, settings)
+    errors = standard_errors(spread.covariance[0])
     if (errors > 0).all() and np.isfinite(errors).all():
-        found = replace(found, se=errors, covariance=matrix)
+        found = found.varying(spread, settings)
     else:
         cause = COVARIANCES[settings.se].failure
         if not np.isnan(errors).any():
@@ -115,7 +138,7 @@ def _with_bias(found: Analysis, fit: Fitted, settings: Settings) -> Analysis:
         found = found.noting(
             "the correction exceeds a standard error, which a second-order term should not"
         )
-    if settings.correction != "none" and np.unique(fit.data.y).size < min(fit.data.y.size / 4, 30):
+    if settings.correction != "none" and fit.data.distinct_responses < min(fit.data.y.size / 4, 30):
         found = found.noting(
             "the response has few distinct values, and the formulas assume a continuous one"
         )
@@ -135,7 +158,7 @@ def _two_stage(fit: Fitted, settings: Settings, troubles: list[str]) -> Analysis
     if hopeless:
         return found
     # Not Lamarche's interval, from reflected quantiles of the draws: it covers too seldom.
-    matrix = covariance(fit, settings)[0]
-    if not (standard_errors(matrix) > 0).all():
+    spread = variation(fit, settings)
+    if not (standard_errors(spread.covariance) > 0).all():
         return found.noting("no standard errors: too few distinct rows lie near the fit")
-    return replace(found, se=standard_errors(matrix), covariance=matrix)
+    return found.varying(spread, settings)

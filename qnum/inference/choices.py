@@ -5,7 +5,7 @@ from typing import Any
 
 from qnum.estimators.base import Solver
 from qnum.inference.corrections import CORRECTIONS
-from qnum.inference.covariances import COVARIANCES
+from qnum.inference.covariances import COVARIANCES, QUANTREG_NAMES
 from qnum.inference.settings import Settings
 from qsym.core.errors import InputError, choice, option, quoted
 from qsym.model.estimators import Estimator
@@ -50,7 +50,9 @@ def choose(
         se = "pairs"
     elif not se and correction == "fgw":
         se = "fgw"
-    se = se or _first_usable(estimator.standard_errors, solver.score)
+    se = (
+        QUANTREG_NAMES.get(se, se) if se else _first_usable(estimator.standard_errors, solver.score)
+    )
     _check(solver, "se", se, COVARIANCES, estimator.standard_errors)
     for key, method, is_barred in (
         ("correction", correction, spare_instruments > 0),

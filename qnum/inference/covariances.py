@@ -225,9 +225,10 @@ def _bootstrap(fit: Fitted, settings: Settings, weighted: bool) -> Variation:
 
 @dataclass(frozen=True)
 class Covariance:
-    """`failure` says what a NaN from `compute` means."""
+    """`words` name the method for a reader, and `failure` says what a NaN from it means."""
 
     compute: Callable[[Fitted, Settings], Variation]
+    words: str
     failure: str
 
 
@@ -237,16 +238,20 @@ TOO_FEW_DRAWS = "most bootstrap samples are collinear or have no estimate"
 COVARIANCES = {
     "hk": Covariance(
         _hendricks_koenker,
+        "Hendricks and Koenker's sandwich",
         "the fits at neighbouring levels coincide or cross, so the Jacobian is singular",
     ),
-    "powell": Covariance(_powell, EMPTY_WINDOW),
-    "pss": Covariance(_parente_santos_silva, EMPTY_WINDOW),
-    "fgw": Covariance(_fgw, EMPTY_WINDOW),
-    "sandwich": Covariance(_of_score, "the Jacobian is singular"),
-    "hac": Covariance(_hac, "the Jacobian is singular"),
-    "pairs": Covariance(partial(_bootstrap, weighted=False), TOO_FEW_DRAWS),
-    "weighted": Covariance(partial(_bootstrap, weighted=True), TOO_FEW_DRAWS),
+    "powell": Covariance(_powell, "Powell's kernel sandwich", EMPTY_WINDOW),
+    "pss": Covariance(_parente_santos_silva, "Parente and Santos Silva's sandwich", EMPTY_WINDOW),
+    "fgw": Covariance(_fgw, "finite-difference sandwich", EMPTY_WINDOW),
+    "sandwich": Covariance(_of_score, "robust to heteroskedasticity", "the Jacobian is singular"),
+    "hac": Covariance(_hac, "Newey and West's", "the Jacobian is singular"),
+    "pairs": Covariance(partial(_bootstrap, weighted=False), "bootstrap", TOO_FEW_DRAWS),
+    "weighted": Covariance(
+        partial(_bootstrap, weighted=True), "bootstrap with random weights", TOO_FEW_DRAWS
+    ),
 }
+QUANTREG_NAMES = {"nid": "hk", "ker": "powell", "boot": "pairs"}
 
 
 @np.errstate(all="ignore")

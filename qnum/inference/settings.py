@@ -5,7 +5,7 @@ from numbers import Real
 
 from qnum.parallel.workers import Workers
 from qnum.sample_moments import BANDWIDTHS
-from qsym.core.errors import InputError, option
+from qsym.core.errors import InputError, choice, option
 from qsym.laws.shape import Law
 
 MAX_DRAWS = 10**6
@@ -21,7 +21,8 @@ def check_level(level: float) -> float:
 class Settings:
     """`bandwidths` are FGW's constants for G, for the Hessian and for kappa.
 
-    `workers` share the bootstrap's draws. `lags` are for "hac".
+    `workers` share the bootstrap's draws. `lags` are for "hac". `interval` is "t", which allows
+    for the noise in a standard error, or "normal".
     """
 
     correction: str
@@ -33,6 +34,7 @@ class Settings:
     level: float = 0.95
     workers: Workers = 1
     lags: int | None = None
+    interval: str = "t"
 
     def __post_init__(self) -> None:
         if len(self.bandwidths) != 3 or not all(0 < each < 1e6 for each in self.bandwidths):
@@ -42,6 +44,7 @@ class Settings:
         if not 2 <= self.draws <= MAX_DRAWS:
             raise InputError(f"the bootstrap takes from 2 to {MAX_DRAWS:,} draws, not {self.draws}")
         check_level(self.level)
+        choice(self.interval, ("t", "normal"), "interval")
         if self.seed < 0:
             raise InputError(f"the seed must not be negative, and is {self.seed}")
         if self.correction == "law" and self.law is None:

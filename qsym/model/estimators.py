@@ -105,7 +105,7 @@ ESTIMATORS: dict[str, Estimator] = {
             "qr",
             _QUANTILE,
             corrections=("local", "none", "location-scale", "fgw", "law", "bootstrap"),
-            standard_errors=("hk", "powell", "fgw", "pairs", "weighted"),
+            standard_errors=("hk", "powell", "pss", "fgw", "pairs", "weighted"),
             rolling=True,
         ),
         Estimator(

@@ -1,0 +1,66 @@
+"""Weights and clusters: the data that carry them, and what the reader of such a fit must know.
+
+A weighted fit solves Σ w z ψ(y − x′β) = 0. For a homogeneous score that is the plain fit of rows
+that are scaled by a power of w. The scaled rows are again independent, so every formula for a
+standard error or a bias holds for them as it stands.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from qnum.estimators.base import Data, Solver
+from qnum.inference.settings import Settings
+from qsym.core.errors import InputError, option
+from qsym.core.symbols import Floats
+
+_WIDEST_RATIO = 1e12  # of the largest weight to the smallest
+_FEW_CLUSTERS = 20
+
+
+def with_weights(data: Data, solver: Solver, weights: Floats) -> Data:
+    """`weights` are positive, and only their ratios matter."""
+    if reason := solver.obstacle_to_weights:
+        raise InputError(f"{option('weights')} is not for {solver.estimator.name}: {reason}")
+    relative = weights / weights.max()
+    if not relative.min() * _WIDEST_RATIO >= 1:
+        raise InputError(
+            f"the largest weight is more than {_WIDEST_RATIO:g} times the smallest, whose row "
+            "would be lost in rounding; give such rows the weight zero"
+        )
+    return data.scaled(solver.row_factors(relative / relative.mean())[None])
+
+
+def with_clusters(data: Data, clusters: np.ndarray) -> Data:
+    if clusters.max() < 1:
+        raise InputError(f"{option('cluster')} needs at least two clusters, and there is one")
+    return replace(data, clusters=clusters)
+
+
+def effective_rows(weights: Floats) -> float:
+    """Kish's (Σw)²/Σw²: how many rows of equal weight would give as precise a mean.
+
+    >>> effective_rows(np.array([1.0, 1, 4]))
+    2.0
+    """
+    relative = weights / weights.max()
+    return float(relative.sum() ** 2 / np.square(relative).sum())
+
+
+def cluster_notes(data: Data, settings: Settings) -> list[str]:
+    if data.clusters is None:
+        return []
+    count, k, notes = int(data.clusters.max()) + 1, data.W.shape[2], []
+    if settings.correction == "bootstrap":
+        notes.append("The bootstrap correction resamples whole clusters, as the errors do.")
+    elif settings.correction != "none":
+        notes.append(
+            "The standard errors allow for clusters, but the correction still assumes "
+            "independent rows."
+        )
+    if count < _FEW_CLUSTERS or count <= k:
+        notes.append(
+            f"There are only {count} clusters for {k} coefficients, so the standard errors are "
+            "unreliable."
+        )
+    return notes
