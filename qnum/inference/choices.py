@@ -50,9 +50,8 @@ def choose(
         se = "pairs"
     elif not se and correction == "fgw":
         se = "fgw"
-    se = (
-        QUANTREG_NAMES.get(se, se) if se else _first_usable(estimator.standard_errors, solver.score)
-    )
+    se = se or _first_usable(estimator.standard_errors, solver.score)
+    se = QUANTREG_NAMES.get(se, se)
     _check(solver, "se", se, COVARIANCES, estimator.standard_errors)
     for key, method, is_barred in (
         ("correction", correction, spare_instruments > 0),

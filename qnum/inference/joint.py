@@ -41,9 +41,9 @@ def equal_slopes(
     """Koenker and Bassett's (1982) test that these coefficients are the same at every tau.
 
     `estimates` is taus by k. With d the q differences between neighbouring taus and V their
-    covariance, F = d′V⁻¹d/q is referred to F(q, n × taus − q), as in quantreg. Where V rests on only
-    m `parts`, which are clusters or bootstrap draws, F (m − q)/(m − 1) is referred to F(q, m − q),
-    as in Hotelling's test. None if V is singular or unknown.
+    covariance, F = d′V⁻¹d/q is referred to F(q, n × taus − q), as in quantreg. Where V rests on
+    only m `parts`, which are clusters or bootstrap draws, F (m − q)/(m − 1) is referred to
+    F(q, m − q), as in Hotelling's test. None if V is singular or unknown.
 
     >>> equal_slopes(np.array([[0.0, 1], [5, 3]]), np.eye(4), [1], n=100).statistic
     2.0

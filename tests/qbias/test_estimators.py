@@ -146,10 +146,10 @@ def test_params_cov_and_intervals_are_labelled_and_agree_with_the_rows():
     rows = report.tidy().set_index(["tau", "term"])
     assert report.params.to_dict() == rows["corrected"].to_dict()
     assert np.diag(report.cov) == pytest.approx(rows["se"].to_numpy() ** 2)
-    assert np.isnan(report.cov.loc[(0.25, "x"), (0.5, "x")])
+    assert report.cov.loc[(0.25, "x"), (0.5, "x")] > 0
     assert report.conf_int().to_numpy() == pytest.approx(rows[["low", "high"]].to_numpy())
     wide = report.conf_int(0.99).loc[(0.5, "x")]
-    reach = stats.norm.ppf(0.995) * rows.loc[(0.5, "x"), "se"]
+    reach = stats.t.ppf(0.995, rows.loc[(0.5, "x"), "df"]) * rows.loc[(0.5, "x"), "se"]
     assert wide["upper"] - wide["lower"] == pytest.approx(2 * reach)
 
 

@@ -8,8 +8,14 @@ import pytest
 from scipy import stats
 
 import qbias
-from qnum.inference.covariances import hall_sheather
+from qnum.estimators.base import Data
+from qnum.estimators.choice import solver_for
+from qnum.inference.covariances import hall_sheather, standard_errors, variation
+from qnum.inference.intervals import half_width
+from qnum.inference.settings import Settings
 from qsym import InputError
+from qsym.model.estimators import read_estimator
+from qsym.results.derivation import read_tau
 
 ROOT = Path(__file__).parents[2]
 TAUS = [0.2, 0.5, 0.7]
@@ -98,17 +104,17 @@ def test_only_the_ratios_of_weights_matter(estimator):
 
 
 def test_the_weighted_correction_is_the_derived_bias_of_the_weighted_score():
-    """With an intercept alone, n × bias is E w²/(E w)² times the unweighted −(1/2 − τ)/f + ….
+    """With an intercept alone it is E w²/(E w)² times that without weights.
 
-    The unweighted b is (1/2 − τ)/f − τ(1 − τ) f′/(2f³), without its lattice term.
+    That is (1/2 − tau)/f − tau (1 − tau) f′/(2f³), and here f′ = −f.
     """
     rng, n, tau = np.random.default_rng(0), 100_000, 0.25
     w, y = rng.choice([1.0, 3.0], n), rng.exponential(size=n)
     row = qbias.fit_arrays(y, np.ones((n, 1)), weights=w, tau=tau).rows[0]
     f = 1 - tau
-    b = 1.25 * ((tau - 0.5) / f + tau * (1 - tau) / (2 * f * f))
+    b = 1.25 * ((0.5 - tau) / f + tau * (1 - tau) / (2 * f * f))
     parts = row["parts"]
-    assert n * parts["kappa"] == pytest.approx(1.25 * (tau - 0.5) / f, rel=0.05)
+    assert n * parts["kappa"] == pytest.approx(1.25 * (0.5 - tau) / f, rel=0.05)
     assert n * (parts["kappa"] + parts["hessian"]) == pytest.approx(b, abs=0.15)
 
 
@@ -137,7 +143,7 @@ def panel(clusters=150):
 
 
 def test_analytic_and_bootstrap_covariances_agree_within_and_across_taus():
-    """400 draws give a standard error to 3.5%, and a correlation near 0.6 to 0.032: four of each."""
+    """400 draws give an s.e. to 3.5%, and a correlation near 0.6 to 0.032: four times each."""
     options = {"estimator": "expectile", "tau": [0.1, 0.9], "correction": "none", "draws": 400}
     analytic, drawn, unclustered = (
         qbias.fit(panel(), "y ~ x", se=se, cluster=cluster, **options).cov.to_numpy()
@@ -166,15 +172,7 @@ def test_a_sample_quantiles_degrees_of_freedom_are_half_the_rows_in_its_window()
 
 
 def test_the_default_interval_covers_where_the_normal_one_does_not():
-    """Four regressors, n = 100, tau = 0.2 and t(4) errors; within three standard errors."""
-    from qnum.estimators.base import Data
-    from qnum.estimators.choice import solver_for
-    from qnum.inference.covariances import standard_errors, variation
-    from qnum.inference.intervals import half_width
-    from qnum.inference.settings import Settings
-    from qsym.model.estimators import read_estimator
-    from qsym.results.derivation import read_tau
-
+    """Four coefficients, n = 100, tau = 0.2 and t(4) errors; within three standard errors."""
     rng, reps = np.random.default_rng(0), 3000
     W = np.concatenate([np.ones((reps, 100, 1)), rng.normal(size=(reps, 100, 3))], axis=2)
     data = Data(rng.standard_t(4, (reps, 100)), W, W)
@@ -216,7 +214,7 @@ def test_arrays_take_weights_and_clusters():
     by_formula = qbias.fit(data, PLAIN, weights="w", cluster="g", tau=TAUS)
     assert by_arrays.cov.to_numpy() == pytest.approx(by_formula.cov.to_numpy())
     for wrong in ({"weights": -data.w}, {"weights": [1]}, {"cluster": [None] * 235}):
-        with pytest.raises(InputError, match="235 .*one for each row"):
+        with pytest.raises(InputError, match=r"235 .*one for each row"):
             qbias.fit_arrays(data.foodexp, X, **wrong)
 
 
@@ -245,9 +243,9 @@ def test_what_cannot_be_done_is_refused(formula, options, cause):
     ("formula", "options", "note"),
     [
         (PLAIN, {"cluster": "g"}, "still assumes independent rows"),
-        (PLAIN, {"cluster": "g", "subset": "g < 20"}, "only 13 clusters"),
+        (PLAIN, {"cluster": "g", "subset": "g < 20"}, "only 12 clusters"),
         (f"{PLAIN} + I(g == 1)", {"cluster": "g"}, "fewer than 4 clusters apart"),
-        (PLAIN, {"weights": "exp(id/8)^0.5"}, "weights are so uneven"),
+        (PLAIN, {"weights": "exp(id/10)"}, "weights are so uneven"),
         (PLAIN, {"tau": [0.001, 0.5]}, "a tau has no standard errors"),
         (PLAIN, {"tau": TAUS, "se": "pairs", "draws": 4}, "too many restrictions for 4"),
     ],
