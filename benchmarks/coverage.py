@@ -147,6 +147,9 @@ WEIGHTS = [
     Design(100, 0.25, "logistic", "exponential", scale=1, weights="precision"),
     Design(100, 0.75, "exponential", "uniform", weights="by response"),
     Design(100, 0.2, "exponential", "uniform", weights="survey", estimator="expectile"),
+    # Not used in choosing how the correction treats weights:
+    Design(120, 0.3, "Gumbel", "dummy", weights="survey"),
+    Design(100, 0.2, "exponential", "exponential", scale=0.5, weights="precision"),
 ]
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import sympy as sp
 
 from qnum.estimators.base import Fitted
-from qnum.inference import bootstrap, local
+from qnum.inference import bootstrap, local, survey
 from qnum.inference.covariances import EMPTY_WINDOW, TOO_FEW_DRAWS, is_too_flat
 from qnum.inference.plugin import ErrorFactors, SampleExpansion, row_factors
 from qnum.inference.settings import Settings
@@ -98,11 +98,11 @@ def _plugin(fit: Fitted, settings: Settings) -> Parts:
 
 
 def _local(fit: Fitted, settings: Settings) -> Parts:
-    return plugged_in(fit, row_factors(fit, {0: local.from_neighbours(fit)}))
+    return plugged_in(fit, row_factors(fit, {0: survey.densities(fit, local.from_neighbours)}))
 
 
 def _location_scale(fit: Fitted, settings: Settings) -> Parts:
-    return plugged_in(fit, row_factors(fit, {0: local.from_location_scale(fit)}))
+    return plugged_in(fit, row_factors(fit, {0: survey.densities(fit, local.from_location_scale)}))
 
 
 def _law(fit: Fitted, settings: Settings) -> Parts:

@@ -5,11 +5,12 @@ that are scaled by a power of w. The scaled rows are again independent, so every
 standard error or a bias holds for them as it stands.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from qnum.estimators.base import Data, Solver
+from qnum.estimators.base import Data, Fitted, Solver
 from qnum.inference.settings import Settings
 from qsym.core.errors import InputError, option
 from qsym.core.symbols import Floats
@@ -35,6 +36,23 @@ def with_clusters(data: Data, clusters: np.ndarray) -> Data:
     if clusters.max() < 1:
         raise InputError(f"{option('cluster')} needs at least two clusters, and there is one")
     return replace(data, clusters=clusters)
+
+
+def densities(fit: Fitted, estimate: Callable[[Fitted], list[Floats]]) -> list[Floats]:
+    """f and f′ of each row's scaled error s u, from an `estimate` that favours a constant scale.
+
+    Weights for precision make s u alike in scale, whereas under survey weights u is. The slope of
+    log |s u| on log s, zero or one, tells which. If u has f and f′, s u has f/s and f′/s².
+    """
+    factors, sizes = fit.data.factors, np.abs(fit.residuals)
+    if factors is None:
+        return estimate(fit)
+    logs = np.log(factors) - np.log(factors).mean(axis=1, keepdims=True)
+    sizes = np.maximum(sizes, 0.01 * np.median(sizes, axis=1, keepdims=True))  # some are zero
+    is_for_precision = (logs * (np.log(sizes) - logs / 2)).sum(axis=1, keepdims=True) < 0
+    undone = np.where(is_for_precision, 1.0, 1 / factors)
+    f, slope = estimate(replace(fit, data=fit.data.scaled(undone)))
+    return [f * undone, slope * undone**2]
 
 
 def effective_rows(weights: Floats) -> float:
