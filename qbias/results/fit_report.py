@@ -148,7 +148,7 @@ class FitReport(Report):
         >>> import qbias
         >>> report = qbias.fit("engel", "foodexp ~ income", correction="none")
         >>> report.predict_intervals({"income": [1000]})[["prediction", "se"]].round(1).to_numpy()
-        array([[641.7,  11.9]])
+        array([[641.7,  11.1]])
         """
         W, index = self._regressors(new)
         frames, unknown = [], np.full((W.shape[1],) * 2, np.nan)

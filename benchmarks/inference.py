@@ -1,6 +1,6 @@
 """The simulated coverage of `fit`'s default 95% intervals, and what else rests on its errors.
 
-python benchmarks/coverage.py [intervals | bootstrap | slopes | weights] [--reps R]
+python benchmarks/inference.py [intervals | bootstrap | slopes | weights] [--reps R]
 """
 
 import argparse
