@@ -294,7 +294,7 @@ def _run(
         analyses = [analyse(data, solver, settings) for solver in solvers]
     else:
         analyses = [rolling(data, solver, settings, study.window) for solver in solvers]
-    notes = [*_notes(study, arrays, solvers), *survey.cluster_notes(data, settings)]
+    notes = [*_notes(study, arrays, solvers), *survey.notes(data, settings)]
     arrays = replace(arrays, notes=[*arrays.notes, *notes])
     result = fit_result(study, arrays, solvers[0], settings, analyses)
     if probit is not None:

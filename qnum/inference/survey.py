@@ -65,20 +65,33 @@ def effective_rows(weights: Floats) -> float:
     return float(relative.sum() ** 2 / np.square(relative).sum())
 
 
-def cluster_notes(data: Data, settings: Settings) -> list[str]:
+def notes(data: Data, settings: Settings) -> list[str]:
+    return [*_weight_notes(data, settings), *_cluster_notes(data, settings)]
+
+
+def _weight_notes(data: Data, settings: Settings) -> list[str]:
+    if data.factors is None or data.clusters is not None or settings.se not in ("hk", "powell"):
+        return []
+    return [
+        "As in quantreg, these standard errors assume that the weights do not depend on the "
+        f"response, given the regressors. If they do, use {option('se', 'pairs')}."
+    ]
+
+
+def _cluster_notes(data: Data, settings: Settings) -> list[str]:
     if data.clusters is None:
         return []
-    count, k, notes = int(data.clusters.max()) + 1, data.W.shape[2], []
+    count, k, found = int(data.clusters.max()) + 1, data.W.shape[2], []
     if settings.correction == "bootstrap":
-        notes.append("The bootstrap correction resamples whole clusters, as the errors do.")
+        found.append("The bootstrap correction resamples whole clusters, as the errors do.")
     elif settings.correction != "none":
-        notes.append(
+        found.append(
             "The standard errors allow for clusters, but the correction still assumes "
             "independent rows."
         )
     if count < _FEW_CLUSTERS or count <= k:
-        notes.append(
+        found.append(
             f"There are only {count} clusters for {k} coefficients, so the standard errors are "
             "unreliable."
         )
-    return notes
+    return found

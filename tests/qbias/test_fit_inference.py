@@ -242,6 +242,7 @@ def test_what_cannot_be_done_is_refused(formula, options, cause):
 @pytest.mark.parametrize(
     ("formula", "options", "note"),
     [
+        (PLAIN, {"weights": "w"}, "weights do not depend on the response"),
         (PLAIN, {"cluster": "g"}, "still assumes independent rows"),
         (PLAIN, {"cluster": "g", "subset": "g < 20"}, "only 12 clusters"),
         (f"{PLAIN} + I(g == 1)", {"cluster": "g"}, "fewer than 4 clusters apart"),
