@@ -61,6 +61,9 @@ def fit(
     is_formula = isinstance(data, str) and "~" in data[1:]
     if is_formula and formula is not None and not Path(data).is_file():
         data, formula = formula, data  # as R and statsmodels order them
+    for key in ("weights", "cluster"):
+        if not isinstance(options.get(key), str | None):
+            raise InputError(f"{option(key)} takes the name of one column; add it to the data")
     study = load_fit(data, formula, options)
     if study.formula is None:
         raise InputError("fit needs a formula, such as 'y ~ x'")
@@ -135,7 +138,8 @@ def _new_rows(study: FitStudy, model: Model, wanted: set[str]) -> Table:
     own_layout = study.model_copy(update={"header_row": None, "sheet": None})
     try:
         table = _table(study.predict, own_layout, wanted)
-        model.regressors(table)
+        if len(model.regressors(table)[0]) == 0:
+            raise InputError("there is no row")
     except InputError as error:
         raise InputError(f"in the rows to predict: {error}") from None
     return table
@@ -239,6 +243,20 @@ def _data(arrays: Arrays) -> Data:
     return Misreported(y, W, arrays.Z[None], arrays.V[None])
 
 
+def _check_window(study: FitStudy, arrays: Arrays) -> None:
+    """A rolling fit's figures are means over many fits."""
+    is_given = {
+        "weights": arrays.weights is not None,
+        "cluster": arrays.clusters is not None,
+        "predict": study.predict is not None,
+        "covariance": study.covariance,
+        "residuals": study.residuals,
+    }
+    given = [key for key in is_given if is_given[key]]
+    if given and study.window is not None:
+        raise InputError(f"{option(given[0])} is not for a rolling window")
+
+
 def _settings(study: FitStudy, arrays: Arrays, solver: Solver, workers: Workers) -> Settings:
     law = None if study.error is None else read_law(study.error, _values(study), "the error")
     if law and (law.shape.discrete or (study.correction not in (None, "law") and not study.window)):
@@ -285,8 +303,7 @@ def _run(
     study: FitStudy, arrays: Arrays, model: Model | None, workers: Workers, new: Table | None = None
 ) -> FitReport:
     solvers, data = _solvers(study, _estimator(study, arrays), workers), _data(arrays)
-    if study.window is not None and (study.covariance or study.residuals):
-        raise InputError("a rolling fit's figures are means, which have no covariance or residuals")
+    _check_window(study, arrays)
     data = as_sampled(data, study, arrays, solvers[0])
     settings = _settings(study, arrays, solvers[0], workers)
     probit = data.probit(arrays.terms) if isinstance(data, Misreported) else None

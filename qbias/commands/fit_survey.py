@@ -32,9 +32,6 @@ def given_clusters(cluster: Any, n: int) -> np.ndarray:
 
 def as_sampled(data: Data, study: FitStudy, arrays: Arrays, solver: Solver) -> Data:
     """With the weights and the clusters."""
-    for key, given in (("weights", arrays.weights), ("cluster", arrays.clusters)):
-        if given is not None and study.window is not None:
-            raise InputError(f"{option(key)} is not for a rolling window")
     if arrays.weights is not None:
         data = survey.with_weights(data, solver, arrays.weights)
     if arrays.clusters is None:

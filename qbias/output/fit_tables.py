@@ -71,7 +71,7 @@ def _columns(rows: list[FitRow], result: FitResult) -> list[Column]:
 def _equal_slopes(result: FitResult) -> Table:
     tests = result.equal_slopes
     columns = [
-        Column("slope", [test.term or "all together" for test in tests], numeric=False),
+        Column("test of", [test.term or "all slopes" for test in tests], numeric=False),
         Column("F", [f"{test.statistic:.2f}" for test in tests]),
         Column("degrees of freedom", [f"{test.df1}, {test.df2}" for test in tests]),
         _p_values([test.p_value for test in tests]),

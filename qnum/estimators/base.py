@@ -50,8 +50,10 @@ class Data:
     @property
     def distinct_responses(self) -> int:
         """Before any weighting, which is undone only to rounding."""
-        y = self.y if self.factors is None else (self.y / self.factors).astype(np.float32)
-        return np.unique(y).size
+        if self.factors is None:
+            return np.unique(self.y).size
+        y = np.sort((self.y / self.factors).ravel())
+        return 1 + int((np.diff(y) > 1e-14 * np.abs(y[1:])).sum())
 
     @property
     def units(self) -> np.ndarray:

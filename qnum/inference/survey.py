@@ -33,8 +33,8 @@ def with_weights(data: Data, solver: Solver, weights: Floats) -> Data:
 
 
 def with_clusters(data: Data, clusters: np.ndarray) -> Data:
-    if clusters.max() < 1:
-        raise InputError(f"{option('cluster')} needs at least two clusters, and there is one")
+    if (count := clusters.max() + 1) < 3:
+        raise InputError(f"{option('cluster')} needs at least three clusters, not {count}")
     return replace(data, clusters=clusters)
 
 
