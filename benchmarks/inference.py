@@ -206,7 +206,7 @@ def weighted_bias(design: Design, reps: int) -> str:
 
 TABLES = {
     "intervals": (intervals, INTERVALS, 2000, "Normal | Default | Wider by | Prediction"),
-    "bootstrap": (intervals, BOOTSTRAP, 1000, "Normal | Default | Wider by | Prediction"),
+    "bootstrap": (intervals, BOOTSTRAP, 400, "Normal | Default | Wider by | Prediction"),
     "slopes": (slopes, SLOPES, 2000, "Rejects"),
     "weights": (weighted_bias, WEIGHTS, 20_000, "Raw (s.e.) | Corrected (s.e.) | RMSE"),
 }

@@ -246,7 +246,7 @@ def test_what_cannot_be_done_is_refused(formula, options, cause):
     ("formula", "options", "note"),
     [
         (PLAIN, {"weights": "w"}, "weights do not depend on the response"),
-        ("I(round(foodexp/90)) ~ income", {"weights": "w"}, "few distinct values"),
+        ("I(floor(foodexp/90)) ~ income", {"weights": "w"}, "few distinct values"),
         (PLAIN, {"cluster": "g"}, "still assumes independent rows"),
         (PLAIN, {"cluster": "g", "subset": "g < 20"}, "only 12 clusters"),
         (f"{PLAIN} + I(g == 1)", {"cluster": "g"}, "fewer than 4 clusters apart"),
