@@ -299,7 +299,9 @@ class Model:
 
         A row is NaN if it lacks a value, or lies in a cell that was dropped as empty.
         """
-        if isinstance(new, str | Path):
+        if isinstance(new, Table):
+            table = new
+        elif isinstance(new, str | Path):
             table = from_file(Path(new), names_in(self.text), self._reading)
         else:
             table = from_frame(new, self._reading)
