@@ -9,15 +9,25 @@ from statistics import median
 
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
 
+_R_PREAMBLE = """
+suppressMessages(library(quantreg)); a <- commandArgs(TRUE)
+cpu_seconds <- function(work) sum(system.time(suppressWarnings(work))[1:2])
+"""
 
-def timed(work, repeats):
+
+def timed(work, repeats, clock=time.perf_counter):
     """The least time of several runs, and the result."""
     seconds = []
     for _ in range(repeats):
-        start = time.perf_counter()
+        start = clock()
         result = work()
-        seconds.append(time.perf_counter() - start)
+        seconds.append(clock() - start)
     return min(seconds), result
+
+
+def cpu_timed(work, repeats):
+    """For work on one thread: other programs on the machine disturb CPU time less."""
+    return timed(work, repeats, time.process_time)
 
 
 def in_r(program, data, *arguments):
@@ -27,7 +37,7 @@ def in_r(program, data, *arguments):
     with tempfile.TemporaryDirectory() as folder:
         numbers, source = Path(folder, "data.bin"), Path(folder, "run.R")
         np.asarray(data, dtype=float).tofile(numbers)
-        source.write_text("suppressMessages(library(quantreg)); a <- commandArgs(TRUE)\n" + program)
+        source.write_text(_R_PREAMBLE + program)
         subprocess.run(["Rscript", source, numbers, *map(str, arguments)], check=True)
         return np.fromfile(numbers)
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from scipy.linalg import lapack
 
 from qsym.core.errors import InputError
 from qsym.core.symbols import Floats
@@ -38,6 +39,9 @@ def single(y: ArrayLike, X: ArrayLike, name: str = "X") -> tuple[Floats, Floats]
             f"y must have length n and {name} be n by k; their shapes are {y.shape} and {X.shape}"
         )
     _check_size(name, *X.shape)
+    with np.errstate(all="ignore"):
+        if np.isfinite(y).all() and far_from_collinear(X.T @ X):
+            return y, X
     for label, values in (("y", y), (name, X)):
         if not np.isfinite(values).all():
             row = np.argwhere(~np.isfinite(values))[0, 0]
@@ -48,6 +52,17 @@ def single(y: ArrayLike, X: ArrayLike, name: str = "X") -> tuple[Floats, Floats]
             "columns before it"
         )
     return y, X
+
+
+def far_from_collinear(products: Floats) -> bool:
+    """Whether X′X, or its lower triangle, shows at once that X is finite and of full rank.
+
+    With columns of length one, no combination of length one may be shorter than 1e-4.
+    """
+    squares = products.diagonal()
+    if not (np.isfinite(products).all() and 1e-200 < squares.min() <= squares.max() < 1e200):
+        return False
+    return not lapack.dpotrf(products - np.diag(1e-8 * squares), lower=True)[1]
 
 
 def spanned_columns(X: Floats) -> NDArray[np.bool_]:

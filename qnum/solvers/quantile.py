@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from qnum.parallel.workers import ordered_map, slices, worker_count
-from qnum.solvers import arrays, simplex
+from qnum.parallel.workers import one_blas_thread, ordered_map, slices, worker_count
+from qnum.solvers import arrays, large, simplex
 from qsym.core.errors import ConditionError, choice
 from qsym.core.symbols import Floats
 from qsym.model.sample_quantiles import check_tie_rule
@@ -116,10 +116,20 @@ def _fit(
 
     def solve(part: slice) -> None:
         outputs = ends[part], bases[part], duals[part], status[part]
-        simplex.solve(y[part], X[part], tau, first_end, *outputs)
+        simplex.solve(y[part], X[part], tau, first_end, *outputs, 0)
         bases[part].sort(axis=1)
 
-    if compiled:
+    def solve_large(r: int) -> None:
+        with np.errstate(all="ignore"):  # a guess may overflow; the answer is checked
+            status[r] = large.solve(y[r], X[r], tau, first_end, ends[r], bases[r], duals[r])
+        bases[r].sort()
+        if status[r] == simplex.UNSOLVED:
+            solve(slice(r, r + 1))
+
+    if compiled and large.pays(n, k):
+        with one_blas_thread():
+            list(ordered_map(solve_large, range(reps), workers))
+    elif compiled:
         list(ordered_map(solve, slices(reps, workers), workers))
     left = np.flatnonzero(status >= simplex.SINGULAR)
     left = left[np.isfinite(y[left]).all(axis=1) & np.isfinite(X[left]).all(axis=(1, 2))]

@@ -33,7 +33,7 @@ _LANES = 8  # the table is padded with zeros to whole vector registers
 
 
 @inner
-def _load(y: Floats, X: Floats, data: Floats, unit: Floats) -> bool:
+def _load(y: Floats, X: Floats, data: Floats, unit: Floats, full_n: int) -> bool:
     """Lay one problem out as a table with an empty basis. False if it is not finite."""
     n, k = X.shape
     check = 0.0
@@ -51,7 +51,7 @@ def _load(y: Floats, X: Floats, data: Floats, unit: Floats) -> bool:
         unit[j] = factor
         for i in range(n):
             data[j, i] *= factor
-        data[j, n] = total * factor / n
+        data[j, n] = total * factor / full_n
     for i in range(n):
         data[k, i] = y[i]
     for i in range(n):
@@ -74,9 +74,9 @@ def _pivot(table: Floats, edge: int, row: int) -> None:
     for i in range(moving.size):
         moving[i] /= pivot
     for j in range(table.shape[0]):
-        if j != edge:
-            other = table[j]
-            factor = other[row]
+        other = table[j]
+        factor = other[row]
+        if j != edge and factor != 0.0:  # with dummies, most factors are zero
             for i in range(moving.size):
                 other[i] -= factor * moving[i]
 
@@ -151,7 +151,7 @@ def _perturb(residuals: Floats, side: Floats) -> None:
 
 @inner
 def _descend(
-    table: Floats, side: Floats, basis: Integers, keys: Keys, tau: float
+    table: Floats, side: Floats, basis: Integers, keys: Keys, tau: float, summed: float
 ) -> tuple[int, bool]:
     """Follow the steepest edge until none descends.
 
@@ -165,8 +165,9 @@ def _descend(
             pull, size = _pull(table, side, j)
             up, down = pull - (1.0 - tau), -pull - tau
             gain = max(up, down)
-            level |= gain >= -_FLAT * size
-            if gain > _FLAT * size and gain > steepest * size:
+            flat = _FLAT * (size + summed)
+            level |= gain >= -flat
+            if gain > flat and gain > steepest * size:
                 edge, sign, need, steepest = j, (1.0 if up > down else -1.0), gain, gain / size
         if edge < 0:
             return pivots, level
@@ -195,10 +196,10 @@ def _noise(data: Floats, table: Floats, basis: Integers, row: int) -> float:
 
 
 @inner
-def _optimise(
+def _first_vertex(
     data: Floats, table: Floats, side: Floats, basis: Integers, keys: Keys, tau: float
-) -> int:
-    """Find an optimal vertex, and accept it only on a table rebuilt from the data."""
+) -> bool:
+    """Fill the basis by one long step along each edge from least squares. False if singular."""
     n, k = side.size, basis.size
     _copy(data, table)
     _start_from_least_squares(table, n)
@@ -210,13 +211,30 @@ def _optimise(
         sign = 1.0 if pull > 0.0 else -1.0
         row, _ = line_search(table[j], table[k], side, keys, sign, abs(pull), tau)
         if row < 0:
-            return SINGULAR
+            return False
         _exchange(table, side, basis, j, sign, row, tau)
+    return True
+
+
+@inner
+def _optimise(
+    data: Floats, table: Floats, side: Floats, basis: Integers, keys: Keys, tau: float, summed: float
+) -> int:
+    """Find an optimal vertex, and accept it only on a table rebuilt from the data."""
+    n, k, warm = side.size, basis.size, summed > 0.0
+    if warm:
+        for i in range(n):
+            side[i] = tau  # the first rebuilding puts these right
+        for j in range(k):
+            basis[j], side[j] = j, 0.0
+    elif not _first_vertex(data, table, side, basis, keys, tau):
+        return SINGULAR
     slack = 1.0
     for attempt in range(_ROUNDS):
-        pivots, level = _descend(table, side, basis, keys, tau)
-        if pivots == 0 and attempt > 0:
-            return TIED if level else UNIQUE
+        if attempt > 0 or not warm:
+            pivots, level = _descend(table, side, basis, keys, tau, summed)
+            if pivots == 0 and attempt > 0:
+                return TIED if level else UNIQUE
         if not _rebuild(data, table, basis):
             return UNSOLVED
         doubtful = 0
@@ -246,24 +264,30 @@ def _rises(table: Floats, edge: int, n: int) -> float:
 
 @inner
 def _walk_to_end(
-    data: Floats, table: Floats, side: Floats, basis: Integers, tau: float, end: float
+    data: Floats, table: Floats, side: Floats, basis: Integers, tau: float, summed: float, end: float
 ) -> int:
     """Walk level edges to the lowest (end = -1) or highest optimum, by Bland's rule.
 
     Returns TIED if the fit moved and UNIQUE if it did not.
     """
     n, k = side.size, basis.size
-    status = UNIQUE
+    status, fresh, rebuild = UNIQUE, True, False
     for _ in range(1000 + 20 * n * k):
+        if rebuild and not _rebuild(data, table, basis):
+            break
+        fresh |= rebuild
         edge, sign = -1, 0.0
         for j in range(k):
             pull, size = _pull(table, side, j)
             wanted = end * _rises(table, j, n)
             gain = pull - (1.0 - tau) if wanted > 0.0 else -pull - tau
-            if gain >= -_FLAT * size and (edge < 0 or basis[j] < basis[edge]):
+            if gain >= -_FLAT * (size + summed) and (edge < 0 or basis[j] < basis[edge]):
                 edge, sign = j, wanted
-        if edge < 0:
+        if edge < 0 and fresh:
             return status
+        if edge < 0:
+            rebuild = True  # an end is accepted only on a fresh table
+            continue
         row, nearest = -1, np.inf
         for i in range(n):
             move = sign * table[edge, i]
@@ -277,8 +301,7 @@ def _walk_to_end(
         if nearest > 0.0:
             status = TIED
         _exchange(table, side, basis, edge, sign, row, tau)
-        if not _rebuild(data, table, basis):
-            break
+        fresh, rebuild = False, nearest == 0.0  # among ties, rounding could make it cycle
     return UNSOLVED
 
 
@@ -299,11 +322,15 @@ def solve(
     bases: Integers,
     duals: Floats,
     status: Integers,
+    full_n: int,
 ) -> None:
     """Solve each problem of a batch.
 
     `ends[r]` gets the two ends of the optimal set, `first_end` (-1 lowest, +1 highest) first.
     `bases[r]` is the basis of the second. `duals` is filled unless it has no columns.
+
+    `full_n` is 0 for ordinary samples. For a reduced problem (see `large`) it is the number of rows
+    that it stands for, and the search starts from the fit through its first k rows.
     """
     reps, n, k = X.shape
     width = -(-(n + 1 + k) // _LANES) * _LANES
@@ -314,19 +341,19 @@ def solve(
     keys = np.empty(n, np.uint64)
     side = np.empty(n)
     unit = np.empty(k)
+    # The terms of a slope cancel inside the rows that are sums, and leave their rounding.
+    summed = 0.1 * tau * (1.0 - tau) * full_n
     for r in range(reps):
         basis = bases[r]
         state = UNSOLVED
-        if _load(y[r], X[r], data, unit):
-            state = _optimise(data, table, side, basis, keys, tau)
+        if _load(y[r], X[r], data, unit, full_n or n):
+            state = _optimise(data, table, side, basis, keys, tau, summed)
         tied = state == TIED
-        if tied:
-            state = _walk_to_end(data, table, side, basis, tau, first_end)
-        if state <= TIED:
-            _read_coefficients(table, unit, ends[r, 0])
-            if tied:
-                state = _walk_to_end(data, table, side, basis, tau, -first_end)
-            _read_coefficients(table, unit, ends[r, 1])
+        for end in range(2):
+            if tied and state <= TIED:
+                way = -first_end if end else first_end
+                state = _walk_to_end(data, table, side, basis, tau, summed, way)
+            _read_coefficients(table, unit, ends[r, end])
         status[r] = state
         if state <= TIED and duals.shape[1] > 0:
             for i in range(n):

@@ -68,7 +68,7 @@ def test_the_compiled_solver_needs_no_fallback(problem, tau):
     outputs = np.empty((1, 2, k)), np.empty((1, k), dtype=np.int64), np.empty((1, n)), status
     y, X = y[None].copy(), X[None].copy()
     y.flags.writeable = X.flags.writeable = False
-    simplex.solve(y, X, tau, 1.0, *outputs)
+    simplex.solve(y, X, tau, 1.0, *outputs, 0)
     assert status[0] in (simplex.UNIQUE, simplex.TIED)
 
 

@@ -1,0 +1,110 @@
+"""Where a large quantile regression's optimum lies: steps 1 and 2 of the method in `large`."""
+
+import numpy as np
+from scipy.linalg import lapack
+
+from qnum.solvers.interior import Point, approach
+from qnum.solvers.products import Matrix, compressed, gram, leverages
+from qnum.solvers.reduction import Guess
+from qnum.solvers.simplex import Integers
+from qsym.core.symbols import Floats
+
+_STANDARD_ERRORS = 3.5  # how far the band reaches to each side of the first guess
+_FINE_GAP = 1.0  # in typical residuals; about here the rows of the basis stand out
+_DRAWS = 1000  # enough rows for a rough quantile
+
+
+def locate(
+    y: Floats, X: Floats, fast: Matrix, products: Floats, tau: float
+) -> tuple[Guess, Integers] | None:
+    """A close guess, and the rows likely to decide the fit, of which the first k are a basis.
+
+    `fast` is X compressed, and `products` is X′X.
+    """
+    n, k = X.shape
+    leverage = leverages(fast, np.linalg.cholesky(products))
+    # A guess errs at a row in proportion to the root of its leverage, which may be zero.
+    error = np.sqrt(leverage + 1e-300)
+
+    def judged(coef: Floats) -> tuple[Guess, Floats]:
+        residuals = y - fast @ coef
+        distance = np.abs(residuals)
+        distance /= error
+        return Guess(residuals > 0.0, distance), residuals
+
+    size = _band_size(n, k, tau)
+    coef = _subsample_fit(y, X, tau, leverage, size) if 3 * size < n else None
+    if coef is not None:
+        first, _ = judged(coef)
+        band = first.nearest(size)
+        while 2 * size < n:
+            rows = np.flatnonzero(band)
+            band_y, band_X = first.reduce(y, X, rows)
+            fast_band = compressed(band_X)
+            if point := approach(band_y, fast_band, tau, coef, _FINE_GAP):
+                second, residuals = judged(point.coef)
+                wrong = first.misplaced(residuals, band)
+                if DEBUG: print("  band", rows.size, wrong.sum())
+                if np.count_nonzero(wrong) <= k:
+                    return second, rows[_likely_rows(band_X[:-2], fast_band, point, tau)]
+                if np.count_nonzero(wrong) <= rows.size:
+                    band |= wrong
+            size *= 2
+            band |= first.nearest(size)
+    point = approach(y, fast, tau, _rough_fit(y, fast, products, tau), _FINE_GAP)
+    return (judged(point.coef)[0], _likely_rows(X, fast, point, tau)) if point else None
+
+DEBUG=False
+
+def _band_size(n: int, k: int, tau: float) -> int:
+    """A subsample of m rows misses the fit's rank by about sqrt(tau (1 − tau) k / m).
+
+    The band then needs 2 z n times that many rows, for z standard errors. This m makes them equal,
+    and leaves a few rows for each coefficient in the thinner tail.
+    """
+    balanced = (2.0 * _STANDARD_ERRORS * n * np.sqrt(tau * (1.0 - tau) * k)) ** (2 / 3)
+    return int(min(max(balanced, 5 * k / min(tau, 1.0 - tau)), n))
+
+
+def _subsample_fit(y: Floats, X: Floats, tau: float, leverage: Floats, size: int) -> Floats | None:
+    """Rows are drawn by leverage and weighted back, so that a rare dummy is not missed."""
+    n, k = X.shape
+    chance = (leverage + k / n) * (0.5 * size / k)
+    rows = np.flatnonzero(np.random.default_rng(0).random(n) < chance)
+    weights = 1.0 / np.minimum(chance[rows], 1.0)
+    some_y, some_X = y[rows] * weights, compressed(X[rows] * weights[:, None])
+    start = _rough_fit(some_y, some_X, gram(some_X, np.ones(rows.size)), tau)
+    point = approach(some_y, some_X, tau, start, 2.0 * k)  # finer would be lost in sampling error
+    return point.coef if point else None
+
+
+def _rough_fit(y: Floats, X: Matrix, products: Floats, tau: float) -> Floats:
+    """Least squares on residuals with their tails cut, then moved to their tau-quantile."""
+    factor = lapack.dpotrf(products, lower=True)[0]
+    coef, residuals = np.zeros(X.shape[1]), y
+    for last in (False, False, False, True):
+        some = np.sort(residuals[:: 1 + y.size // _DRAWS])
+        low, high = (tau, tau) if last else (0.02, 0.98)
+        cut = np.clip(residuals, some[int(low * some.size)], some[int(high * some.size)])
+        coef = coef + lapack.dpotrs(factor, X.T @ cut, lower=True)[0]
+        residuals = y - X @ coef
+    return coef
+
+
+def _likely_rows(X: Floats, fitted: Matrix, point: Point, tau: float) -> Integers:
+    """The rows of X that hem the optimum in, a basis first. `fitted` may have sums after them.
+
+    Under the interior point's last weights these rows have nearly all the leverage. Rows that tie
+    with the fit share theirs, but show by a dual that is far from both of its bounds.
+    """
+    n, k = X.shape
+    weights, dual = point.weights[:n], point.dual[:n]
+    leverage = weights * leverages(fitted, point.factor)[:n]
+    likely = np.minimum(tau - dual, dual + 1.0 - tau) > 0.05 * min(tau, 1.0 - tau)
+    count = min(2 * k, n)
+    likely[np.argpartition(leverage, -count)[-count:]] = True
+    rows = np.flatnonzero(likely)
+    # Gaussian elimination brings independent rows to the front, the heaviest first.
+    for place, row in enumerate(lapack.dgetrf(X[rows] * np.sqrt(weights[rows, None]))[1]):
+        rows[place], rows[row] = rows[row], rows[place]
+    return rows
