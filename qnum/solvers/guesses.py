@@ -23,17 +23,19 @@ def locate(
     """
     n, k = X.shape
     leverage = leverages(fast, np.linalg.cholesky(products))
-    # A guess errs at a row in proportion to the root of its leverage, which may be zero.
-    error = np.sqrt(leverage + 1e-300)
+    # A guess errs at a row in proportion to the root of its leverage.
+    error = np.sqrt(leverage)
+    empty = np.flatnonzero(error == 0.0)  # as with a weight of zero; no fit moves these rows
 
     def judged(coef: Floats) -> tuple[Guess, Floats]:
         residuals = y - fast @ coef
         distance = np.abs(residuals)
         distance /= error
+        distance[empty] = np.inf
         return Guess(residuals > 0.0, distance), residuals
 
-    size = _band_size(n, k, tau)
-    coef = _subsample_fit(y, X, tau, leverage, size) if 3 * size < n else None
+    drawn, size = _sizes(n, k, tau)
+    coef = _subsample_fit(y, X, tau, leverage, drawn) if drawn + size < 0.7 * n else None
     if coef is not None:
         first, _ = judged(coef)
         band = first.nearest(size)
@@ -44,26 +46,26 @@ def locate(
             if point := approach(band_y, fast_band, tau, coef, _FINE_GAP):
                 second, residuals = judged(point.coef)
                 wrong = first.misplaced(residuals, band)
-                if DEBUG: print("  band", rows.size, wrong.sum())
                 if np.count_nonzero(wrong) <= k:
-                    return second, rows[_likely_rows(band_X[:-2], fast_band, point, tau)]
+                    return second, rows[_likely_rows(band_X[:-2], fast_band, point)]
                 if np.count_nonzero(wrong) <= rows.size:
                     band |= wrong
             size *= 2
             band |= first.nearest(size)
     point = approach(y, fast, tau, _rough_fit(y, fast, products, tau), _FINE_GAP)
-    return (judged(point.coef)[0], _likely_rows(X, fast, point, tau)) if point else None
+    return (judged(point.coef)[0], _likely_rows(X, fast, point)) if point else None
 
-DEBUG=False
 
-def _band_size(n: int, k: int, tau: float) -> int:
-    """A subsample of m rows misses the fit's rank by about sqrt(tau (1 − tau) k / m).
+def _sizes(n: int, k: int, tau: float) -> tuple[int, int]:
+    """The rows of the subsample and of the band.
 
-    The band then needs 2 z n times that many rows, for z standard errors. This m makes them equal,
-    and leaves a few rows for each coefficient in the thinner tail.
+    A subsample of m rows misses the fit's rank by about sqrt(tau (1 − tau) k / m), so the band
+    needs 2 z n times that many rows, for z standard errors. The two are made equal, unless the
+    subsample would have too few rows for each coefficient in the thinner tail.
     """
-    balanced = (2.0 * _STANDARD_ERRORS * n * np.sqrt(tau * (1.0 - tau) * k)) ** (2 / 3)
-    return int(min(max(balanced, 5 * k / min(tau, 1.0 - tau)), n))
+    product = 2.0 * _STANDARD_ERRORS * n * np.sqrt(tau * (1.0 - tau) * k)
+    subsample = min(max(product ** (2 / 3), 5 * k / min(tau, 1.0 - tau)), n)
+    return int(subsample), int(max(product / np.sqrt(subsample), 10 * k))
 
 
 def _subsample_fit(y: Floats, X: Floats, tau: float, leverage: Floats, size: int) -> Floats | None:
@@ -79,31 +81,31 @@ def _subsample_fit(y: Floats, X: Floats, tau: float, leverage: Floats, size: int
 
 
 def _rough_fit(y: Floats, X: Matrix, products: Floats, tau: float) -> Floats:
-    """Least squares on residuals with their tails cut, then moved to their tau-quantile."""
+    """Least squares, with the residuals' tails cut if that fits better, moved to their quantile."""
     factor = lapack.dpotrf(products, lower=True)[0]
-    coef, residuals = np.zeros(X.shape[1]), y
-    for last in (False, False, False, True):
-        some = np.sort(residuals[:: 1 + y.size // _DRAWS])
-        low, high = (tau, tau) if last else (0.02, 0.98)
-        cut = np.clip(residuals, some[int(low * some.size)], some[int(high * some.size)])
-        coef = coef + lapack.dpotrs(factor, X.T @ cut, lower=True)[0]
+
+    def moved(coef: Floats, low: float, high: float) -> Floats:
         residuals = y - X @ coef
-    return coef
+        some = np.sort(residuals[:: 1 + y.size // _DRAWS])
+        cut = np.clip(residuals, some[int(low * some.size)], some[int(high * some.size)])
+        return coef + lapack.dpotrs(factor, X.T @ cut, lower=True)[0]
+
+    plain = lapack.dpotrs(factor, X.T @ y, lower=True)[0]
+    start = min(plain, moved(np.zeros_like(plain), 0.02, 0.98), key=lambda b: abs(y - X @ b).sum())
+    return moved(moved(start, 0.02, 0.98), tau, tau)
 
 
-def _likely_rows(X: Floats, fitted: Matrix, point: Point, tau: float) -> Integers:
+def _likely_rows(X: Floats, fitted: Matrix, point: Point) -> Integers:
     """The rows of X that hem the optimum in, a basis first. `fitted` may have sums after them.
 
-    Under the interior point's last weights these rows have nearly all the leverage. Rows that tie
-    with the fit share theirs, but show by a dual that is far from both of its bounds.
+    Under the interior point's last weights, these rows have nearly all the leverage. They span the
+    columns, since the leverages left out add up to less than one.
     """
-    n, k = X.shape
-    weights, dual = point.weights[:n], point.dual[:n]
-    leverage = weights * leverages(fitted, point.factor)[:n]
-    likely = np.minimum(tau - dual, dual + 1.0 - tau) > 0.05 * min(tau, 1.0 - tau)
-    count = min(2 * k, n)
-    likely[np.argpartition(leverage, -count)[-count:]] = True
-    rows = np.flatnonzero(likely)
+    weights = point.weights[: len(X)]
+    leverage = weights * leverages(fitted, point.factor)[: len(X)]
+    ordered = np.sort(leverage)
+    left_out = min(np.cumsum(ordered).searchsorted(0.5), len(X) - 2 * X.shape[1])
+    rows = np.flatnonzero(~(leverage < ordered[left_out]))
     # Gaussian elimination brings independent rows to the front, the heaviest first.
     for place, row in enumerate(lapack.dgetrf(X[rows] * np.sqrt(weights[rows, None]))[1]):
         rows[place], rows[row] = rows[row], rows[place]

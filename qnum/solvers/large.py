@@ -23,11 +23,16 @@ from qnum.solvers.simplex import Integers
 from qsym.core.symbols import Floats
 
 _ROUNDS = 8
-DEBUG=False
+_COLUMNS_WORTH_A_QR = 20
 
-def pays(n: int, k: int) -> bool:
-    """Whether this is faster than the simplex on all rows, as measured."""
-    return n >= 10 * k and n * k * k >= 1_000_000 and k > 2
+
+def pays(n: int, k: int, tau: float) -> bool:
+    """Whether this is faster than the simplex on all rows, as measured.
+
+    Far in a tail the simplex needs fewer steps, and the interior point more.
+    """
+    in_a_tail = n * min(tau, 1.0 - tau) < 15 * k
+    return n * k * k >= 3_000_000 and n >= 3 * k and (k >= 50 or not in_a_tail)
 
 
 def solve(
@@ -40,8 +45,8 @@ def solve(
     fast = compressed(X)
     products = X.T @ X if fast is X else gram(fast, np.ones(n))
     if arrays.far_from_collinear(products):
-        found, size = locate(y, X, fast, products, tau), k + 2 * int(np.sqrt(n))
-    elif (Q := _orthonormal(X)) is not None:
+        found, size = locate(y, X, fast, products, tau), int(np.sqrt(n))
+    elif k >= _COLUMNS_WORTH_A_QR and (Q := _orthonormal(X)) is not None:
         # Sums would round away what tells the columns apart, so the simplex keeps every row.
         found, size = locate(y, Q, Q, np.eye(k), tau), n
     else:
@@ -52,6 +57,7 @@ def solve(
     guess, likely = found
     start, kept = likely[:k], np.zeros(n, dtype=bool)
     kept[likely] = True
+    size = n if 2 * likely.size > n else size + likely.size
     for _ in range(_ROUNDS):
         kept |= guess.nearest(size)
         rows = np.flatnonzero(kept)
@@ -59,7 +65,6 @@ def solve(
         few_y, few_X = (arrays.frozen(part[None]) for part in guess.reduce(y, X, rows))
         few_dual, status = np.empty(few_y.shape), np.full(1, simplex.UNSOLVED, dtype=np.int64)
         simplex.solve(few_y, few_X, tau, first_end, ends[None], basis[None], few_dual, status, n)
-        if DEBUG: print("  simplex", rows.size, status, basis.max()>=rows.size)
         if status[0] >= simplex.SINGULAR:
             break
         wrong = guess.misplaced(y - fast @ ends[1], kept)
@@ -68,7 +73,7 @@ def solve(
         if not wrong.any() and basis.max() < rows.size:
             basis[:] = rows[basis]
             if dual.size:
-                np.subtract(tau, ~guess.above, out=dual)
+                dual[:] = np.where(guess.above, *few_dual[0, -2:])
                 dual[rows] = few_dual[0, :-2]
             return int(status[0])
         if np.count_nonzero(wrong) <= 2 * rows.size:  # else the fit ran off for want of rows

@@ -126,7 +126,7 @@ def _fit(
         if status[r] == simplex.UNSOLVED:
             solve(slice(r, r + 1))
 
-    if compiled and large.pays(n, k):
+    if compiled and large.pays(n, k, tau):
         with one_blas_thread():
             list(ordered_map(solve_large, range(reps), workers))
     elif compiled:

@@ -218,7 +218,13 @@ def _first_vertex(
 
 @inner
 def _optimise(
-    data: Floats, table: Floats, side: Floats, basis: Integers, keys: Keys, tau: float, summed: float
+    data: Floats,
+    table: Floats,
+    side: Floats,
+    basis: Integers,
+    keys: Keys,
+    tau: float,
+    summed: float,
 ) -> int:
     """Find an optimal vertex, and accept it only on a table rebuilt from the data."""
     n, k, warm = side.size, basis.size, summed > 0.0
@@ -264,7 +270,13 @@ def _rises(table: Floats, edge: int, n: int) -> float:
 
 @inner
 def _walk_to_end(
-    data: Floats, table: Floats, side: Floats, basis: Integers, tau: float, summed: float, end: float
+    data: Floats,
+    table: Floats,
+    side: Floats,
+    basis: Integers,
+    tau: float,
+    summed: float,
+    end: float,
 ) -> int:
     """Walk level edges to the lowest (end = -1) or highest optimum, by Bland's rule.
 
