@@ -1,16 +1,18 @@
-"""Fits per second on one thread, as ratios to quantreg, pyfixest, statsmodels and scikit-learn.
+"""Fits per second on one thread, as ratios to quantreg and four Python packages.
 
 Needs the `benchmarks` extra, and R with quantreg (Debian: r-cran-quantreg). All solvers get the
-same samples, and their objectives are compared. Usage: python benchmarks/solver_speed.py [N K]
+same samples, and their objectives are compared. Times are CPU time, but for the gain from a second
+worker. Usage: python benchmarks/solver_speed.py [N K]
 """
 
 import sys
 import warnings
 from functools import partial
 
-from timing import in_r, median_ratio, timed  # isort: skip
+from timing import cpu_timed, in_r, median_ratio  # isort: skip
 
 import numpy as np
+from pinball.linear.solvers import get_solver
 from pyfixest.estimation.quantreg.quantreg_ import Quantreg
 from sklearn.linear_model import QuantileRegressor
 from statsmodels.regression.quantile_regression import QuantReg
@@ -29,8 +31,8 @@ d <- array(readBin(a[1], "double", reps * n * (k + 1)), c(k + 1, n, reps))
 ys <- lapply(1:reps, function(r) d[1, , r])
 xs <- lapply(1:reps, function(r) t(matrix(d[-1, , r], k)))
 b <- matrix(0, k, reps)
-seconds <- min(replicate(s[5], system.time(suppressWarnings(
-  for (r in 1:reps) b[, r] <<- fit(xs[[r]], ys[[r]], s[4])$coefficients))[["elapsed"]]))
+seconds <- min(replicate(s[5], cpu_seconds(
+  for (r in 1:reps) b[, r] <<- fit(xs[[r]], ys[[r]], s[4])$coefficients)))
 writeBin(c(seconds, b), a[1])
 """
 
@@ -53,6 +55,18 @@ def quantreg(y, X):
     return {f"quantreg {best}": (runs[best][0], runs[best][1:].reshape(len(y), -1))}
 
 
+def pinball(y, X):
+    """The fastest of the same three methods, timed on the solver without its estimator class."""
+
+    def fit_all(solver):
+        return np.array([solver.solve(x, v, TAU).coefficients for v, x in zip(y, X, strict=True)])
+
+    methods = ["br", "fnb"] + ["pfn"] * (y.shape[1] >= 1000)
+    runs = {name: cpu_timed(partial(fit_all, get_solver(name)), REPEATS) for name in methods}
+    best = min(runs, key=lambda name: runs[name][0])
+    return {f"pinball-qr {best}": runs[best]}
+
+
 def objectives(y, X, coef):
     residuals = y[: len(coef)] - np.einsum("rik,rk->ri", X[: len(coef)], coef)
     return (residuals * (TAU - (residuals < 0))).sum(axis=1)
@@ -65,13 +79,14 @@ def draws(reps, n, k):
 
 def compare(n, k):
     reps = 4_000_000 // n
-    floor, (x, errors) = timed(partial(draws, reps, n, k), REPEATS)
+    floor, (x, errors) = cpu_timed(partial(draws, reps, n, k), REPEATS)
     X = np.concatenate([np.ones((reps, n, 1)), x], axis=2)
     y = X.sum(axis=2) + errors
-    runs = {"qbias": timed(lambda: fit_quantile_batch(y, X, TAU).coef, REPEATS)}
+    runs = {"qbias": cpu_timed(lambda: fit_quantile_batch(y, X, TAU).coef, REPEATS)}
     runs |= quantreg(y[: reps // 8], X[: reps // 8])
+    runs |= pinball(y[: reps // 40], X[: reps // 40])
     for name, fit in PEERS.items():
-        runs[name] = timed(lambda fit=fit: np.array([*map(fit, y[:20], X[:20])]), REPEATS)
+        runs[name] = cpu_timed(lambda fit=fit: np.array([*map(fit, y[:20], X[:20])]), REPEATS)
     best, ours = objectives(y, X, runs["qbias"][1]), reps / runs["qbias"][0]
     print(f"\nn = {n}, k = {k}, tau = {TAU}")
     print(f"{'':22}{'a second':>10}{'qbias is':>11}  largest relative gap in the objective")

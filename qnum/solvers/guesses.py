@@ -9,7 +9,7 @@ from qnum.solvers.reduction import Guess
 from qnum.solvers.simplex import Integers
 from qsym.core.symbols import Floats
 
-_STANDARD_ERRORS = 3.5  # how far the band reaches to each side of the first guess
+_STANDARD_ERRORS = 3.0  # how far the band reaches to each side of the first guess
 _FINE_GAP = 1.0  # in typical residuals; about here the rows of the basis stand out
 _DRAWS = 1000  # enough rows for a rough quantile
 

@@ -40,14 +40,14 @@ def gram(X: Matrix, weights: Floats) -> Floats:
 
 def leverages(X: Matrix, factor: Floats) -> Floats:
     """xᵢ′ (L L′)⁻¹ xᵢ for each row, from the Cholesky factor L."""
-    root = lapack.dtrtri(factor, lower=True)[0].T
+    root = lapack.dtrtri(factor, lower=True)[0]
     values = np.empty(X.shape[0])
     if isinstance(X, sparse.csr_array):
-        _sparse_forms(*_parts(X), root @ root.T, values)
+        _sparse_forms(*_parts(X), root.T @ root, values)
         return np.abs(values)
     for rows in _blocks(X):
-        whitened = X[rows] @ root
-        values[rows] = np.einsum("ij,ij->i", whitened, whitened)
+        whitened = root @ X[rows].T
+        values[rows] = np.einsum("ij,ij->j", whitened, whitened)
     return values
 
 

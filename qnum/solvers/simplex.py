@@ -11,6 +11,9 @@ The state of one problem is
   from the residuals, so a row that ties with the fit still has a definite side.
 
 Edges do not depend on the units of X or y, and so neither do the tolerances.
+
+A pivot costs n k, and a fit takes several times k of them. So a large sample comes here only after
+`large` has reduced it to a few rows and found a basis close to the optimum.
 """
 
 import math
@@ -155,13 +158,16 @@ def _descend(
 ) -> tuple[int, bool]:
     """Follow the steepest edge until none descends.
 
-    Returns the pivots made (-1 if it gave up) and whether a level edge is left.
+    Returns the pivots made (-1 if it gave up) and, if none, whether there is a level edge.
     """
     k = basis.size
-    stalls = 0
+    stalls, edge = 0, -1
     for pivots in range(500 + 100 * k):
+        searched = edge  # the fit is at its lowest along this one
         edge, sign, need, steepest, level = -1, 0.0, 0.0, 0.0, False
         for j in range(k):
+            if j == searched:
+                continue
             pull, size = _pull(table, side, j)
             up, down = pull - (1.0 - tau), -pull - tau
             gain = max(up, down)
@@ -226,18 +232,11 @@ def _optimise(
     tau: float,
     summed: float,
 ) -> int:
-    """Find an optimal vertex, and accept it only on a table rebuilt from the data."""
-    n, k, warm = side.size, basis.size, summed > 0.0
-    if warm:
-        for i in range(n):
-            side[i] = tau  # the first rebuilding puts these right
-        for j in range(k):
-            basis[j], side[j] = j, 0.0
-    elif not _first_vertex(data, table, side, basis, keys, tau):
-        return SINGULAR
+    """Descend to an optimal vertex, and accept it only on a table rebuilt from the data."""
+    n, k = side.size, basis.size
     slack = 1.0
     for attempt in range(_ROUNDS):
-        if attempt > 0 or not warm:
+        if attempt > 0 or summed == 0.0:  # a reduced problem comes with a basis, but no table
             pivots, level = _descend(table, side, basis, keys, tau, summed)
             if pivots == 0 and attempt > 0:
                 return TIED if level else UNIQUE
@@ -358,7 +357,15 @@ def solve(
     for r in range(reps):
         basis = bases[r]
         state = UNSOLVED
-        if _load(y[r], X[r], data, unit, full_n or n):
+        started = _load(y[r], X[r], data, unit, full_n or n)
+        if full_n:
+            for i in range(n):
+                side[i] = tau  # rebuilding the table puts these right
+            for j in range(k):
+                basis[j], side[j] = j, 0.0
+        elif started:
+            started, state = _first_vertex(data, table, side, basis, keys, tau), SINGULAR
+        if started:
             state = _optimise(data, table, side, basis, keys, tau, summed)
         tied = state == TIED
         for end in range(2):

@@ -1,4 +1,6 @@
+import tracemalloc
 from itertools import combinations
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -6,9 +8,10 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 from scipy.optimize import linprog
 
-from qnum.solvers import simplex
+from qnum.solvers import arrays, large, simplex
 from qnum.solvers.line_search import line_search
 from qnum.solvers.quantile import fit_quantile, fit_quantile_batch
+from qnum.solvers.reduction import Guess
 from qsym.core.errors import InputError
 
 TAUS = st.sampled_from([0.01, 0.1, 0.2, 0.25, 1 / 3, 0.5, 0.75, 0.9, 0.999])
@@ -178,3 +181,145 @@ def test_the_line_search_stops_where_sorting_would(seed, n, share, tied):
     passed = order[: 1 + np.cumsum(moves[order]).searchsorted(need)]
     row, _ = line_search(moves, steps * moves, side, np.empty(n, np.uint64), 1.0, need, 0.3)
     assert row == passed[-1] and set(np.flatnonzero(side < 0)) == set(passed)
+
+
+AWKWARD = (
+    "plain", "heavy tails", "outliers", "unequal spread", "censored", "whole numbers", "tenths",
+    "cells", "two factors", "rare dummies", "rare base", "rescaled", "sorted", "weighted",
+    "repeated rows", "perfect fit", "years squared",
+)  # fmt: skip
+
+
+def awkward(kind, n, k):
+    rng = np.random.default_rng(0)
+    X = np.column_stack([np.ones(n), rng.normal(size=(n, k - 1))])
+    errors, rows, weights, half = rng.normal(size=n), np.arange(n), np.ones(n), k // 2
+    match kind:
+        case "heavy tails":
+            X[:, 1:], errors = rng.standard_cauchy((n, k - 1)), rng.standard_cauchy(n)
+        case "outliers":
+            errors[:2] = 1e9, -1e7
+        case "unequal spread":
+            errors *= np.exp(1.5 * X[:, 1])
+        case "censored":
+            return np.maximum(X[:, 1] + errors, 0), X
+        case "whole numbers":
+            X[:, 1:], errors = rng.integers(0, 2, (n, k - 1)), rng.integers(0, 5, n)
+        case "tenths":
+            X[:, 1:], errors = rng.integers(0, 6, (n, k - 1)) / 10, rng.integers(0, 60, n) / 10
+        case "cells":
+            X[:, 1:] = rng.integers(0, k, (n, 1)) == np.arange(1, k)
+        case "two factors":
+            X[:, 1:half] = rng.integers(0, half, (n, 1)) == np.arange(1, half)
+            X[:, half:] = rng.integers(0, k - half + 1, (n, 1)) == np.arange(k - half)
+        case "rare dummies":
+            X[:, -3:] = np.column_stack([rows == 0, (rows > 0) & (rows < 5), rows >= n - 20])
+        case "rare base":
+            X[:, -half:] = rng.integers(0, half, (n, 1)) == np.arange(half)
+            X[:20, -half:], weights = 0, 0.7 * weights
+        case "rescaled":
+            return 1e-9 * (X.sum(axis=1) + errors), X * 10.0 ** rng.integers(-9, 9, k)
+        case "sorted":
+            rows = np.argsort(X.sum(axis=1) + errors)
+        case "weighted":
+            weights = rng.lognormal(0, 2, n) * (rng.random(n) < 0.7)
+        case "repeated rows":
+            rows = rng.integers(0, n, n)
+        case "perfect fit":
+            errors *= 0
+        case "years squared":
+            X[:, 1:3] = rng.integers(1990, 2010, (n, 1)) ** np.array([1, 2])
+            return X[:, 3] + errors, X
+    return ((X.sum(axis=1) + errors) * weights)[rows], (X * weights[:, None])[rows]
+
+
+def fit_by_route(reduced, y, X, tau, ties="midpoint"):
+    """The fit with or without the route for large samples, and the rows of each simplex call."""
+    with (
+        patch.object(large, "pays", return_value=reduced),
+        patch.object(simplex, "solve", wraps=simplex.solve) as solve,
+    ):
+        fit = fit_quantile(y, X, tau, ties=ties)
+    return fit, [call.args[0].size for call in solve.call_args_list]
+
+
+def assert_same_and_certified(fit, expected, y, X, tau):
+    rounding = 1e-7 * np.abs(X @ expected.coef).max() + 1e-9 * np.abs(y).mean()
+    assert fit.unique == expected.unique
+    assert np.abs(X @ (fit.coef - expected.coef)).max() <= rounding
+    assert np.abs(X @ (fit.vertex - expected.vertex)).max() <= rounding
+    assert np.abs(y - X @ fit.vertex)[fit.basis].max() <= rounding
+    assert np.all((tau - 1 <= fit.dual) & (fit.dual <= tau))
+    assert np.all(np.abs(X.T @ fit.dual) <= 1e-10 * np.abs(X).sum(axis=0))
+    assert y @ fit.dual == pytest.approx(fit.objective, rel=1e-9, abs=100 * floor(y))
+
+
+@pytest.mark.parametrize("kind", AWKWARD)
+@pytest.mark.parametrize(
+    ("n", "k", "tau", "ties"),
+    [(8000, 6, 0.5, "midpoint"), (8000, 6, 0.99, "lower"), (1500, 24, 0.1, "upper")],
+)
+def test_a_reduced_fit_equals_the_simplex_on_all_rows(kind, n, k, tau, ties):
+    y, X = awkward(kind, n, k)
+    (fit, rows), (expected, _) = (fit_by_route(route, y, X, tau, ties) for route in (True, False))
+    assert_same_and_certified(fit, expected, y, X, tau)
+    if kind not in ("censored", "whole numbers", "perfect fit", "years squared"):
+        assert max(rows) < n / 3
+
+
+@pytest.mark.parametrize("kind", ["heavy tails", "cells", "rare dummies", "whole numbers"])
+def test_a_reduced_fit_equals_highs(kind):
+    y, X = awkward(kind, 1200, 6)
+    expected = fit_quantile(y, X, 0.25, solver="highs")
+    assert_same_and_certified(fit_by_route(True, y, X, 0.25)[0], expected, y, X, 0.25)
+
+
+@given(problems(most_rows=300), TAUS, st.sampled_from([0.0, 0.3, 5.0]))
+def test_a_bad_guess_costs_only_time(problem, tau, noise):
+    y, X = problem
+    assume(len(y) >= 3 * X.shape[1])
+    expected, _ = fit_by_route(False, y, X, tau)
+    residuals = y - X @ (expected.coef + noise * np.random.default_rng(0).normal(size=X.shape[1]))
+    guess = Guess(residuals > 0, np.abs(residuals))
+    with patch.object(large, "locate", return_value=(guess, expected.basis)):
+        assert_same_and_certified(fit_by_route(True, y, X, tau)[0], expected, y, X, tau)
+
+
+@pytest.mark.parametrize("kind", ["rare dummies", "rare base"])
+def test_the_rounding_of_long_sums_hides_no_tie(kind):
+    y, X = awkward(kind, 200_000, 6)
+    expected, _ = fit_by_route(False, y, X, 0.1)
+    assert not expected.unique
+    assert_same_and_certified(fit_quantile(y, X, 0.1), expected, y, X, 0.1)
+
+
+def test_a_large_batch_equals_single_fits_and_marks_failures():
+    rng = np.random.default_rng(4)
+    y, X = rng.normal(size=(5, 1000)), rng.normal(size=(5, 1000, 60))
+    assert large.pays(1000, 60, 0.3)
+    X[1, :, 2], X[2, 7, 7], y[3, 5] = X[1, :, 0] - X[1, :, 1], np.inf, np.nan
+    batch = fit_quantile_batch(y, X, 0.3, workers=2)
+    assert np.flatnonzero(batch.failed).tolist() == [1, 2, 3]
+    assert np.array_equal(batch.coef[4], fit_quantile(y[4], X[4], 0.3).coef)
+
+
+def test_the_memory_of_a_large_fit_is_linear_in_n():
+    peaks = []
+    for n in (50_000, 50_000, 200_000):  # the first may compile
+        y, X = awkward("plain", n, 10)
+        tracemalloc.start()
+        fit_quantile(y, X, 0.25)
+        peaks.append(tracemalloc.get_traced_memory()[1] / n)
+        tracemalloc.stop()
+    assert peaks[2] <= peaks[1] < 200
+
+
+@given(st.integers(-16, 0), st.integers(-170, 170))
+def test_the_quick_check_of_rank_passes_nothing_collinear(apart, unit):
+    X = np.random.default_rng(5).normal(size=(50, 3))
+    X[:, 2] = (X[:, 0] + 10.0**apart * X[:, 2]) * 10.0**unit
+    if arrays.spanned_columns(X).any():
+        with pytest.raises(InputError, match="collinear"):
+            arrays.single(X[:, 0], X)
+    else:
+        assert arrays.single(X[:, 0], X)[1] is X
