@@ -11,7 +11,8 @@ optimal set, they are the ends of the full problem's, and a sum's dual serves fo
 3. The simplex solves for the few rows nearest to that second guess, and the two sums.
 4. Every row's side is checked. Rows on the wrong side join the few, and step 3 is repeated.
 
-The guesses decide only how long this takes. The answer and its certificate come from 3 and 4.
+Where sums would be too inexact, with nearly collinear columns, step 3 keeps every row. The guesses
+decide only how long all this takes: the answer and its certificate come from steps 3 and 4.
 """
 
 import numpy as np
@@ -47,7 +48,6 @@ def solve(
     if arrays.far_from_collinear(products):
         found, size = locate(y, X, fast, products, tau), int(np.sqrt(n))
     elif k >= _COLUMNS_WORTH_A_QR and (Q := _orthonormal(X)) is not None:
-        # Sums would round away what tells the columns apart, so the simplex keeps every row.
         found, size = locate(y, Q, Q, np.eye(k), tau), n
     else:
         found = None
@@ -76,9 +76,10 @@ def solve(
                 dual[:] = np.where(guess.above, *few_dual[0, -2:])
                 dual[rows] = few_dual[0, :-2]
             return int(status[0])
-        if np.count_nonzero(wrong) <= 2 * rows.size:  # else the fit ran off for want of rows
+        count = np.count_nonzero(wrong)
+        if count <= 2 * rows.size:  # else the fit ran off for want of rows
             kept |= wrong
-        size = 2 * max(size, rows.size)
+        size = n if 4 * count > n else 2 * max(size, rows.size)
     return simplex.UNSOLVED
 
 

@@ -11,7 +11,7 @@ from qsym.core.symbols import Floats
 Matrix = Floats | sparse.csr_array
 Indices = NDArray[np.uint64]  # unsigned, so that compiled loops need not look for negative ones
 
-_SPARSE_SHARE = 0.2  # BLAS does a product about 1 / 0.2² times as fast as the loops below
+_SPARSE_SHARE = 0.2  # BLAS does a product about 25 times as fast as the loops below
 _BLOCK = 2**15  # numbers that stay in the cache between two operations
 
 

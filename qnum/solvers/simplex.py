@@ -72,11 +72,14 @@ def _copy(source: Floats, table: Floats) -> None:
 @inner
 def _pivot(table: Floats, edge: int, row: int) -> None:
     """Move along an edge until the fit passes through `row`."""
-    moving = table[edge]
-    pivot = moving[row]
-    for i in range(moving.size):
-        moving[i] /= pivot
-    for j in range(table.shape[0]):
+    k = table.shape[0] - 1
+    moving, residuals = table[edge], table[k]
+    pivot, step = moving[row], residuals[row]
+    for i in range(moving.size):  # one loop, so that the products overlap the slow divisions
+        move = moving[i] / pivot
+        moving[i] = move
+        residuals[i] -= step * move
+    for j in range(k):
         other = table[j]
         factor = other[row]
         if j != edge and factor != 0.0:  # with dummies, most factors are zero
