@@ -45,19 +45,18 @@ def solve(
         return simplex.UNSOLVED
     fast = compressed(X)
     products = X.T @ X if fast is X else gram(fast, np.ones(n))
-    if arrays.far_from_collinear(products):
-        found, size = locate(y, X, fast, products, tau), int(np.sqrt(n))
+    found, can_sum = None, arrays.far_from_collinear(products)
+    if can_sum:
+        found = locate(y, X, fast, products, tau)
     elif k >= _COLUMNS_WORTH_A_QR and (Q := _orthonormal(X)) is not None:
-        found, size = locate(y, Q, Q, np.eye(k), tau), n
-    else:
-        found = None
+        found = locate(y, Q, Q, np.eye(k), tau)
     if found is None:
         return simplex.UNSOLVED
 
     guess, likely = found
     start, kept = likely[:k], np.zeros(n, dtype=bool)
     kept[likely] = True
-    size = n if 2 * likely.size > n else size + likely.size
+    size = likely.size + int(np.sqrt(n)) if can_sum and 2 * likely.size < n else n
     for _ in range(_ROUNDS):
         kept |= guess.nearest(size)
         rows = np.flatnonzero(kept)
