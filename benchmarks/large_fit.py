@@ -25,10 +25,10 @@ PINBALL = ("br", "fnb", "pfn")
 # Rows, other columns, dummies, and the methods that are left out without --all.
 CASES = (
     (1_000_000, 10, 0, ("br", "fnb", "sfn")),
-    (100_000, 50, 0, ("br", "sfn")),
+    (100_000, 50, 0, ("br", "fnb", "sfn")),
     (20_000, 150, 0, ("br", "sfn")),
-    (5_000, 5, 100, ()),
-    (10_000, 21, 0, ()),
+    (5_000, 5, 100, ("br",)),
+    (10_000, 21, 0, ("br", "sfn")),
     (3_010, 16, 0, ()),
 )
 

@@ -33,6 +33,11 @@ def batch(y: ArrayLike, X: ArrayLike, name: str = "X") -> tuple[Floats, Floats]:
 
 def single(y: ArrayLike, X: ArrayLike, name: str = "X") -> tuple[Floats, Floats]:
     """y of length n and X as n by k, finite and of full rank."""
+    return single_with_products(y, X, name)[:2]
+
+
+def single_with_products(y: ArrayLike, X: ArrayLike, name: str) -> tuple[Floats, Floats, Floats]:
+    """`single`, and the X′X that its check has computed."""
     y, X = numbers(y, "y"), numbers(X, name)
     if y.ndim != 1 or X.ndim != 2 or X.shape[0] != y.size:
         raise InputError(
@@ -40,8 +45,9 @@ def single(y: ArrayLike, X: ArrayLike, name: str = "X") -> tuple[Floats, Floats]
         )
     _check_size(name, *X.shape)
     with np.errstate(all="ignore"):
-        if np.isfinite(y).all() and far_from_collinear(X.T @ X):
-            return y, X
+        products = X.T @ X
+    if np.isfinite(y).all() and far_from_collinear(products):
+        return y, X, products
     for label, values in (("y", y), (name, X)):
         if not np.isfinite(values).all():
             row = np.argwhere(~np.isfinite(values))[0, 0]
@@ -51,7 +57,7 @@ def single(y: ArrayLike, X: ArrayLike, name: str = "X") -> tuple[Floats, Floats]
             f"{name} is collinear: column {spanned.argmax()} is zero or a combination of the "
             "columns before it"
         )
-    return y, X
+    return y, X, products
 
 
 def far_from_collinear(products: Floats) -> bool:

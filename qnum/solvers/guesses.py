@@ -4,7 +4,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from qnum.solvers.interior import Point, approach
-from qnum.solvers.products import Matrix, compressed, gram, leverages
+from qnum.solvers.products import Matrix, for_many_products, gram, leverages
 from qnum.solvers.reduction import Guess
 from qnum.solvers.simplex import Integers
 from qsym.core.symbols import Floats
@@ -42,7 +42,7 @@ def locate(
         while 2 * size < n:
             rows = np.flatnonzero(band)
             band_y, band_X = first.reduce(y, X, rows)
-            fast_band = compressed(band_X)
+            fast_band = for_many_products(band_X)
             if point := approach(band_y, fast_band, tau, coef, _FINE_GAP):
                 second, residuals = judged(point.coef)
                 wrong = first.misplaced(residuals, band)
@@ -74,7 +74,7 @@ def _subsample_fit(y: Floats, X: Floats, tau: float, leverage: Floats, size: int
     chance = (leverage + k / n) * (0.5 * size / k)
     rows = np.flatnonzero(np.random.default_rng(0).random(n) < chance)
     weights = 1.0 / np.minimum(chance[rows], 1.0)
-    some_y, some_X = y[rows] * weights, compressed(X[rows] * weights[:, None])
+    some_y, some_X = y[rows] * weights, for_many_products(X.take(rows, axis=0) * weights[:, None])
     start = _rough_fit(some_y, some_X, gram(some_X, np.ones(rows.size)), tau)
     point = approach(some_y, some_X, tau, start, 2.0 * k)  # finer would be lost in sampling error
     return point.coef if point else None

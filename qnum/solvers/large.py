@@ -19,7 +19,7 @@ import numpy as np
 
 from qnum.solvers import arrays, simplex
 from qnum.solvers.guesses import locate
-from qnum.solvers.products import compressed, gram
+from qnum.solvers.products import compressed
 from qnum.solvers.simplex import Integers
 from qsym.core.symbols import Floats
 
@@ -37,14 +37,23 @@ def pays(n: int, k: int, tau: float) -> bool:
 
 
 def solve(
-    y: Floats, X: Floats, tau: float, first_end: float, ends: Floats, basis: Integers, dual: Floats
+    y: Floats,
+    X: Floats,
+    products: Floats,
+    tau: float,
+    first_end: float,
+    ends: Floats,
+    basis: Integers,
+    dual: Floats,
 ) -> int:
-    """Fill the outputs of `simplex.solve` for one sample. Returns its status, maybe UNSOLVED."""
+    """Fill the outputs of `simplex.solve` for one sample, whose X′X is `products`.
+
+    Returns its status, which is UNSOLVED wherever the simplex on all rows should decide.
+    """
     n, k = X.shape
     if not np.isfinite(y).all():
         return simplex.UNSOLVED
     fast = compressed(X)
-    products = X.T @ X if fast is X else gram(fast, np.ones(n))
     found, can_sum = None, arrays.far_from_collinear(products)
     if can_sum:
         found = locate(y, X, fast, products, tau)
@@ -72,7 +81,7 @@ def solve(
         if not wrong.any() and basis.max() < rows.size:
             basis[:] = rows[basis]
             if dual.size:
-                dual[:] = np.where(guess.above, *few_dual[0, -2:])
+                dual[:] = few_dual[0, -2:].take(~guess.above)
                 dual[rows] = few_dual[0, :-2]
             return int(status[0])
         count = np.count_nonzero(wrong)

@@ -25,6 +25,12 @@ def compressed(X: Floats) -> Matrix:
     return sparse.csr_array((X.ravel()[places], places % k, starts), shape=X.shape)
 
 
+def for_many_products(X: Floats) -> Matrix:
+    """X compressed, or else stored by columns: a copy that repays itself in a few products."""
+    fast = compressed(X)
+    return np.asfortranarray(X) if fast is X else fast
+
+
 def gram(X: Matrix, weights: Floats) -> Floats:
     """Σ wᵢ xᵢ xᵢ′. Only its lower triangle is sure to be filled."""
     total = np.zeros((X.shape[1], X.shape[1]))

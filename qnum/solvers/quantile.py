@@ -66,9 +66,18 @@ def fit_quantile(
     ([3.0], [2.0], False)
     """
     choice(solver, _SOLVERS, "solver")
-    y, X = arrays.single(y, X)
+    y, X, products = arrays.single_with_products(y, X, "X")
     tau = arrays.level(tau)
-    fits = _fit(y[None], X[None], tau, ties, workers=1, dual=True, compiled=solver == "simplex")
+    fits = _fit(
+        y[None],
+        X[None],
+        tau,
+        ties,
+        workers=1,
+        dual=True,
+        compiled=solver == "simplex",
+        products=products,
+    )
     if fits.failed[0] or fits.dual is None:
         raise ConditionError("the quantile regression is too ill-conditioned to solve")
     residuals = y - X @ fits.coef[0]
@@ -103,8 +112,16 @@ def fit_quantile_batch(
 
 
 def _fit(
-    y: Floats, X: Floats, tau: float, ties: str, workers: int, dual: bool, compiled: bool
+    y: Floats,
+    X: Floats,
+    tau: float,
+    ties: str,
+    workers: int,
+    dual: bool,
+    compiled: bool,
+    products: Floats | None = None,
 ) -> QuantileBatch:
+    """`products` is X′X, if the batch is one sample and that is known."""
     check_tie_rule(ties)
     reps, n, k = X.shape
     y, X = arrays.frozen(y), arrays.frozen(X)
@@ -121,7 +138,8 @@ def _fit(
 
     def solve_large(r: int) -> None:
         with np.errstate(all="ignore"):  # a guess may overflow; the answer is checked
-            status[r] = large.solve(y[r], X[r], tau, first_end, ends[r], bases[r], duals[r])
+            XX = X[r].T @ X[r] if products is None else products
+            status[r] = large.solve(y[r], X[r], XX, tau, first_end, ends[r], bases[r], duals[r])
         bases[r].sort()
         if status[r] == simplex.UNSOLVED:
             solve(slice(r, r + 1))

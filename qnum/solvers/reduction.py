@@ -12,7 +12,7 @@ from qsym.core.symbols import Floats
 
 Mask = NDArray[np.bool_]
 
-_ABOVE, _BELOW, _KEPT = 0, 1, 2
+_KEPT = 2  # the group of a row; 0 is above the fit and 1 below
 _BLOCK = 128  # one running sum over all rows would gather enough rounding to hide a tie
 
 
@@ -34,13 +34,13 @@ class Guess:
 
     def reduce(self, y: Floats, X: Floats, rows: Integers) -> tuple[Floats, Floats]:
         """The rows, then the sum of the others that are above, and the sum of those below."""
-        groups = np.where(self.above, np.uint8(_ABOVE), np.uint8(_BELOW))
+        groups = (~self.above).view(np.uint8)
         groups[rows] = _KEPT
         blocks = np.zeros((-(-y.size // _BLOCK), 3, X.shape[1] + 1))
         _add_by_group(frozen(y), frozen(X), groups, blocks)
         # NumPy adds in pairs along the last axis.
         sums = np.ascontiguousarray(blocks[:, :_KEPT].transpose(1, 2, 0)).sum(axis=2)
-        return np.concatenate([y[rows], sums[:, -1]]), np.vstack([X[rows], sums[:, :-1]])
+        return np.concatenate([y[rows], sums[:, -1]]), np.vstack([X.take(rows, 0), sums[:, :-1]])
 
     def misplaced(self, residuals: Floats, kept: Mask) -> Mask:
         """The summed rows that a fit with these residuals does not leave on their side."""
