@@ -28,7 +28,8 @@ def locate(
     empty = np.flatnonzero(error == 0.0)  # as with a weight of zero; no fit moves these rows
 
     def judged(coef: Floats) -> tuple[Guess, Floats]:
-        residuals = y - fast @ coef
+        residuals = fast @ coef
+        np.subtract(y, residuals, out=residuals)
         distance = np.abs(residuals)
         distance /= error
         distance[empty] = np.inf
@@ -43,7 +44,8 @@ def locate(
             rows = np.flatnonzero(band)
             band_y, band_X = first.reduce(y, X, rows)
             fast_band = for_many_products(band_X)
-            if point := approach(band_y, fast_band, tau, coef, _FINE_GAP):
+            gap = max(_FINE_GAP, rows.size / (4 * k * k))  # with few columns, pivots are cheaper
+            if point := approach(band_y, fast_band, tau, coef, gap):
                 second, residuals = judged(point.coef)
                 wrong = first.misplaced(residuals, band)
                 if np.count_nonzero(wrong) <= k:
