@@ -96,7 +96,7 @@ def _orthonormal(X: Floats) -> Floats | None:
     scaled = X / np.abs(X).max(axis=0)
     if not np.isfinite(scaled).all():
         return None
-    R = np.linalg.qr(scaled, mode="r")
+    R = np.asarray(np.linalg.qr(scaled, mode="r"))
     if (np.abs(R.diagonal()) <= 1e-10 * np.linalg.norm(R, axis=0)).any():
         return None
     return scaled @ np.linalg.inv(R)

@@ -1,5 +1,7 @@
 """The two products of a large X that cost n k² each, and much less where X is mostly zeros."""
 
+from typing import TypeAlias
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
@@ -8,7 +10,7 @@ from scipy.linalg import lapack
 from qnum.compiled import compiled
 from qsym.core.symbols import Floats
 
-Matrix = Floats | sparse.csr_array
+Matrix: TypeAlias = Floats | sparse.csr_array
 Indices = NDArray[np.uint64]  # unsigned, so that compiled loops need not look for negative ones
 
 _SPARSE_SHARE = 0.2  # BLAS does a product about 25 times as fast as the loops below
