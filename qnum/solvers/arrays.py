@@ -2,6 +2,7 @@
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from scipy.linalg import lapack
 
 from qsym.core.errors import InputError
 from qsym.core.symbols import Floats
@@ -32,12 +33,21 @@ def batch(y: ArrayLike, X: ArrayLike, name: str = "X") -> tuple[Floats, Floats]:
 
 def single(y: ArrayLike, X: ArrayLike, name: str = "X") -> tuple[Floats, Floats]:
     """y of length n and X as n by k, finite and of full rank."""
+    return single_with_products(y, X, name)[:2]
+
+
+def single_with_products(y: ArrayLike, X: ArrayLike, name: str) -> tuple[Floats, Floats, Floats]:
+    """`single`, and the X′X that its check has computed."""
     y, X = numbers(y, "y"), numbers(X, name)
     if y.ndim != 1 or X.ndim != 2 or X.shape[0] != y.size:
         raise InputError(
             f"y must have length n and {name} be n by k; their shapes are {y.shape} and {X.shape}"
         )
     _check_size(name, *X.shape)
+    with np.errstate(all="ignore"):
+        products = X.T @ X
+    if np.isfinite(y).all() and far_from_collinear(products):
+        return y, X, products
     for label, values in (("y", y), (name, X)):
         if not np.isfinite(values).all():
             row = np.argwhere(~np.isfinite(values))[0, 0]
@@ -47,7 +57,18 @@ def single(y: ArrayLike, X: ArrayLike, name: str = "X") -> tuple[Floats, Floats]
             f"{name} is collinear: column {spanned.argmax()} is zero or a combination of the "
             "columns before it"
         )
-    return y, X
+    return y, X, products
+
+
+def far_from_collinear(products: Floats) -> bool:
+    """Whether X′X, or its lower triangle, shows at once that X is finite and of full rank.
+
+    With columns of length one, no combination of length one may be shorter than 1e-4.
+    """
+    squares = products.diagonal()
+    if not (np.isfinite(products).all() and 1e-200 < squares.min() <= squares.max() < 1e200):
+        return False
+    return not lapack.dpotrf(products - np.diag(1e-8 * squares), lower=True)[1]
 
 
 def spanned_columns(X: Floats) -> NDArray[np.bool_]:

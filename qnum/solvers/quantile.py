@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from qnum.parallel.workers import ordered_map, slices, worker_count
-from qnum.solvers import arrays, simplex
+from qnum.parallel.workers import one_blas_thread, ordered_map, slices, worker_count
+from qnum.solvers import arrays, large, simplex
 from qsym.core.errors import ConditionError, choice
 from qsym.core.symbols import Floats
 from qsym.model.sample_quantiles import check_tie_rule
@@ -66,9 +66,18 @@ def fit_quantile(
     ([3.0], [2.0], False)
     """
     choice(solver, _SOLVERS, "solver")
-    y, X = arrays.single(y, X)
+    y, X, products = arrays.single_with_products(y, X, "X")
     tau = arrays.level(tau)
-    fits = _fit(y[None], X[None], tau, ties, workers=1, dual=True, compiled=solver == "simplex")
+    fits = _fit(
+        y[None],
+        X[None],
+        tau,
+        ties,
+        workers=1,
+        dual=True,
+        compiled=solver == "simplex",
+        products=products,
+    )
     if fits.failed[0] or fits.dual is None:
         raise ConditionError("the quantile regression is too ill-conditioned to solve")
     residuals = y - X @ fits.coef[0]
@@ -103,8 +112,16 @@ def fit_quantile_batch(
 
 
 def _fit(
-    y: Floats, X: Floats, tau: float, ties: str, workers: int, dual: bool, compiled: bool
+    y: Floats,
+    X: Floats,
+    tau: float,
+    ties: str,
+    workers: int,
+    dual: bool,
+    compiled: bool,
+    products: Floats | None = None,
 ) -> QuantileBatch:
+    """`products` is X′X, if the batch is one sample and that is known."""
     check_tie_rule(ties)
     reps, n, k = X.shape
     y, X = arrays.frozen(y), arrays.frozen(X)
@@ -116,10 +133,21 @@ def _fit(
 
     def solve(part: slice) -> None:
         outputs = ends[part], bases[part], duals[part], status[part]
-        simplex.solve(y[part], X[part], tau, first_end, *outputs)
+        simplex.solve(y[part], X[part], tau, first_end, *outputs, 0)
         bases[part].sort(axis=1)
 
-    if compiled:
+    def solve_large(r: int) -> None:
+        with np.errstate(all="ignore"):  # a guess may overflow; the answer is checked
+            XX = X[r].T @ X[r] if products is None else products
+            status[r] = large.solve(y[r], X[r], XX, tau, first_end, ends[r], bases[r], duals[r])
+        bases[r].sort()
+        if status[r] == simplex.UNSOLVED:
+            solve(slice(r, r + 1))
+
+    if compiled and large.pays(n, k, tau):
+        with one_blas_thread():
+            list(ordered_map(solve_large, range(reps), workers))
+    elif compiled:
         list(ordered_map(solve, slices(reps, workers), workers))
     left = np.flatnonzero(status >= simplex.SINGULAR)
     left = left[np.isfinite(y[left]).all(axis=1) & np.isfinite(X[left]).all(axis=(1, 2))]
