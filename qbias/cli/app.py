@@ -135,13 +135,11 @@ def _print_json(data: dict[str, Any]) -> None:
 def _appendix(
     studies: list[str] | None, out: Path | None, json: bool | None, **options: Any
 ) -> None:
-    from qbias.commands.appendix import appendix, show
+    from qbias.commands.appendix import appendix, show, show_verdicts
     from qbias.output.terminal import progress_bar
     from qbias.results.report import NotSaved
-    from qsym.core.errors import InputError
 
-    if out is None:
-        raise InputError("appendix needs a folder for its files, as in --out appendix")
+    out = out or Path("appendix")
     try:
         with progress_bar() as progress:
             data = appendix(*studies or (), out=out, progress=progress, **_given(options))
@@ -149,10 +147,9 @@ def _appendix(
         print_result = _print_json if json else show
         print_result(error.data)
         raise
-    if json:
-        _print_json(data)
-    written = [*data["files"], "appendix.pdf"] if options["pdf"] else data["files"]
-    typer.echo(f"Wrote {', '.join(written)} into {out}", err=bool(json))
+    (_print_json if json else show_verdicts)(data)
+    documents = "appendix.pdf, appendix.tex" if options["pdf"] else "appendix.tex"
+    typer.echo(f"Wrote {documents}, appendix.md and their parts into {out}", err=bool(json))
 
 
 _command(

@@ -15,6 +15,8 @@ from qbias.commands.verify import verify as verify_study
 from qbias.files import CHECKPOINT, slug
 from qbias.output import appendix as pages
 from qbias.output import terminal
+from qbias.output.answer import answer
+from qbias.output.blocks import Heading
 from qbias.output.pdf import compiled
 from qbias.output.report_page import report_blocks, tables_of
 from qbias.proofs.whole import proof
@@ -197,3 +199,11 @@ def show(data: Json) -> None:
     for part in data["parts"]:
         result = typed_result(part["result"])
         terminal.show(report_blocks(result, (), tables_of(result)))
+
+
+def show_verdicts(data: Json) -> None:
+    """Each study's verdicts in a few sentences, under its title."""
+    for part in data["parts"]:
+        result = typed_result(part["result"])
+        if isinstance(result, StudyResult) and result.verdicts:
+            terminal.show([Heading(result.title or part["name"], 3), *answer(result)])

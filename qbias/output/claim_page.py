@@ -78,8 +78,8 @@ def _algebra(algebra: ClaimAlgebra, lead: str) -> Iterator[Block]:
         yield _equations(algebra.typeset)
     if algebra.slip:
         gives = "the claim" if algebra.slip_explains_all else f"the claim's {algebra.coefficient}"
-        text = f"{algebra.slip}. {algebra.slip_meaning} Deriving under this slip gives {gives}."
-        yield Paragraph(text, "The slip")
+        text = f"{algebra.slip_meaning} Deriving under this slip gives {gives}."
+        yield Paragraph(text, f"The slip is {algebra.slip}")
     if algebra.holds:
         yield Paragraph(f"It holds {'; or '.join(algebra.holds)}.", "Special cases")
 
