@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import subprocess
@@ -11,6 +12,9 @@ settings.register_profile(
 )
 settings.register_profile("deep", settings.get_profile("quick"), max_examples=5000)
 settings.load_profile("quick")
+
+# SymPy and numba leave millions of live objects, which the default would scan again and again.
+gc.set_threshold(100_000, 20, 100)
 
 
 @pytest.fixture
