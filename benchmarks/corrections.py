@@ -1,198 +1,145 @@
-"""Feasible corrections on fifteen designs: the share of the bias that each removes, and its cost.
+"""Feasible corrections without instruments: the share of the bias that each removes, and its cost.
 
-Every design is y = Σ xⱼ Qⱼ(U) with U uniform, so all quantiles are linear; it is a location-scale
-model only if the Qⱼ are proportional. The first seven tune the default, and the others judge it.
-Usage: python benchmarks/corrections.py [--tune]
+A bias is a small part of an estimate's noise, so it is measured on many cheap fits, and each
+correction's mean on fewer; both have controls of mean zero. The designs are in
+`correction_designs.py`. `--tune` compares the default's constants with their neighbours.
+Usage: python benchmarks/corrections.py [judging | named | --tune]
 """
 
 import sys
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import asdict, replace
+from functools import partial
 
 import numpy as np
-from scipy.special import ndtri
+from correction_designs import JUDGING, NAMED, TUNING
+from scipy.special import ndtr, ndtri
 
-from qnum import fit_quantile_batch
 from qnum.estimators.base import Data
 from qnum.estimators.choice import solver_for
 from qnum.inference import local
-from qnum.inference.corrections import bias_parts, plugged_in, total
-from qnum.inference.plugin import row_factors
+from qnum.inference.corrections import bias_parts, guarded, total
 from qnum.inference.settings import Settings
+from qnum.sample_moments import times, transposed
 from qsym.model.estimators import ESTIMATORS
 from qsym.results.derivation import read_tau
 
-QUANTILES = {
-    "uniform": lambda u: u,
-    "triangular": np.sqrt,
-    "Cauchy": lambda u: np.tan(np.pi * (u - 0.5)) / 4,
-    "normal": ndtri,
-    "exponential": lambda u: -np.log1p(-u),
-    "logistic": lambda u: np.log(u / (1 - u)),
-    "lognormal": lambda u: np.exp(ndtri(u)),
-    "Gumbel": lambda u: -np.log(-np.log(u)),
-    "t(2)": lambda u: (2 * u - 1) / np.sqrt(2 * u * (1 - u)),
-    "Weibull": lambda u: np.sqrt(-np.log1p(-u)),
-    "left-skewed": np.log,
-}
-REGRESSORS = {
-    "u": lambda rng, size: rng.uniform(size=size),
-    "e": lambda rng, size: rng.exponential(size=size),
-    "n": lambda rng, size: rng.normal(size=size),
-    "b": lambda rng, size: rng.uniform(size=size) < 0.4,
-}
-MIDDLE, WIDE = (0.25, 0.5, 0.75), (0.1, 0.5, 0.9)
+ROWS_FOR_BIAS, ROWS_FOR_CORRECTION, ROWS_AT_ONCE = 10_000_000, 400_000, 100_000
 
 
-@dataclass(frozen=True)
-class Case:
-    """`x` has a letter for each regressor; `terms` are (column, weight, quantile function)."""
-
-    name: str
-    n: int
-    x: str
-    terms: tuple
-    taus: tuple
-
-    def draw(self, rng, reps):
-        size = (reps, self.n)
-        X = np.stack([np.ones(size), *(REGRESSORS[kind](rng, size) for kind in self.x)], axis=2)
-        u = rng.uniform(size=size)
-        return X, u, self.quantile(X, u)
-
-    def quantile(self, X, u):
-        return sum(weight * X[..., j] * QUANTILES[law](u) for j, weight, law in self.terms)
-
-    def truth(self, tau):
-        return self.quantile(np.eye(len(self.x) + 1), tau)
-
-
-def fgw(law):
-    return Case(f"FGW, {law}", 100, "u", ((0, 0.5, law), (1, 1, law)), MIDDLE)
-
-
-TUNING = [
-    *map(fgw, ("uniform", "triangular", "Cauchy")),
-    Case("normal, k = 3", 100, "ne", ((0, 1, "normal"),), WIDE),
-    Case("exponential", 50, "e", ((0, 1, "exponential"),), (0.2, 0.5, 0.8)),
-    Case("normal + x exponential", 100, "u", ((0, 0.5, "normal"), (1, 1, "exponential")), MIDDLE),
-    Case("logistic, scaled", 200, "e", ((0, 1, "logistic"), (1, 0.5, "logistic")), WIDE),
-]
-HELD_OUT = [
-    Case("lognormal", 100, "n", ((0, 1, "lognormal"),), MIDDLE),
-    Case("t(2), scaled", 200, "u", ((0, 1, "t(2)"), (1, 1, "t(2)")), WIDE),
-    Case("Gumbel, k = 5", 200, "unee", ((0, 1, "Gumbel"),), WIDE),
-    Case("normal, k = 4", 50, "unn", ((0, 1, "normal"),), MIDDLE),
-    Case(
-        "Weibull, with a dummy", 100, "be", ((0, 1, "Weibull"), (1, 1, "Weibull")), (0.2, 0.5, 0.8)
-    ),
-    Case(
-        "left-skewed + x exponential",
-        150,
-        "e",
-        ((0, 1, "left-skewed"), (1, 1, "exponential")),
-        MIDDLE,
-    ),
-    Case(
-        "uniform + x logistic, k = 3",
-        100,
-        "uu",
-        ((0, 2, "uniform"), (2, 1, "logistic")),
-        (0.2, 0.5, 0.8),
-    ),
-    Case("normal + x lognormal", 500, "e", ((0, 1, "normal"), (1, 0.5, "lognormal")), WIDE),
-]
-
-
-def raw_bias(case, rows):
-    """n × bias for each tau, with the linear term as a control; and its standard error."""
-    rng, found = np.random.default_rng(1), {tau: [] for tau in case.taus}
-    pilot = case.draw(rng, 2000)[0].reshape(-1, len(case.x) + 1)
-    slopes = {
-        t: (case.quantile(pilot, t + 1e-6) - case.quantile(pilot, t - 1e-6)) / 2e-6
-        for t in case.taus
-    }
-    inverses = {t: np.linalg.inv((pilot.T / s) @ pilot / len(pilot)) for t, s in slopes.items()}
-    for _ in range(int(rows / 1e5)):
-        X, u, y = case.draw(rng, 100_000 // case.n)
-        for tau in case.taus:
-            linear = ((tau - (u < tau))[:, None, :] @ X)[:, 0] @ inverses[tau] / case.n
-            found[tau].append(fit_quantile_batch(y, X, tau).coef - case.truth(tau) - linear)
-    errors = case.n * np.array([np.concatenate(found[tau]) for tau in case.taus])
-    return errors.mean(axis=1), errors.std(axis=1) / np.sqrt(errors.shape[1])
-
-
-def assess(case, methods, reps, rows):
-    """The raw mean |n × bias|, its noise, and for each method what is left and the RMSE's ratio."""
-    raw, noise = raw_bias(case, rows)
-    rng, errors, biases = np.random.default_rng(2), [], {name: [] for name in methods}
+def samples(case, rows, seed):
+    """For each batch and tau: its place, the fit, and the rows' U."""
+    rng = np.random.default_rng(seed)
     solvers = [solver_for(ESTIMATORS["qr"], read_tau(tau)) for tau in case.taus]
-    for _ in range(reps // 1000):
-        X, _, y = case.draw(rng, 1000)
+    for _ in range(rows // ROWS_AT_ONCE):
+        X, u, y = case.draw(rng, ROWS_AT_ONCE // case.n)
         data = Data(y, X, X)
-        fits = [solver.fit(data) for solver in solvers]
-        errors.append([fit.coef - case.truth(fit.solver.level) for fit in fits])
-        for name, method in methods.items():
-            biases[name].append([total(method(fit), fit) for fit in fits])
-    errors, results = np.concatenate(errors, axis=1), {}
-    for name, each in biases.items():
-        bias = np.nan_to_num(np.concatenate(each, axis=1))  # no correction, where one fails
-        ratio = np.sqrt(np.square(errors - bias).mean(axis=1) / np.square(errors).mean(axis=1))
-        results[name] = np.abs(raw - case.n * bias.mean(axis=1)).mean(), ratio.mean(), ratio.max()
-    return np.abs(raw).mean(), noise.mean(), results
+        for place, solver in enumerate(solvers):
+            yield place, solver.fit(data), u
 
 
-def over(cases, *arguments):
-    with ThreadPoolExecutor(2) as pool:
-        return list(pool.map(lambda case: assess(case, *arguments), cases))
+def influence(case, X, tau):
+    """Each row's true density f, and (Σ f x x′)⁻¹ x."""
+    f = 2e-6 / (X @ (case.truth(tau + 1e-6) - case.truth(tau - 1e-6)))
+    return f, X @ np.linalg.inv(transposed(X * f[..., None]) @ X)
+
+
+def summed(weights, pull):
+    return (weights[:, None] @ pull)[:, 0]
+
+
+def moment_part(fit, pull):
+    """With the true densities. It is in every correction, so the long run measures its mean."""
+    return summed((1 - np.sign(fit.residuals)) / 2 - fit.solver.level, pull)
+
+
+def controlled_mean(values, controls):
+    """The intercept of a regression on controls of mean zero, and its standard error."""
+    design = np.column_stack([np.ones(len(values)), controls])
+    coef = np.linalg.lstsq(design, values)[0]
+    return coef[0], (values - design @ coef).std(axis=0) / np.sqrt(len(values))
+
+
+def raw_bias(case):
+    """The mean error, and its mean less the moment part: each with a standard error, tau by k."""
+    found = [[] for _ in case.taus]
+    for place, fit, u in samples(case, ROWS_FOR_BIAS, seed=11):
+        X, tau = fit.data.W, fit.solver.level
+        (f, pull), score = influence(case, X, tau), tau - (u < tau)
+        linear = summed(score, pull)
+        # The level at which the other rows' linear term cuts each row: it is free of that row's U.
+        own = np.einsum("rik,rik->ri", pull, X) * score
+        level = (tau + f * (times(X, linear) - own)).clip(0, 1)
+        second = summed(level - (u < level) - score, pull)
+        error = fit.coef - case.truth(tau)
+        found[place].append([error, error - moment_part(fit, pull), np.hstack([linear, second])])
+    means = []
+    for batches in found:
+        error, rest, controls = map(np.concatenate, zip(*batches, strict=True))
+        means.append([controlled_mean(error, controls), controlled_mean(rest, controls)])
+    return np.moveaxis(means, 0, 2)
+
+
+def assess(case, methods):
+    """The mean |n × bias|, and for each method: the share removed, its s.e., the RMSE's ratios."""
+    (raw, _), (rest, rest_se) = raw_bias(case)
+    found = [[] for _ in case.taus]
+    for place, fit, u in samples(case, ROWS_FOR_CORRECTION, seed=12):
+        X, tau = fit.data.W, fit.solver.level
+        levels = ndtr(ndtri(tau) + np.linspace(-1.1, 1.1, 7) * (case.n / 100) ** (-1 / 7))
+        controls = [summed(each - (u < each), influence(case, X, each)[1]) for each in levels]
+        biases = [np.nan_to_num(total(method(fit), fit)) for method in methods.values()]
+        moment = moment_part(fit, influence(case, X, tau)[1])
+        found[place].append([fit.coef - case.truth(tau), moment, np.hstack(controls), *biases])
+    cells = []
+    for batches in found:
+        error, moment, controls, *biases = map(np.concatenate, zip(*batches, strict=True))
+        ratios = [np.sqrt(((error - b) ** 2).sum(axis=0) / (error**2).sum(axis=0)) for b in biases]
+        means = [controlled_mean(bias - moment, controls) for bias in biases]
+        cells.append([[*mean, ratio] for mean, ratio in zip(means, ratios, strict=True)])
+    size, results = np.abs(raw).sum(), {}
+    for name, (mean, se, ratio) in zip(methods, np.moveaxis(cells, 0, 2), strict=True):
+        noise = np.sqrt((se**2 + rest_se**2).sum()) / size
+        results[name] = 1 - np.abs(rest - mean).sum() / size, noise, ratio.mean(), ratio.max()
+    return case.n * np.abs(raw).mean(), results
 
 
 def tune():
     def method(tuning):
-        return lambda fit: plugged_in(
-            fit, row_factors(fit, {0: local.from_neighbours(fit, tuning)})
-        )
+        return lambda fit: guarded(fit, Settings("guarded", "hk"), tuning)[0]
 
-    tunings = [local.DEFAULT] + [
-        replace(local.DEFAULT, **{name: factor * getattr(local.DEFAULT, name)})
-        for name, step in (("window", 1.5), ("shape_window", 1.4), ("shrinkage", 3), ("caution", 3))
-        for factor in (1 / step, step)
+    tunings = [local.GUARDED] + [
+        replace(local.GUARDED, **{name: factor * value})
+        for name, value in asdict(local.GUARDED).items()
+        for factor in (1 / 1.5, 1.5)
     ]
-    found = over(TUNING, {tuning: method(tuning) for tuning in tunings}, 3000, 4e7)
+    found = [assess(case, {tuning: method(tuning) for tuning in tunings})[1] for case in TUNING]
     for tuning in tunings:
-        removed = [1 - results[tuning][0] / raw for raw, _, results in found]
-        worst = max(results[tuning][2] for *_, results in found)
-        print(
-            tuning,
-            *(f"{share:4.0%}" for share in removed),
-            f"mean {np.mean(removed):.0%}, RMSE x {worst:.3f}",
-        )
+        shares, _, _, worst = np.transpose([results[tuning] for results in found])
+        print(f"{tuning}: {shares.mean():.0%}, least {shares.min():.0%}, RMSE x {worst.max():.3f}")
 
 
-def report():
-    names = ("local", "location-scale", "fgw")
-    methods = {name: lambda fit, name=name: bias_parts(fit, Settings(name, "hk")) for name in names}
-    print(f"| Design | n | tau | Raw (s.e.) | {' | '.join(names)} |")
-    for cases in (TUNING, HELD_OUT):
-        found = over(cases, methods, 10_000, 6e7)
-        for case, (raw, noise, results) in zip(cases, found, strict=True):
-            cells = [
-                f"{1 - left / raw:.0%}, {mean - 1:+.1%} ({most - 1:+.1%})"
-                for left, mean, most in results.values()
-            ]
-            taus = f"{case.taus[0]} to {case.taus[-1]}"
-            print(
-                f"| {case.name} | {case.n} | {taus} | {raw:.2f} ({noise:.2f}) | "
-                f"{' | '.join(cells)} |"
-            )
-        for name in names:
-            shares = [1 - results[name][0] / raw for raw, _, results in found]
-            first = 1 - sum(r[name][0] for *_, r in found[:3]) / sum(raw for raw, *_ in found[:3])
-            print(
-                f"{name}: {np.mean(shares):.0%} on average"
-                + f"; {first:.0%} on FGW's" * (cases is TUNING)
-            )
+def report(cases):
+    names = ("guarded", "local", "fgw")
+    methods = {name: partial(bias_parts, settings=Settings(name, "hk")) for name in names}
+    print(f"| Design | n | tau | Raw | {' | '.join(names)} |")
+    found = []
+    for case in cases:
+        raw, results = assess(case, methods)
+        found.append(list(results.values()))
+        cells = [
+            f"{share:.0%} ({100 * se:.0f}), {mean - 1:+.1%} ({most - 1:+.1%})"
+            for share, se, mean, most in results.values()
+        ]
+        taus = f"{case.taus[0]} to {case.taus[-1]}"
+        print(f"| {case.name} | {case.n} | {taus} | {raw:.2f} | {' | '.join(cells)} |", flush=True)
+    for name, (shares, noise, means, _) in zip(names, np.moveaxis(found, 0, 2), strict=True):
+        se = np.linalg.norm(noise) / len(cases)
+        print(f"{name}: {shares.mean():.1%} (s.e. {se:.1%}); RMSE {means.mean() - 1:+.1%}")
 
 
 if __name__ == "__main__":
-    tune() if "--tune" in sys.argv else report()
+    if "--tune" in sys.argv:
+        tune()
+    else:
+        for group in sys.argv[1:] or ("judging", "named"):
+            report({"judging": JUDGING, "named": NAMED}[group])

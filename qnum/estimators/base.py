@@ -10,9 +10,11 @@ from typing import Any, Self
 import numpy as np
 import sympy as sp
 
-from qnum.sample_moments import residuals_at, times
+from qnum.sample_moments import left_inverse, mean_products, residuals_at, times
 from qnum.solvers import arrays
 from qnum.solvers.iv.arrangement import whitened
+from qnum.solvers.iv.inputs import shared_columns
+from qnum.solvers.iv.profile import Profile
 from qnum.solvers.quantile import QuantileBatch
 from qsym.core.errors import QbiasWarning
 from qsym.core.symbols import Floats
@@ -78,8 +80,7 @@ class Data:
     @cached_property
     def endogenous(self) -> np.ndarray:
         """The columns of W that are not in Z."""
-        same = (self.W[:, :, :, None] == self.Z[:, :, None, :]).all(axis=(0, 1))
-        return np.flatnonzero(~same.any(axis=1))
+        return np.flatnonzero(~shared_columns(self.W, self.Z)[0])
 
 
 @dataclass(frozen=True)
@@ -91,6 +92,7 @@ class Fitted:
         vertices: The simplex's whole answer, for quantile regression.
         q: The weight of a composite response.
         is_ambiguous: Whether a second root was found.
+        profile: For a user's sample with one endogenous regressor, its roots and confidence set.
     """
 
     data: Data
@@ -101,6 +103,7 @@ class Fitted:
     vertices: QuantileBatch | None = None
     q: Floats | None = None
     is_ambiguous: bool = False
+    profile: Profile | None = None
 
     @cached_property
     def residuals(self) -> Floats:
@@ -161,6 +164,11 @@ class Solver(ABC):
 
     def residuals(self, fit: Fitted) -> Floats:
         return residuals_at(fit.data.y, fit.data.W, np.nan_to_num(fit.coef), fit.basis)
+
+    def inverse_jacobian_at(self, data: Data, slopes: Floats) -> Floats:
+        """What takes whitened moments to the coefficients' error, given each row's E[ψ′]."""
+        W, Z, back = data.white
+        return back @ left_inverse(mean_products(Z, W, slopes), Z)
 
     @property
     def obstacle_to_weights(self) -> str | None:

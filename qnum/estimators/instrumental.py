@@ -6,28 +6,42 @@ from typing import Self
 import numpy as np
 
 from qnum.estimators.base import Data, Fitted, Solver
-from qnum.sample_moments import times
+from qnum.sample_moments import inverted, mean_products, times, transposed
 from qnum.solvers.iv.batch import fit_ivqr_batch
 from qnum.solvers.iv.exact import fit_ivqr
-from qnum.solvers.iv.inputs import iv_single
-from qnum.solvers.iv.inverse import inverse_quantile
+from qnum.solvers.iv.inputs import iv_single, shared_columns
+from qnum.solvers.iv.inverse import inverse_quantile, inverse_quantile_of_one
+from qnum.solvers.iv.profile import Profile, profile_of
 from qnum.solvers.iv.stepped import newton_steps, quantile_start
+from qsym.core.errors import ConditionError
 from qsym.core.symbols import Floats
 from qsym.moments.population import Population
 from qsym.results.derivation import as_floats
 
 
+class UnfinishedError(ConditionError):
+    """The exact search has outlasted its `patience`."""
+
+
+class _Profiled(Solver):
+    def profile(self, data: Data) -> Profile | None:
+        """Of a user's one sample."""
+        return profile_of(data.y[0], data.W[0], data.Z[0], self.level, data.clusters)
+
+
 @dataclass(frozen=True)
-class LeastNorm(Solver):
+class LeastNorm(_Profiled):
     """On data the norm is that of standardised instruments, whatever their units.
 
     A simulation takes them as its design draws them, and can use the truth: for a `box` around
-    it, and for FGW's symmetric step with the `inverse_jacobian`.
+    it, and for FGW's symmetric step with the `inverse_jacobian`. After `patience` seconds on a
+    user's sample the search gives up, whereas a time limit keeps its best cell so far.
     """
 
     is_simulated: bool = False
     box: tuple[float, float] | None = None
     inverse_jacobian: Floats | None = None
+    patience: float | None = None
 
     def in_design(self, population: Population) -> Self:
         radius, inverse = self.options.box, None
@@ -57,8 +71,11 @@ class LeastNorm(Solver):
 
     def fit_one(self, data: Data) -> Fitted:
         problem = data.y[0], data.W[0], self._instruments(data)[0], self.level, self.options.norm
-        fit = fit_ivqr(*problem, corner=self.options.corner, time_limit=self.options.time_limit)
-        return Fitted(data, self, fit.coef[None], fit.zero_rows[None])
+        seconds = self.patience or self.options.time_limit
+        fit = fit_ivqr(*problem, corner=self.options.corner, time_limit=seconds)
+        if self.patience and not fit.proven:
+            raise UnfinishedError(f"the exact search had not finished after {seconds:g} s")
+        return Fitted(data, self, fit.coef[None], fit.zero_rows[None], profile=self.profile(data))
 
     @property
     def sandwich_takes_spare_instruments(self) -> bool:
@@ -69,13 +86,39 @@ class LeastNorm(Solver):
         return replace(data, Z=data.Z * weights[..., None])
 
 
-class InverseQuantile(Solver):
+class InverseQuantile(_Profiled):
     def fit(self, data: Data) -> Fitted:
         return Fitted(data, self, inverse_quantile(data.y, data.W, data.Z, self.level))
 
     def fit_one(self, data: Data) -> Fitted:
-        iv_single(data.y[0], data.W[0], data.Z[0])
-        return self.fit(data)
+        sample, profile = iv_single(data.y[0], data.W[0], data.Z[0]), self.profile(data)
+        coef = inverse_quantile_of_one(*sample, self.level, profile)
+        return Fitted(data, self, coef[None], profile=profile)
+
+    @property
+    def sandwich_takes_spare_instruments(self) -> bool:
+        return True
+
+    def inverse_jacobian_at(self, data: Data, slopes: Floats) -> Floats:
+        """With spare instruments, from the two steps of the estimator.
+
+        The regression on r = (x, z) errs by J⁻¹(ĝ − G δ), where J = mean f z r′, G = mean f z d′
+        and δ is the error in α. Then δ minimises γ′Aγ, where γ is that vector's last part.
+        """
+        if data.Z.shape[2] == data.W.shape[2]:
+            return super().inverse_jacobian_at(data, slopes)
+        (exogenous, included), Z = shared_columns(data.W, data.Z), data.white[1]
+        design = np.concatenate([data.W[:, :, exogenous], data.Z[:, :, ~included]], axis=2)
+        first = int(exogenous.sum())
+        by_moments = inverted(mean_products(Z, design, slopes))
+        by_alpha = by_moments @ mean_products(Z, data.W[:, :, ~exogenous], slopes)
+        root = np.linalg.qr(design, mode="r")[:, first:, first:]  # root′ root = A
+        pull, push = root @ by_alpha[:, first:], root @ by_moments[:, first:]
+        alpha = inverted(transposed(pull) @ pull) @ transposed(pull) @ push
+        found = np.empty((len(Z), exogenous.size, Z.shape[2]))
+        found[:, ~exogenous] = alpha
+        found[:, exogenous] = (by_moments - by_alpha @ alpha)[:, :first]
+        return found
 
     def residuals(self, fit: Fitted) -> Floats:
         """The grid finds its vertex only to seven digits."""

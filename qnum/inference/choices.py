@@ -21,9 +21,9 @@ def check_has_fit(estimator: Estimator) -> None:
 
 def obstacle(method: str, score: Score) -> str | None:
     """Why a correction or a standard error would be wrong for a score of this shape."""
-    if method in ("plugin", "sandwich") and score.cusps:
+    if method in ("guarded", "plugin", "sandwich") and score.cusps:
         return "the score has a cusp, where its derivatives have no steady sample mean"
-    if method == "plugin" and score.jumps:
+    if method in ("guarded", "plugin") and score.jumps and score.level is None:
         return "the score jumps, which adds a term that is known only for a quantile"
     if method == "weighted" and score.degree is None:
         return "the score is not homogeneous, so scaling a row does not weight it"

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 import sympy as sp
 
+from qnum import kernel
 from qnum.estimators.base import Fitted
-from qnum.inference import bootstrap, local, survey
+from qnum.inference import bootstrap, guard, local, survey
 from qnum.inference.covariances import EMPTY_WINDOW, TOO_FEW_DRAWS, is_too_flat
 from qnum.inference.plugin import ErrorFactors, SampleExpansion, row_factors
 from qnum.inference.settings import Settings
@@ -52,7 +53,10 @@ def _fgw(fit: Fitted, settings: Settings) -> Parts:
 
 
 def plugged_in(fit: Fitted, factors: ErrorFactors) -> Parts:
-    expansion = SampleExpansion(fit, factors)
+    return _parts_of(fit, SampleExpansion(fit, factors))
+
+
+def _parts_of(fit: Fitted, expansion: SampleExpansion) -> Parts:
     parts = dict(sorted(expansion.bias_parts().items(), reverse=True))
     if fit.solver.score.level is None:  # a continuous score leaves nothing of its moments
         return parts
@@ -105,6 +109,30 @@ def _location_scale(fit: Fitted, settings: Settings) -> Parts:
     return plugged_in(fit, row_factors(fit, {0: survey.densities(fit, local.from_location_scale)}))
 
 
+def _best_factors(fit: Fitted, settings: Settings, tuning: local.Tuning) -> ErrorFactors:
+    tau = fit.solver.level
+    if fit.solver.score.level is None:
+        return residual_factors(fit, settings)
+    if fit.data.Z is fit.data.W:
+        densities = survey.densities(fit, partial(local.from_neighbours, tuning=tuning))
+    else:  # given an endogenous regressor, the quantiles need not be linear
+        densities = [kernel.density(fit.residuals, tau), kernel.slope(fit.residuals, tau)]
+    return row_factors(fit, {0: densities})
+
+
+@np.errstate(all="ignore")
+def guarded(
+    fit: Fitted, settings: Settings, tuning: local.Tuning = local.GUARDED
+) -> tuple[Parts, Floats]:
+    """The default: its parts, and the share of the formula's value that `guard` has left."""
+    expansion = SampleExpansion(fit, _best_factors(fit, settings, tuning))
+    parts = _parts_of(fit, expansion)
+    share = guard.safe_share(fit, expansion, total(parts, fit))
+    if fit.solver.score.level is None:
+        share[is_too_flat(fit, settings)] = np.nan
+    return {name: share[:, None] * part for name, part in parts.items()}, share
+
+
 def _law(fit: Fitted, settings: Settings) -> Parts:
     assert settings.law is not None
     return plugged_in(fit, law_factors(fit, settings.law))
@@ -127,6 +155,7 @@ _FLAT = "the response's quantile function is flat near tau (ties, or too few row
 
 CORRECTIONS = {
     "none": Correction(lambda fit, _: {}, ""),
+    "guarded": Correction(lambda fit, settings: guarded(fit, settings)[0], _FLAT),
     "local": Correction(_local, _FLAT),
     "location-scale": Correction(_location_scale, _FLAT),
     "fgw": Correction(_fgw, EMPTY_WINDOW),

@@ -53,7 +53,7 @@ class Estimator:
     defaults: Mapping[str, sp.Expr] = field(default_factory=dict)
     options: tuple[str, ...] = ()
     instruments: Literal["none", "optional", "required"] = "none"
-    corrections: tuple[str, ...] = ("plugin", "none", "bootstrap")
+    corrections: tuple[str, ...] = ("guarded", "none", "plugin", "bootstrap")
     standard_errors: tuple[str, ...] = ("sandwich", "pairs", "weighted")
     rolling: bool = False
     models: tuple[str, ...] = (LINEAR,)
@@ -78,7 +78,7 @@ _iv_quantile = partial(
     Estimator,
     psi=_QUANTILE,
     instruments="optional",
-    corrections=("fgw", "none", "bootstrap"),
+    corrections=("guarded", "none", "fgw", "bootstrap"),
     standard_errors=("fgw", "powell", "pairs", "weighted"),
 )
 _simultaneous = partial(
@@ -104,14 +104,14 @@ ESTIMATORS: dict[str, Estimator] = {
         Estimator(
             "qr",
             _QUANTILE,
-            corrections=("local", "none", "location-scale", "fgw", "law", "bootstrap"),
+            corrections=("guarded", "none", "local", "location-scale", "fgw", "law", "bootstrap"),
             standard_errors=("hk", "powell", "pss", "fgw", "pairs", "weighted"),
             rolling=True,
         ),
         Estimator(
             "expectile",
             U * sp.Piecewise((1 - TAU, U < 0), (TAU, True)),
-            corrections=("plugin", "none", "law", "bootstrap"),
+            corrections=("guarded", "none", "plugin", "law", "bootstrap"),
             rolling=True,
         ),
         # The default is 95% efficient at the standard normal.
@@ -163,7 +163,7 @@ def read_estimator(
     >>> read_estimator("huber(2)").psi
     Max(-2, Min(2, u))
     >>> read_estimator(score="0.25 - step(-u)").corrections[0]
-    'local'
+    'guarded'
     """
     names = {**(values or {}), "tau": TAU, "n": N}
     if name is not None and score is not None:

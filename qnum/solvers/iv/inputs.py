@@ -3,13 +3,14 @@
 import warnings
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
+from qnum.sample_moments import transposed
 from qnum.solvers import arrays
 from qsym.core.errors import InputError, QbiasWarning
 from qsym.core.symbols import Floats
 
-_WEAK_F = 10.0  # the rule of thumb of Staiger and Stock (1997)
+WEAK_F = 10.0  # the rule of thumb of Staiger and Stock (1997)
 
 
 def _check_count(k: int, width: int) -> None:
@@ -37,22 +38,35 @@ def iv_single(y: ArrayLike, W: ArrayLike, Z: ArrayLike) -> tuple[Floats, Floats,
 
 def weak_instruments(W: Floats, Z: Floats) -> list[str]:
     strength = instrument_strength(W, Z)
-    if strength < _WEAK_F:
+    if strength < WEAK_F:
         return [
             "the instruments are weak or unrelated to a regressor (first-stage F = "
-            f"{strength:.2g}, below {_WEAK_F:g}), so the estimate is unreliable"
+            f"{strength:.2g}, below {WEAK_F:g}), so the estimate is unreliable"
         ]
     return []
 
 
-def instrument_strength(W: Floats, Z: Floats) -> float:
-    """Cragg and Donald's F: with one endogenous regressor, that of the first stage."""
-    n, width = Z.shape
-    cosines = np.linalg.svd(np.linalg.qr(Z)[0].T @ np.linalg.qr(W)[0], compute_uv=False)
-    exogenous = int(np.count_nonzero(cosines > 1 - 1e-10))
-    if exogenous == W.shape[1]:
-        return np.inf
-    return float(cosines[-1] ** 2 / (1 - cosines[-1] ** 2) * (n - width) / (width - exogenous))
+@np.errstate(all="ignore")
+def instrument_strength(W: Floats, Z: Floats, weights: Floats | None = None) -> Floats:
+    """Cragg and Donald's F: with one endogenous regressor, that of the first stage.
+
+    It takes one sample or a batch. Rows with `weights` count as (Σw)²/Σw² rows.
+    """
+    n, width = Z.shape[-2:]
+    rows: float | Floats = n
+    if weights is not None:
+        W, Z = (each * np.sqrt(weights)[..., None] for each in (W, Z))
+        rows = weights.sum(axis=-1) ** 2 / np.square(weights).sum(axis=-1)
+    cosines = np.linalg.svd(transposed(np.linalg.qr(Z)[0]) @ np.linalg.qr(W)[0], compute_uv=False)
+    exogenous, least = (cosines > 1 - 1e-10).sum(axis=-1), cosines[..., -1]
+    strength = least**2 / (1 - least**2) * (rows - width) / (width - exogenous)
+    return np.where(exogenous == W.shape[-1], np.inf, strength)[()]
+
+
+def shared_columns(W: Floats, Z: Floats) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
+    """In a batch, which columns of W are in Z (the exogenous ones), and which of Z are in W."""
+    same = np.array([(W[:, :, j, None] == Z).all(axis=(0, 1)) for j in range(W.shape[2])])
+    return same.any(axis=1), same.any(axis=0)
 
 
 def read_box(box: ArrayLike | None, k: int) -> Floats | None:

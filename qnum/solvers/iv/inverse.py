@@ -7,7 +7,8 @@ from numpy.typing import ArrayLike
 
 from qnum.sample_moments import inverted, spread, times
 from qnum.solvers import arrays
-from qnum.solvers.iv.inputs import iv_single
+from qnum.solvers.iv.inputs import iv_single, shared_columns
+from qnum.solvers.iv.profile import Profile, profile_of
 from qnum.solvers.iv.stepped import IVEstimate, as_estimate, fitted_regressors, two_stage
 from qnum.solvers.quantile import fit_quantile_batch
 from qsym.core.errors import InputError
@@ -15,6 +16,7 @@ from qsym.core.symbols import Floats
 
 # Points on each axis of the first grid and of the later ones, by the number of endogenous columns.
 _POINTS = {1: (41, 9), 2: (13, 5), 3: (7, 5)}
+MAX_ENDOGENOUS = max(_POINTS)
 _ROUNDS = 80
 _FINEST = 1e-7
 
@@ -24,8 +26,9 @@ def fit_inverse_quantile(y: ArrayLike, W: ArrayLike, Z: ArrayLike, tau: float) -
 
     The columns of W that are also columns of Z are exogenous (x); the others are d. With γ(α) the
     excluded instruments' coefficients in the quantile regression of y − d′α on Z, α minimises
-    γ′Aγ, where A is their cross-product net of x. The search is a grid around two-stage least
-    squares that moves and narrows, so unlike `fit_ivqr` it proves nothing.
+    γ′Aγ, where A is their cross-product net of x. With one such instrument, α is the middle one of
+    γ's roots along the whole line. With more, the search is a grid around two-stage least squares
+    that moves and narrows. Unlike `fit_ivqr`, neither proves anything.
 
     >>> z = np.arange(9.0)
     >>> W, Z = np.column_stack([z**0, z + z % 2]), np.column_stack([z**0, z])
@@ -33,22 +36,31 @@ def fit_inverse_quantile(y: ArrayLike, W: ArrayLike, Z: ArrayLike, tau: float) -
     [1.0, 2.0]
     """
     tau, (y, W, Z) = arrays.level(tau), iv_single(y, W, Z)
-    coef = inverse_quantile(y[None], W[None], Z[None], tau)[0]
+    coef = inverse_quantile_of_one(y, W, Z, tau, profile_of(y, W, Z, tau))
     return as_estimate(
         coef, "inverse quantile regression found no minimum: the instruments are too weak"
     )
 
 
+def inverse_quantile_of_one(
+    y: Floats, W: Floats, Z: Floats, tau: float, profile: Profile | None
+) -> Floats:
+    """The profile's estimate if it has one instrument, or if the moving grid never settles."""
+    if profile is not None and profile.instruments == 1:
+        return profile.estimate()
+    coef = inverse_quantile(y[None], W[None], Z[None], tau)[0]
+    return coef if profile is None or np.isfinite(coef).all() else profile.estimate()
+
+
 def inverse_quantile(y: Floats, W: Floats, Z: Floats, tau: float) -> Floats:
     """For a batch; NaN where the grid never settles."""
-    same = (W[:, :, :, None] == Z[:, :, None, :]).all(axis=(0, 1))
-    exogenous, included = same.any(axis=1), same.any(axis=0)
+    exogenous, included = shared_columns(W, Z)
     count = int((~exogenous).sum())
     if count == 0:
         return fit_quantile_batch(y, W, tau).coef
     if count not in _POINTS:
         raise InputError(
-            f"inverse quantile regression takes at most {max(_POINTS)} endogenous regressors, "
+            f"inverse quantile regression takes at most {MAX_ENDOGENOUS} endogenous regressors, "
             f"not {count}"
         )
     X, D = W[:, :, exogenous], W[:, :, ~exogenous]
