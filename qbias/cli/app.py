@@ -57,11 +57,12 @@ def _count_cases(label: str, done: int, total: int) -> None:
 
 def _report(name: str, out: Path | None, options: dict[str, Any]) -> Any:
     from qbias.files import CHECKPOINT
-    from qbias.output.terminal import progress_bar
+    from qbias.output.terminal import heartbeat, progress_bar
 
     command = getattr(import_module(f"qbias.commands.{name}"), name)
     if name == "fit":
-        return command(**options)
+        with progress_bar("taus") as bar, heartbeat(bar is None) as lines:
+            return command(progress=bar or lines, **options)
     if name == "derive":
         with progress_bar("cases") as bar:
             return command(progress=bar or _count_cases, **options)

@@ -185,7 +185,9 @@ FIT = [
 ]
 INFERENCE = [
     _flag(
-        "correction", "NAME", "default, none, local, location-scale, fgw, law, plugin or bootstrap."
+        "correction",
+        "NAME",
+        "guarded (default), none, local, location-scale, fgw, law, plugin or bootstrap.",
     ),
     _flag(
         "se",

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import sympy as sp
 
+from qbias.commands import fit_instruments
 from qbias.commands.fit_survey import as_sampled, given_clusters, given_weights, thin_clusters
 from qbias.data.expressions import names_in
 from qbias.data.formula import Arrays, Model
@@ -21,7 +22,8 @@ from qbias.runtime.cluster import workers_from
 from qbias.study.fit_settings import ArrayOptions, FitOptions, FitStudy, load_fit
 from qbias.study.reading import read_bandwidths, read_taus
 from qnum.estimators.base import Data, Solver, TwoStageSolver
-from qnum.estimators.choice import solver_for
+from qnum.estimators.choice import iv_estimator_for, solver_for
+from qnum.estimators.instrumental import UnfinishedError
 from qnum.estimators.misreporting import Misreported
 from qnum.inference import survey
 from qnum.inference.analysis import analyse
@@ -29,6 +31,7 @@ from qnum.inference.choices import check_has_fit, choose, obstacle
 from qnum.inference.rolling import rolling
 from qnum.inference.settings import Settings
 from qnum.parallel.workers import Workers, read_workers
+from qnum.simulation.runner import Progress
 from qnum.solvers import arrays as checks
 from qsym.core.errors import InputError, option, quoted
 from qsym.core.reader import plain_letters, read_number
@@ -45,12 +48,14 @@ def fit(
     *,
     workers: Workers | None = None,
     scheduler: str | None = None,
+    progress: Progress | None = None,
     **options: Unpack[FitOptions],
 ) -> FitReport:
     """Fit `formula` at each tau, with standard errors, an estimated bias, and estimate − bias.
 
     `data` is a data frame, a data file, a fit's study file or "engel". `options` are the flags of
     `qbias fit`, such as tau, estimator, score, correction, se, weights, cluster and subset.
+    `progress` is called before each tau with a label, the number of taus done, and their total.
 
     >>> row = fit("engel", "foodexp ~ income", tau=0.9, correction="fgw").rows[1]
     >>> round(row["estimate"], 4), round(row["corrected"], 4)
@@ -80,7 +85,7 @@ def fit(
     )
     new = None if study.predict is None else _new_rows(study, model, wanted)
     with workers_from(workers, scheduler) as chosen:
-        return _run(study, arrays, model, chosen, new)
+        return _run(study, arrays, model, chosen, new, progress)
 
 
 def fit_arrays(
@@ -300,20 +305,56 @@ def _notes(study: FitStudy, arrays: Arrays, solvers: list[Solver]) -> list[str]:
 
 
 def _run(
-    study: FitStudy, arrays: Arrays, model: Model | None, workers: Workers, new: Table | None = None
+    study: FitStudy,
+    arrays: Arrays,
+    model: Model | None,
+    workers: Workers,
+    new: Table | None = None,
+    progress: Progress | None = None,
 ) -> FitReport:
-    solvers, data = _solvers(study, _estimator(study, arrays), workers), _data(arrays)
+    """Unless the user has chosen, the exact search gives way where it will not finish."""
+    estimator = _estimator(study, arrays)
+    solvers, data = _solvers(study, estimator, workers), _data(arrays)
+    run = partial(_run_with, study, data, model, workers, new, progress)
+    if not fit_instruments.leaves_choice_open(study, estimator):
+        return run(arrays, solvers)
+    unfinished = None
+    if iv_estimator_for(data) == "ivqr":
+        try:
+            return run(arrays, [fit_instruments.with_patience(each, data) for each in solvers])
+        except UnfinishedError as error:
+            unfinished = str(error)
+    noted = replace(arrays, notes=[*arrays.notes, fit_instruments.inverse_note(data, unfinished)])
+    return run(noted, _solvers(study, fit_instruments.as_inverse(study, estimator), workers))
+
+
+def _run_with(
+    study: FitStudy,
+    data: Data,
+    model: Model | None,
+    workers: Workers,
+    new: Table | None,
+    progress: Progress | None,
+    arrays: Arrays,
+    solvers: list[Solver],
+) -> FitReport:
     _check_window(study, arrays)
     data = as_sampled(data, study, arrays, solvers[0])
     settings = _settings(study, arrays, solvers[0], workers)
     probit = data.probit(arrays.terms) if isinstance(data, Misreported) else None
-    if study.window is None:
-        analyses = [analyse(data, solver, settings) for solver in solvers]
-    else:
-        analyses = [rolling(data, solver, settings, study.window) for solver in solvers]
+    analyses = []
+    for done, solver in enumerate(solvers):
+        if progress is not None:
+            at = "" if solver.tau is None else f" at tau = {solver.level:g}"
+            progress(f"Fitting {solver.estimator.name}{at}", done, len(solvers))
+        if study.window is None:
+            analyses.append(analyse(data, solver, settings))
+        else:
+            analyses.append(rolling(data, solver, settings, study.window))
     notes = [*_notes(study, arrays, solvers), *survey.notes(data, settings)]
     arrays = replace(arrays, notes=[*arrays.notes, *notes])
     result = fit_result(study, arrays, solvers[0], settings, analyses)
+    result = fit_instruments.with_identification(result, data, solvers[0], arrays.terms, analyses)
     if probit is not None:
         result = with_first_step(result, probit, arrays, study.misreport or "")
     result, joint = with_joint_inference(result, arrays, settings, analyses)

@@ -23,6 +23,7 @@ def fit_tables(result: FitResult) -> list[Table]:
         notes = (note, _STUDENT) if has_df else (note,)
         tables[-1] = replace(tables[-1], notes=notes)
     further = [
+        (result.identification, _identification),
         (result.equal_slopes, _equal_slopes),
         (result.covariance, _covariance),
         (result.residuals, _residuals),
@@ -66,6 +67,32 @@ def _columns(rows: list[FitRow], result: FitResult) -> list[Column]:
     if rows[0].q is not None:
         columns.append(figure("q"))
     return columns
+
+
+def _identification(result: FitResult) -> Table:
+    records = result.identification
+    rows = result.by_term()[records[0].term]
+    places = max(decimals([row.estimate for row in rows], [row.se for row in rows]), 0)
+
+    def pieces(intervals: list[tuple[float | None, float | None]] | None) -> str:
+        if not intervals:
+            return MISSING if intervals is None else "empty"
+        return ", ".join(
+            f"{'-inf' if low is None else fixed(low, places)} to "
+            f"{'inf' if high is None else fixed(high, places)}"
+            for low, high in intervals
+        )
+
+    columns = [
+        *_taus([each.tau for each in records]),
+        Column("F near the fit", [fixed(each.strength, 1) for each in records]),
+    ]
+    if records[0].roots is not None:
+        columns.append(Column("roots", [str(len(each.roots or ())) for each in records]))
+    sets = [pieces(each.robust_set) for each in records]
+    columns.append(Column(f"{_percent(result)} robust set", sets, numeric=False))
+    note = "Chernozhukov and Hansen's confidence set stays valid however weak the instruments are."
+    return Table(f"Identification of {records[0].term}", columns, (note,))
 
 
 def _equal_slopes(result: FitResult) -> Table:

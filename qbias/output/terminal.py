@@ -2,6 +2,7 @@
 
 import re
 import sys
+import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from time import monotonic
@@ -28,6 +29,7 @@ from qbias.output.blocks import (
 )
 
 _SECONDS_BETWEEN_LINES = 30
+_SECONDS_BETWEEN_BEATS = 15.0
 _WIDTH_IN_A_FILE = 100
 _STYLES = {"confirmed": "green", "refuted": "bold red", "inconclusive": "yellow"}
 
@@ -100,6 +102,26 @@ def _show_table(table: Table, console: Console) -> None:
     console.print(rich, crop=False)
     for note in table.notes:
         console.print(_plain(note), style="dim", soft_wrap=True)
+
+
+@contextmanager
+def heartbeat(is_wanted: bool = True) -> Iterator[Any]:
+    """A progress callback for a log: standard error hears of the step in hand, however long."""
+    step, is_over, start = ["Reading the data"], threading.Event(), monotonic()
+
+    def beat() -> None:
+        while not is_over.wait(_SECONDS_BETWEEN_BEATS):
+            print(f"{step[0]}; {monotonic() - start:.0f} s so far", file=sys.stderr)
+
+    def update(label: str, done: int, total: int) -> None:
+        step[0] = f"{label} ({done + 1} of {total})"
+
+    if is_wanted:
+        threading.Thread(target=beat, daemon=True).start()
+    try:
+        yield update
+    finally:
+        is_over.set()
 
 
 @contextmanager

@@ -80,6 +80,21 @@ class Residuals(Typed):
     values: list[float]
 
 
+class Identified(Typed):
+    """How well the instruments pin the only endogenous coefficient down, at one tau.
+
+    `strength` is the first-stage F of the rows near the fit. `roots` are the values at which the
+    instrument's coefficient changes sign, and None with spare instruments. `robust_set` holds the
+    intervals of Chernozhukov and Hansen's confidence set, in which an infinite end is None.
+    """
+
+    tau: float
+    term: str
+    strength: float | None
+    roots: list[float] | None
+    robust_set: list[tuple[float | None, float | None]] | None
+
+
 class FitResult(Result):
     """`last_rows` holds the data's row at which each window of a rolling fit ends.
 
@@ -98,6 +113,8 @@ class FitResult(Result):
     last_rows: list[int] = []
     windows: list[Windows] = []
     first_step: Probit | None = None
+    first_stage_f: float | None = None
+    identification: list[Identified] = []
     n_clusters: int | None = None
     equal_slopes: list[SlopeTest] = []
     covariance: list[list[float | None]] = []

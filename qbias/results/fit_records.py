@@ -24,10 +24,11 @@ _NORMAL = "The two MSEs take the error as normal, with a linear scale; --error n
 _IN_WORDS = {
     "qr": "quantile regression",
     "expectile": "expectile regression",
-    "ivqr": "instrumental-variable quantile regression",
+    "ivqr": "instrumental-variable quantile regression, by exact search",
     "iqr": "inverse quantile regression",
     "2sqr": "two-stage quantile regression",
     "2sls": "two-stage least squares",
+    "guarded": "the second-order bias, shrunk or withheld where it is unsafe",
     "local": "the second-order bias, from fits at nearby taus",
     "location-scale": "the second-order bias, under a linear scale",
     "fgw": "the second-order bias, by finite differences",

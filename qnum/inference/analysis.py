@@ -4,9 +4,10 @@ import warnings
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from scipy.special import ndtri
 
 from qnum.estimators.base import Data, Fitted, Solver, TwoStageSolver
-from qnum.inference.corrections import CORRECTIONS, bias_parts, total
+from qnum.inference.corrections import CORRECTIONS, bias_parts, guarded, total
 from qnum.inference.covariances import (
     COVARIANCES,
     Variation,
@@ -15,12 +16,16 @@ from qnum.inference.covariances import (
     standard_errors,
     variation,
 )
+from qnum.inference.guard import strength_at_tau
+from qnum.inference.identification import Identification, identification
 from qnum.inference.settings import Settings
 from qnum.inference.survey import effective_rows
+from qnum.solvers.iv.inputs import WEAK_F
 from qsym.core.errors import ConditionError, QbiasWarning
 from qsym.core.symbols import Floats
 
 _ROWS_FOR_TRUST = 5  # beyond the fit, for each coefficient
+_NOTICEABLE_SHARE = 0.995  # a larger one prints as 100%
 _TOO_FLAT = (
     "too few residuals lie where the score has a slope; widen its constants, or use the bootstrap"
 )
@@ -45,6 +50,7 @@ class Analysis:
     windows: dict[str, Floats] = field(default_factory=dict)
     variation: Variation | None = None
     df: Floats | None = None
+    identification: Identification | None = None
 
     def varying(self, found: Variation, settings: Settings) -> "Analysis":
         matrix = found.covariance[0]
@@ -99,7 +105,29 @@ def analyse(data: Data, solver: Solver, settings: Settings) -> Analysis:
     found = found.noting(*(notes or _weight_trouble(data, solver)), *troubles)
     if hopeless or fit.is_ambiguous:
         return found
-    return _with_bias(_with_errors(found, fit, settings), fit, settings)
+    found = _with_identification(_with_errors(found, fit, settings), fit, settings)
+    return _with_bias(found, fit, settings)
+
+
+def _with_identification(found: Analysis, fit: Fitted, settings: Settings) -> Analysis:
+    if (identified := identification(fit, settings.level)) is None:
+        return found
+    reach = ndtri((1 + settings.level) / 2)
+    width = None if found.se is None else 2 * reach * found.se[identified.column]
+    return replace(found, identification=identified).noting(*identified.notes(width))
+
+
+def _why_no_bias(fit: Fitted, settings: Settings) -> str:
+    if settings.correction in ("guarded", "plugin") and fit.solver.score.level is None:
+        is_flat = is_too_flat(fit, settings)[0]
+        return _TOO_FLAT if is_flat else CORRECTIONS["plugin"].failure
+    is_guarded_iv = settings.correction == "guarded" and fit.data.Z is not fit.data.W
+    if is_guarded_iv and (strength := strength_at_tau(fit)[0]) < WEAK_F:
+        return (
+            f"it is withheld, as the instruments are weak among the rows near the fit (F = "
+            f"{strength:.2g}, below {WEAK_F:g})"
+        )
+    return CORRECTIONS[settings.correction].failure
 
 
 def _with_errors(found: Analysis, fit: Fitted, settings: Settings) -> Analysis:
@@ -125,15 +153,21 @@ def _with_errors(found: Analysis, fit: Fitted, settings: Settings) -> Analysis:
 def _with_bias(found: Analysis, fit: Fitted, settings: Settings) -> Analysis:
     missing = f"no '{settings.correction}' correction"
     try:
-        parts = bias_parts(fit, settings)
+        if settings.correction == "guarded":
+            parts, (share,) = guarded(fit, settings)
+        else:
+            parts, share = bias_parts(fit, settings), 1.0
     except ConditionError as error:
         return found.noting(f"{missing}: {error}")
     bias = total(parts, fit)[0]
     if not np.isfinite(bias).all():
-        is_flat = settings.correction == "plugin" and is_too_flat(fit, settings)[0]
-        cause = _TOO_FLAT if is_flat else CORRECTIONS[settings.correction].failure
-        return found.noting(f"{missing}: {cause}")
+        return found.noting(f"{missing}: {_why_no_bias(fit, settings)}")
     found = replace(found, bias=bias, parts={name: part[0] for name, part in parts.items()})
+    if share < _NOTICEABLE_SHARE:
+        found = found.noting(
+            f"the correction is shrunk to {share:.0%} of the formula's value, which is too large "
+            "beside the standard errors to be trusted"
+        )
     if found.se is not None and (np.abs(bias) > found.se).any():
         found = found.noting(
             "the correction exceeds a standard error, which a second-order term should not"

@@ -17,9 +17,6 @@ from qnum.estimators.base import Data, Fitted, TwoStageSolver
 from qnum.inference import bootstrap, freedom
 from qnum.inference.settings import Settings
 from qnum.sample_moments import (
-    left_inverse,
-    mean_products,
-    powell_jacobian,
     spread,
     times,
     transposed,
@@ -82,10 +79,9 @@ def _centred(rows: Floats) -> Floats:
     return rows - rows.mean(axis=1, keepdims=True)
 
 
-def _bread(fit: Fitted, jacobian: Floats) -> Floats:
-    """What takes a row of whitened moments to its influence on the coefficients."""
-    _, Z, back = fit.data.white
-    return transposed(back @ left_inverse(jacobian, Z))
+def _bread(fit: Fitted, slopes: Floats) -> Floats:
+    """What takes a row of whitened moments to its influence, given each row's E[ψ′]."""
+    return transposed(fit.solver.inverse_jacobian_at(fit.data, slopes))
 
 
 def _quantile_moments(fit: Fitted) -> Floats:
@@ -94,8 +90,7 @@ def _quantile_moments(fit: Fitted) -> Floats:
 
 def _observed(fit: Fitted, densities: Floats) -> Variation:
     """From the signs of the residuals."""
-    W, Z, _ = fit.data.white
-    bread = _bread(fit, mean_products(Z, W, densities))
+    bread = _bread(fit, densities)
     return _summed(_quantile_moments(fit) @ bread, fit.data, bread)
 
 
@@ -103,8 +98,7 @@ def _with_densities(fit: Fitted, densities: Floats) -> Variation:
     """tau (1 − tau) G⁻¹ mean(z z′) G⁻¹′/n, unless the rows are clustered."""
     if fit.data.clusters is not None:
         return _observed(fit, densities)
-    (W, Z, _), tau = fit.data.white, fit.solver.level
-    bread = _bread(fit, mean_products(Z, W, densities))
+    Z, tau, bread = fit.data.Z, fit.solver.level, _bread(fit, densities)
     return Variation(bread * np.sqrt(tau * (1 - tau) / Z.shape[1]), tau)
 
 
@@ -119,8 +113,8 @@ def hall_sheather(tau: float, n: int) -> float:
 
 
 def _fgw(fit: Fitted, settings: Settings) -> Variation:
-    W, Z, _ = fit.data.white
-    bread = _bread(fit, powell_jacobian(fit.residuals, W, Z, settings.bandwidths[0]))
+    width = settings.bandwidths[0] * spread(fit.residuals) * fit.residuals.shape[1] ** -0.2
+    bread = _bread(fit, window_density(fit.residuals, width))
     return _summed(_centred(_quantile_moments(fit)) @ bread, fit.data, bread)
 
 
@@ -206,7 +200,7 @@ def _of_score(fit: Fitted, settings: Settings) -> Variation:
     if isinstance(fit.solver, TwoStageSolver):
         return _summed(_centred(fit.solver.influence(fit)), fit.data)
     W, (psi, slope) = fit.data.white[0], _score_and_slope(fit, settings)
-    bread = _bread(fit, mean_products(W, W, slope))
+    bread = _bread(fit, slope)
     bread[is_too_flat(fit, settings)] = np.nan
     return _summed((W * psi[..., None]) @ bread, fit.data, bread)
 

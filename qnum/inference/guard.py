@@ -18,6 +18,7 @@ from qsym.core.symbols import Floats
 _LARGEST = 1 / 3  # standard errors, in root mean square over uncorrelated directions
 
 
+@np.errstate(all="ignore")
 def strength_at_tau(fit: Fitted) -> Floats:
     """The first-stage F with each row weighted by its density at the fit, as in the Jacobian."""
     W, Z, _ = fit.data.white

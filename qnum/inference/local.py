@@ -99,7 +99,9 @@ def _evidence(spreads: Floats, columns: int, share: float) -> Floats:
 def _relative_scale(spreads: Floats, evidence: Floats, tuning: Tuning) -> Floats:
     """A stable scale with mean one."""
     deviations = spreads / spreads.mean(axis=1, keepdims=True) - 1
-    scale = np.maximum(1 + evidence / (evidence + tuning.shrinkage) * deviations, tuning.least_scale)
+    scale = np.maximum(
+        1 + evidence / (evidence + tuning.shrinkage) * deviations, tuning.least_scale
+    )
     return scale / scale.mean(axis=1, keepdims=True)
 
 

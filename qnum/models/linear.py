@@ -54,6 +54,12 @@ class LinearModel:
 
     def _corrected(self, tau: Tau) -> Extra:
         options = {"tau": float(tau or 0.5), "correction": self.measures.correction}
+        # The options are in a checkpoint's key, so they name the defaults that have ever changed.
+        estimator, has_spare = self.design.estimator, len(self.design.instruments) > self.design.k
+        if options["correction"] == "default" and not has_spare:
+            options["correction"] = estimator.corrections[0]
+        if estimator.name == "iqr" and has_spare:
+            options["se"] = estimator.standard_errors[0]
         controlled = "raw_bias", "corrected_bias"
         return Extra("Corrected", Corrected, options | self._inference, controlled)
 

@@ -41,10 +41,13 @@ class Corrected:
         fit = Fitted(estimates.data, self.solver, raw, estimates.basis)
         settings = replace(self.settings, seed=sample.seed)
         reach = ndtri((1 + settings.level) / 2) * standard_errors(covariance(fit, settings))
+        bias = total(bias_parts(fit, settings), fit)
+        if settings.correction == "guarded":  # where it is withheld, the user has the raw estimate
+            bias = np.nan_to_num(bias)
         found: dict[str, Floats] = {}
         for name, error in (
             ("raw", raw),
-            ("corrected", raw - total(bias_parts(fit, settings), fit)),
+            ("corrected", raw - bias),
         ):
             covered = np.where(np.isnan(error + reach), np.nan, np.abs(error) <= reach)
             found |= {
