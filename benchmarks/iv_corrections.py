@@ -19,17 +19,16 @@ from qsym.model.iv import IVOptions
 from qsym.results.derivation import read_tau
 
 REPS = {2: 1000, 3: 300}  # by the number of coefficients
-FEWEST_REPS, REPS_FOR_COVERAGE = 100, 30
+FEWEST_REPS, REPS_FOR_COVERAGE = 100, 20
 
 
 def fits(solver, data):
     """Every sample's fit, and the first few as a user gets them, with their profiles."""
-    count = len(data.y) if solver.estimator.name == "iqr" else REPS_FOR_COVERAGE
-    if solver.estimator.name == "iqr":
-        each = [solver.fit_one(data.take((slice(r, r + 1),))) for r in range(count)]
-        return each, [fit.profile for fit in each[:REPS_FOR_COVERAGE]]
-    profiles = [solver.profile(data.take((slice(r, r + 1),))) for r in range(count)]
-    return [solver.fit(data)], profiles
+    singles = [data.take((slice(r, r + 1),)) for r in range(len(data.y))]
+    if solver.estimator.name == "ivqr":  # a batch gives the same estimates
+        return [solver.fit(data)], list(map(solver.profile, singles[:REPS_FOR_COVERAGE]))
+    found = list(map(solver.fit_one, singles))
+    return found, [fit.profile for fit in found[:REPS_FOR_COVERAGE]]
 
 
 def rmse_ratios(errors, biases):

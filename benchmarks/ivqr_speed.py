@@ -4,9 +4,11 @@ import time
 import warnings
 
 import numpy as np
+from correction_designs import IVCase
 from scipy.special import ndtr
 
-from qnum import fit_ivqr, fit_ivqr_batch
+import qbias
+from qnum import fit_ivqr, fit_ivqr_batch, fit_quantile
 
 BOX = (-10, 10)
 
@@ -48,5 +50,21 @@ def main():
         print(f"n = {n}, k = {k}: slowest of 10 {max(t for t, _ in runs):.3f} s, {proven} proven")
 
 
+def with_controls():
+    """A whole default fit at five taus, beside one plain quantile regression at each."""
+    case = IVCase(10_000, 19, "binary", "index", 100, 0.5, "normal")
+    y, W, Z = (each[0] for each in case.draw(np.random.default_rng(0), 1))
+    taus = [0.1, 0.25, 0.5, 0.75, 0.9]
+    fit_quantile(y, W, 0.5)  # compile
+    start = time.process_time()
+    qbias.fit_arrays(y, W, Z, tau=taus)
+    middle = time.process_time()
+    for tau in taus:
+        fit_quantile(y, W, tau)
+    seconds, plain = middle - start, time.process_time() - middle
+    print(f"n = 10,000, 19 controls: {seconds:.1f} s of CPU, or {seconds / plain:.0f} plain fits")
+
+
 if __name__ == "__main__":
     main()
+    with_controls()

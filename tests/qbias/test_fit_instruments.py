@@ -1,5 +1,6 @@
 """Fits with instruments: the default estimator, identification, and the guarded correction."""
 
+import os
 import time
 from pathlib import Path
 
@@ -22,10 +23,11 @@ from qsym.model.estimators import read_estimator
 from qsym.model.iv import IVOptions
 from qsym.results.derivation import read_tau
 
-CARD = Path("/work/shared/data/card.csv.bz2")
+# Card's (1995) data, as the package linearmodels ships them.
+CARD = Path(os.environ.get("QBIAS_DATA", "/work/shared/data")) / "card.csv.bz2"
 SHORT = "exper + expersq + black + south + smsa"
 REGIONS = " + smsa66" + "".join(f" + reg66{j}" for j in range(2, 10))
-needs_card = pytest.mark.skipif(not CARD.exists(), reason="Card's data are not on this machine")
+needs_card = pytest.mark.skipif(not CARD.exists(), reason="QBIAS_DATA has no card.csv.bz2")
 
 
 def sample(n=400, controls=4, strength=150, seed=0):
