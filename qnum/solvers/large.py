@@ -11,14 +11,15 @@ optimal set, they are the ends of the full problem's, and a sum's dual serves fo
 3. The simplex solves for the few rows nearest to that second guess, and the two sums.
 4. Every row's side is checked. Rows on the wrong side join the few, and step 3 is repeated.
 
-The guesses decide only how long this takes. The answer and its certificate come from 3 and 4.
+Where sums would be too inexact, with nearly collinear columns, step 3 keeps every row. The guesses
+decide only how long all this takes: the answer and its certificate come from steps 3 and 4.
 """
 
 import numpy as np
 
 from qnum.solvers import arrays, simplex
 from qnum.solvers.guesses import locate
-from qnum.solvers.products import compressed, gram
+from qnum.solvers.products import compressed
 from qnum.solvers.simplex import Integers
 from qsym.core.symbols import Floats
 
@@ -36,28 +37,35 @@ def pays(n: int, k: int, tau: float) -> bool:
 
 
 def solve(
-    y: Floats, X: Floats, tau: float, first_end: float, ends: Floats, basis: Integers, dual: Floats
+    y: Floats,
+    X: Floats,
+    products: Floats,
+    tau: float,
+    first_end: float,
+    ends: Floats,
+    basis: Integers,
+    dual: Floats,
 ) -> int:
-    """Fill the outputs of `simplex.solve` for one sample. Returns its status, maybe UNSOLVED."""
+    """Fill the outputs of `simplex.solve` for one sample, whose X′X is `products`.
+
+    Returns its status, which is UNSOLVED wherever the simplex on all rows should decide.
+    """
     n, k = X.shape
     if not np.isfinite(y).all():
         return simplex.UNSOLVED
     fast = compressed(X)
-    products = X.T @ X if fast is X else gram(fast, np.ones(n))
-    if arrays.far_from_collinear(products):
-        found, size = locate(y, X, fast, products, tau), int(np.sqrt(n))
+    found, can_sum = None, arrays.far_from_collinear(products)
+    if can_sum:
+        found = locate(y, X, fast, products, tau)
     elif k >= _COLUMNS_WORTH_A_QR and (Q := _orthonormal(X)) is not None:
-        # Sums would round away what tells the columns apart, so the simplex keeps every row.
-        found, size = locate(y, Q, Q, np.eye(k), tau), n
-    else:
-        found = None
+        found = locate(y, Q, Q, np.eye(k), tau)
     if found is None:
         return simplex.UNSOLVED
 
     guess, likely = found
     start, kept = likely[:k], np.zeros(n, dtype=bool)
     kept[likely] = True
-    size = n if 2 * likely.size > n else size + likely.size
+    size = likely.size + int(np.sqrt(n)) if can_sum and 2 * likely.size < n else n
     for _ in range(_ROUNDS):
         kept |= guess.nearest(size)
         rows = np.flatnonzero(kept)
@@ -73,12 +81,13 @@ def solve(
         if not wrong.any() and basis.max() < rows.size:
             basis[:] = rows[basis]
             if dual.size:
-                dual[:] = np.where(guess.above, *few_dual[0, -2:])
+                dual[:] = few_dual[0, -2:].take(~guess.above)
                 dual[rows] = few_dual[0, :-2]
             return int(status[0])
-        if np.count_nonzero(wrong) <= 2 * rows.size:  # else the fit ran off for want of rows
+        count = np.count_nonzero(wrong)
+        if count <= 2 * rows.size:  # else the fit ran off for want of rows
             kept |= wrong
-        size = 2 * max(size, rows.size)
+        size = n if 4 * count > n else 2 * max(size, rows.size)
     return simplex.UNSOLVED
 
 

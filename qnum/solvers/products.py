@@ -11,7 +11,7 @@ from qsym.core.symbols import Floats
 Matrix = Floats | sparse.csr_array
 Indices = NDArray[np.uint64]  # unsigned, so that compiled loops need not look for negative ones
 
-_SPARSE_SHARE = 0.2  # BLAS does a product about 1 / 0.2² times as fast as the loops below
+_SPARSE_SHARE = 0.2  # BLAS does a product about 25 times as fast as the loops below
 _BLOCK = 2**15  # numbers that stay in the cache between two operations
 
 
@@ -23,6 +23,12 @@ def compressed(X: Floats) -> Matrix:
     places = np.flatnonzero(X != 0)
     starts = places.searchsorted(k * np.arange(n + 1))
     return sparse.csr_array((X.ravel()[places], places % k, starts), shape=X.shape)
+
+
+def for_many_products(X: Floats) -> Matrix:
+    """X compressed, or else stored by columns: a copy that repays itself in a few products."""
+    fast = compressed(X)
+    return np.asfortranarray(X) if fast is X else fast
 
 
 def gram(X: Matrix, weights: Floats) -> Floats:
@@ -40,14 +46,14 @@ def gram(X: Matrix, weights: Floats) -> Floats:
 
 def leverages(X: Matrix, factor: Floats) -> Floats:
     """xᵢ′ (L L′)⁻¹ xᵢ for each row, from the Cholesky factor L."""
-    root = lapack.dtrtri(factor, lower=True)[0].T
+    root = lapack.dtrtri(factor, lower=True)[0]
     values = np.empty(X.shape[0])
     if isinstance(X, sparse.csr_array):
-        _sparse_forms(*_parts(X), root @ root.T, values)
+        _sparse_forms(*_parts(X), root.T @ root, values)
         return np.abs(values)
     for rows in _blocks(X):
-        whitened = X[rows] @ root
-        values[rows] = np.einsum("ij,ij->i", whitened, whitened)
+        whitened = root @ X[rows].T
+        values[rows] = np.einsum("ij,ij->j", whitened, whitened)
     return values
 
 
