@@ -10,8 +10,8 @@ from typing import Any
 PAGE = Path(__file__).with_name("python.md")
 HEAD = """# The Python interface
 
-Made from the docstrings by `docs/write_python_page.py`. [The reference](reference.md#python) shows how
-the parts fit together. `**options` are a command's flags, with `_` for `-`."""
+Made from the docstrings by `docs/write_python_page.py`. [The reference](reference.md#python) shows
+how the parts fit together. `**options` are a command's flags, with `_` for `-`."""
 
 
 def signature(thing: Any) -> str:

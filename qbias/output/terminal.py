@@ -3,6 +3,7 @@
 import re
 import sys
 import textwrap
+import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -31,6 +32,7 @@ from qbias.output.blocks import (
 )
 
 _SECONDS_BETWEEN_LINES = 30
+_SECONDS_BETWEEN_BEATS = 15.0
 _WIDTH_IN_A_FILE = 100
 _GAP = "  "
 _MARKS = ("*", "?")
@@ -168,6 +170,26 @@ def _widths(table: Table, headers: list[list[str]], cells: list[list[str]]) -> l
         if group:
             widths[start] += max(len(group) + 2 - _span(widths[start:stop]), 0)
     return widths
+
+
+@contextmanager
+def heartbeat(is_wanted: bool = True) -> Iterator[Any]:
+    """A progress callback for a log: standard error hears of the step in hand, however long."""
+    step, is_over, start = ["Reading the data"], threading.Event(), monotonic()
+
+    def beat() -> None:
+        while not is_over.wait(_SECONDS_BETWEEN_BEATS):
+            print(f"{step[0]}; {monotonic() - start:.0f} s so far", file=sys.stderr)
+
+    def update(label: str, done: int, total: int) -> None:
+        step[0] = f"{label} ({done + 1} of {total})"
+
+    if is_wanted:
+        threading.Thread(target=beat, daemon=True).start()
+    try:
+        yield update
+    finally:
+        is_over.set()
 
 
 @contextmanager
