@@ -124,11 +124,13 @@ def _rule(rule: SampleQuantile) -> list[str]:
 def _ranks(corollary: Corollary) -> Iterator[Passage]:
     setting, design = corollary.setting, corollary.design
     if design.rank is not None:
-        yield Passage(kind="continued", text=rf"Here $J = {design.rank}$ and $\lambda = 0$.")
+        text = rf"Here $\lambda = 0$, and $J = {design.rank}$ at the study's $n$. "
+        yield Passage(kind="continued", text=text + r"As $n$ grows, $J - n \tau$ is held fixed.")
     elif len(setting.quantile_types) < 2:
         position, weight, at_tie = _rule(design.sample_quantile)
         text = rf"Here $J$ is the whole part of ${position}$, and $\rho$ the rest. The weight "
-        text += rf"$\lambda$ is ${weight}$ if $\rho > 0$, and otherwise ${at_tie}$."
+        text += rf"$\lambda$ is ${weight}$"
+        text += "." if weight == at_tie else rf" if $\rho > 0$, and otherwise ${at_tie}$."
         yield Passage(kind="continued", text=text)
     else:
         text = (
@@ -222,6 +224,8 @@ def _results(corollary: Corollary, law: str) -> Iterator[Passage]:
     entries = "" if setting.is_scalar else "some entries of "
     if corollary.has_formulas and (absent := [inline(n) for n in wanted if n not in printed]):
         remarks.append(f"This design has no short formula for {entries}{listed(absent)}.")
+    if setting.is_location and not results:
+        remarks.append("With these, [[Proposition]] gives the bias and the MSE.")
     if remarks:
         yield Passage(kind="continued", text=" ".join(remarks))
 

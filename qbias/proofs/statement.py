@@ -26,7 +26,7 @@ _NO_ROOT = {
 _SMOOTHNESS = ("continuous", "continuously differentiable", "twice continuously differentiable")
 _TIES = {"lower": "the lowest", "upper": "the highest", "midpoint": "the midpoint"}
 _LATTICES = {
-    Lattice.GROUPS: "The regressors take as many distinct values as there are coefficients.",
+    Lattice.GROUPS: "Apart from zero, the regressors take one value for each coefficient.",
     Lattice.LINE: "There is an intercept and one continuous regressor.",
     Lattice.WHOLE: "The regressors have the discrete parts that this study gives them.",
     Lattice.UNKNOWN: "The design is that of this study.",

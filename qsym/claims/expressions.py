@@ -79,6 +79,10 @@ def read_defined(
     return builder.read(text, what)
 
 
+def _as_fractions(value: sp.Expr) -> sp.Expr:
+    return value.xreplace({x: sp.Rational(x) for x in value.atoms(sp.Float)})
+
+
 class DesignExpression:
     """An expression in tau, n, the design's parameters, `free` names, and these:
 
@@ -124,6 +128,13 @@ class DesignExpression:
         means = self.expression.atoms(*_MEANS)
         return self.expression.xreplace({e: sp.Dummy(commutative=e.is_commutative) for e in means})
 
+    @property
+    def _has_growing_parts(self) -> bool:
+        """Such parts cancel, as in (floor(n τ) − n τ)/f, but only if no number is rounded."""
+        bounded = {p for p in self.expression.atoms(sp.Pow) if p.base == N and p.exp.is_negative}
+        bounded |= self.expression.atoms(sp.frac)
+        return self.expression.xreplace({part: sp.Dummy() for part in bounded}).has(N)
+
     def _check(self, allowed: set[sp.Symbol]) -> None:
         random, outside = {U, *self._columns, *self._vectors}, self.outside_means
         for symbol in sorted(self.expression.free_symbols - allowed, key=str):
@@ -147,6 +158,7 @@ class DesignExpression:
         target = population.target
         known = self._constants | ({} if tau is None else {TAU: tau})
         densities = {density_symbol(j): j for j in range(3)}
+        exact = _as_fractions if self._has_growing_parts else lambda value: value
 
         @cache
         def mean(integrand: sp.Expr, order: int | None) -> sp.Expr:
@@ -159,12 +171,12 @@ class DesignExpression:
                 found = self._mean(random, population)
             else:
                 found = self._weighted_mean(random, order, population)
-            return (constant * found).xreplace({dummy: atom for atom, dummy in held.items()})
+            return (constant * exact(found)).xreplace({dummy: atom for atom, dummy in held.items()})
 
         @cache
         def number(node: sp.Basic) -> sp.Basic:
             if node in densities:
-                return target.density(densities[node])
+                return exact(target.density(densities[node]))
             if not node.args:
                 return known.get(node, node)
             if isinstance(node, Trace):
@@ -175,7 +187,7 @@ class DesignExpression:
             if node.func == _QUANTILE:
                 if not (inner[0].is_number and 0 < inner[0] < 1):
                     raise self.error("Qu(...) takes a number between 0 and 1")
-                return target.unit * (target.shape.quantile(inner[0]) - target.centre)
+                return exact(target.unit * (target.shape.quantile(inner[0]) - target.centre))
             return node.func(*inner)
 
         @cache

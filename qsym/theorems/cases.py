@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import sympy as sp
 
-from qsym.claims.assumptions import Relation, is_equal, is_met, relations
+from qsym.claims.assumptions import SYMMETRIC_ERROR, Relation, is_equal, is_met, relations
 from qsym.claims.claim import Claim, ClaimFormula, Index
 from qsym.claims.limits import ROUNDINGS, FunctionOfN
 from qsym.claims.matrices import K
@@ -30,12 +30,10 @@ Values = dict[str, dict[Index, float]]
 
 _ROUNDING = 1e-9  # relative; and what quadrature leaves
 
-# Nothing here is round, so that no two terms cancel by accident. The later laws are for a claim
-# that assumes symmetry, or a flat density.
-_ERRORS = (
-    ("gumbel(0, 13/10)", "logistic(0, 7/10)", "uniform(0, 17/10)"),
-    ("gamma(37/10, 3/5)", "t(93/10)", "uniform(0, 4/5)"),
-)
+# Nothing here is round, so that no two terms cancel by accident. A symmetric law may stand only for
+# symmetric ones: it meets an assumption such as E(u) = 0, but has more zeros than that implies.
+_ERRORS = ("gumbel(0, 13/10)", "gamma(37/10, 3/5)")
+_SYMMETRIC_ERRORS = ("logistic(0, 7/10)", "t(93/10)")
 _TAUS = ("3/10", "5/7", "1/2", "2/9", "9/10")
 _SIZES = (100, 101, 102, 105)
 _NUMBERS = ("13/10", "3/7", "53/10", "97/10", "-6/5", "5/7", "23/10", "1/9")
@@ -269,9 +267,9 @@ def _candidates(scope: Scope, start: Point, values: list, turn: int) -> Iterator
     spreads: list[dict] = [{"scale": any_scale(start.layout)}] if scope.any_scale else []
     if scope.any_endogeneity:
         spreads.insert(turn % 2, {"endogeneity": ANY_IN_A_SUM})
-    errors = _ERRORS[turn % 2] if scope.any_error else _ERRORS[0][:1]
+    error = (_SYMMETRIC_ERRORS if scope.assumes(SYMMETRIC_ERROR) else _ERRORS)[turn % 2]
     turned = values[turn % len(values) :] + values[: turn % len(values)] if values else []
-    for spread, error, numbers in product([*spreads, {}], errors, turned):
+    for spread, numbers in product([*spreads, {}], turned):
         point = replace(start, error=error, values=numbers, **spread)
         design = scope.design(point)
         if design is not None and not design.is_separable:  # it needs laws to integrate over

@@ -5,8 +5,14 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import combinations
 
+import sympy as sp
+from sympy.core.relational import Relational
+
 from qsym.claims import assumptions
+from qsym.claims.claim import ClaimFormula
+from qsym.claims.limits import ROUNDINGS
 from qsym.core.errors import ConditionError, InputError
+from qsym.core.symbols import TAU, N, U
 from qsym.lattice.kinds import Lattice, lattice_of
 from qsym.lattice.positions import DENOMINATOR
 from qsym.theorems.cases import COEFFICIENTS, Case, generic_cases
@@ -78,13 +84,16 @@ def compare(scope: Scope) -> Comparison:
     tried = list(generic_cases(scope))
     cases = tuple(case for case in tried if not case.failure)
     differing = [case for case in cases if case.differences]
+    kink = _kink(scope)
     if not differing:
-        reason = next(filter(None, (case.failure or case.missing for case in tried)), "")
+        reason = next(filter(None, (case.failure or case.missing for case in tried)), kink)
         if not tried:
-            reason = "no design was found that meets the assumptions"
+            reason = "no arbitrary design was found that meets the assumptions"
         return Comparison(NOT_COMPARED if reason else SAME, reason=reason, cases=cases)
     names = COEFFICIENTS[scope.claim.quantity]
     first = min((case.differences[0].coefficient for case in differing), key=names.index)
+    if _kink(_widened(scope)):
+        return Comparison(DIFFERENT, first, reason="the claim is defined in pieces", cases=cases)
     slip, explains_all = _slip(cases, first)
     is_lattice = slip is not None and slip.name == NO_LATTICE_TERM and explains_all
     found = Comparison(SAME_BUT_LATTICE if is_lattice else DIFFERENT, first, cases=cases)
@@ -97,6 +106,17 @@ def compare(scope: Scope) -> Comparison:
         return replace(found, correction=_checked_correction(widest, cases))
     except ConditionError as error:
         return replace(found, reason=str(error))
+
+
+def _kink(scope: Scope) -> str:
+    """Agreement at a few points shows an identity only for formulas that are not in pieces."""
+    formula = ClaimFormula(scope.claim, scope.outline).expression
+    switches = formula.atoms(sp.Min, sp.Max, sp.Abs, sp.sign, sp.Heaviside, Relational)
+    switches |= {node for node in formula.atoms(*ROUNDINGS) if not node.has(N)}
+    fixed = {U, TAU} if scope.taus else {U}
+    if any(node.free_symbols - fixed for node in switches):
+        return "the claim is defined in pieces, and a few designs cannot cover them all"
+    return ""
 
 
 def _agrees_assuming(scope: Scope, assumed: list[str], against: list[Case]) -> bool:
@@ -161,7 +181,7 @@ def _special_cases(scope: Scope, widest: Scope, differing: list[Case]) -> tuple[
     """Each alone, and each with the median or with equal scales, unless less will do."""
     scopes = [_at_any_level(scope), *([widest] if widest.stated != scope.stated else [])]
 
-    against = [[*differing], []]
+    against = [[*differing], [*differing]]
 
     def holding(names: Sequence[str]) -> bool:
         assumed = [text for name in names for text in _SPECIAL_CASES[name]]

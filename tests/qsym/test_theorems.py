@@ -67,3 +67,29 @@ def test_algebra_agrees_with_numpy_on_which_mutants_differ():
         claim = Claim("bias", mutant.texts["bias"], where=(("Q", mutant.texts["Q"]),))
         differs = compare(scope_of(claim, theorem.design)).differs
         assert differs == (mutants.right_verdict(mutant, theorem) == "refuted")
+
+
+SMOOTH = "(1/2 - tau)/f - tau*(1 - tau)*f1/(2*f^3)"
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        f"({SMOOTH} + (floor(n*tau) - n*tau + 1/2)/f)/n",
+        f"({SMOOTH})/n + (floor(n*tau) + 1/2)/(n*f) - tau/f",
+    ],
+)
+def test_parts_that_grow_with_n_cancel_exactly(formula):
+    assert compared(formula, ties="upper").outcome == SAME
+
+
+def test_symmetric_laws_do_not_stand_for_all_with_mean_zero():
+    # The density 2 + u − 20u³/3 + 7u⁵ on (−1, 1) has mean and median zero, and b = −1/4.
+    assert compared("0", ["tau = 1/2", "E(u) = 0"]).outcome != SAME
+
+
+def test_a_claim_in_pieces_is_not_taken_for_an_identity():
+    formula = "((1/2 - min(tau, 0.96))/f - tau*(1 - tau)*f1/(2*f^3))*E(x1^3)/E(x1^2)^2/n"
+    assert "pieces" in compared(formula, **ALONE).reason
+    found = compare(scope_of(Claim("bias", formula), ALONE, [sp.Rational(99, 100)]))
+    assert (found.outcome, found.holds) == (DIFFERENT, ())
