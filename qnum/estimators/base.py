@@ -79,6 +79,11 @@ class Data:
         means = self.white[0].mean(axis=1)
         return bool(np.median(np.square(means).sum(axis=1)) > 1 - 1e-9)
 
+    @property
+    def has_instruments(self) -> bool:
+        """By value, since `take` and a simulation's draws keep Z apart from W."""
+        return self.Z is not self.W and not np.array_equal(self.Z, self.W)
+
     @cached_property
     def endogenous(self) -> np.ndarray:
         """The columns of W that are not in Z."""

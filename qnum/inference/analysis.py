@@ -121,7 +121,7 @@ def _why_no_bias(fit: Fitted, settings: Settings) -> str:
     if settings.correction in ("guarded", "plugin") and fit.solver.score.level is None:
         is_flat = is_too_flat(fit, settings)[0]
         return _TOO_FLAT if is_flat else CORRECTIONS["plugin"].failure
-    is_guarded_iv = settings.correction == "guarded" and fit.data.Z is not fit.data.W
+    is_guarded_iv = settings.correction == "guarded" and fit.data.has_instruments
     if is_guarded_iv and (strength := strength_at_tau(fit)[0]) < WEAK_F:
         return (
             f"it is withheld, as the instruments are weak among the rows near the fit (F = "

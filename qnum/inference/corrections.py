@@ -113,7 +113,7 @@ def _best_factors(fit: Fitted, settings: Settings, tuning: local.Tuning) -> Erro
     tau = fit.solver.level
     if fit.solver.score.level is None:
         return residual_factors(fit, settings)
-    if fit.data.Z is fit.data.W:
+    if not fit.data.has_instruments:
         densities = survey.densities(fit, partial(local.from_neighbours, tuning=tuning))
     else:  # given an endogenous regressor, the quantiles need not be linear
         densities = [kernel.density(fit.residuals, tau), kernel.slope(fit.residuals, tau)]

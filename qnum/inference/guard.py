@@ -31,6 +31,6 @@ def safe_share(fit: Fitted, expansion: SampleExpansion, bias: Floats) -> Floats:
     white = np.linalg.solve(fit.data.white[2], bias[..., None])[..., 0]
     size = np.sqrt(n / k * (white * solved(expansion.second_moment("m1"), white)).sum(axis=1))
     share = np.minimum(1.0, _LARGEST / size)
-    if fit.data.Z is fit.data.W:
+    if not fit.data.has_instruments:
         return share
     return np.where(strength_at_tau(fit) >= WEAK_F, share, np.nan)
