@@ -16,7 +16,7 @@ from qnum.inference.covariances import (
     standard_errors,
     variation,
 )
-from qnum.inference.guard import strength_at_tau
+from qnum.inference.guard import ROWS_FOR_SLOPE, strength_at_tau
 from qnum.inference.identification import Identification, identification
 from qnum.inference.settings import Settings
 from qnum.inference.survey import effective_rows
@@ -119,7 +119,7 @@ def _with_identification(found: Analysis, fit: Fitted, settings: Settings) -> An
 
 def _why_no_bias(fit: Fitted, settings: Settings) -> str:
     if settings.correction in ("guarded", "plugin") and fit.solver.score.level is None:
-        is_flat = is_too_flat(fit, settings)[0]
+        is_flat = is_too_flat(fit, settings, ROWS_FOR_SLOPE)[0]
         return _TOO_FLAT if is_flat else CORRECTIONS["plugin"].failure
     is_guarded_iv = settings.correction == "guarded" and fit.data.has_instruments
     if is_guarded_iv and (strength := strength_at_tau(fit)[0]) < WEAK_F:

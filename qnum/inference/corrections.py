@@ -129,7 +129,7 @@ def guarded(
     parts = _parts_of(fit, expansion)
     share = guard.safe_share(fit, expansion, total(parts, fit))
     if fit.solver.score.level is None:
-        share[is_too_flat(fit, settings)] = np.nan
+        share[is_too_flat(fit, settings, guard.ROWS_FOR_SLOPE)] = np.nan
     return {name: share[:, None] * part for name, part in parts.items()}, share
 
 

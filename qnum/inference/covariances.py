@@ -172,7 +172,7 @@ def _score_and_slope(fit: Fitted, settings: Settings) -> tuple[Floats, Floats]:
     return psi, slope
 
 
-def is_too_flat(fit: Fitted, settings: Settings) -> np.ndarray:
+def is_too_flat(fit: Fitted, settings: Settings, rows: int = _ROWS_FOR_SLOPE) -> np.ndarray:
     """For each sample, whether few rows carry the Jacobian: in effect (Σψ′)²/Σψ′² of them do.
 
     The fit itself draws k rows to where the score is steep, so their mean slope is then too large.
@@ -181,7 +181,7 @@ def is_too_flat(fit: Fitted, settings: Settings) -> np.ndarray:
     if fit.solver.score.degree == 1:
         return np.zeros(reps, bool)
     slope = _score_and_slope(fit, settings)[1]
-    least = min(_ROWS_FOR_SLOPE * k, n / 2)
+    least = min(rows * k, n / 2)
     return slope.sum(axis=1).clip(min=0) ** 2 <= least * np.square(slope).sum(axis=1)
 
 

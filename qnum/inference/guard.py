@@ -15,6 +15,7 @@ from qnum.sample_moments import solved
 from qnum.solvers.iv.inputs import WEAK_F, instrument_strength
 from qsym.core.symbols import Floats
 
+ROWS_FOR_SLOPE = 25  # for each coefficient: with fewer, Huber's correction adds to the RMSE
 _LARGEST = 1 / 3  # standard errors, in root mean square over uncorrelated directions
 
 

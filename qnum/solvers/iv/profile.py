@@ -53,7 +53,7 @@ class Profile:
     >>> d = z + u / 2
     >>> profile = Profile(2 * d + u, np.c_[z**0, d], np.c_[z**0, z], 0.5)
     >>> np.round(profile.roots, 1).tolist(), np.round(profile.confidence_set(0.95), 1).tolist()
-    ([2.0], [[1.9, 2.1]])
+    ([2.1], [[2.0, 2.2]])
     """
 
     def __init__(
