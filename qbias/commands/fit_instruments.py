@@ -62,8 +62,7 @@ def with_identification(
             term=terms[found.column],
             strength=_finite(found.strength),
             roots=found.roots,
-            robust_set=found.confidence_set
-            and [(_finite(low), _finite(high)) for low, high in found.confidence_set],
+            robust_set=_ends(found.confidence_set),
         )
         for each in analyses
         if (found := each.identification)
@@ -74,6 +73,12 @@ def with_identification(
         first_stage_f=_finite(strength),
         identification=records,
     )
+
+
+def _ends(
+    pieces: list[tuple[float, float]] | None,
+) -> list[tuple[float | None, float | None]] | None:
+    return None if pieces is None else [(_finite(low), _finite(high)) for low, high in pieces]
 
 
 def _finite(value: float) -> float | None:

@@ -112,7 +112,7 @@ class InverseQuantile(_Profiled):
         first = int(exogenous.sum())
         by_moments = inverted(mean_products(Z, design, slopes))
         by_alpha = by_moments @ mean_products(Z, data.W[:, :, ~exogenous], slopes)
-        root = np.linalg.qr(design, mode="r")[:, first:, first:]  # root′ root = A
+        root = np.linalg.qr(design).R[:, first:, first:]  # root′ root = A
         pull, push = root @ by_alpha[:, first:], root @ by_moments[:, first:]
         alpha = inverted(transposed(pull) @ pull) @ transposed(pull) @ push
         found = np.empty((len(Z), exogenous.size, Z.shape[2]))

@@ -66,7 +66,7 @@ def instrument_strength(W: Floats, Z: Floats, weights: Floats | None = None) -> 
 def shared_columns(W: Floats, Z: Floats) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
     """In a batch, which columns of W are in Z (the exogenous ones), and which of Z are in W."""
     same = np.array([(W[:, :, j, None] == Z).all(axis=(0, 1)) for j in range(W.shape[2])])
-    return same.any(axis=1), same.any(axis=0)
+    return same.sum(axis=1) > 0, same.sum(axis=0) > 0
 
 
 def read_box(box: ArrayLike | None, k: int) -> Floats | None:
