@@ -113,7 +113,7 @@ def _best_factors(fit: Fitted, settings: Settings, tuning: local.Tuning) -> Erro
     tau = fit.solver.level
     if fit.solver.score.level is None:
         return residual_factors(fit, settings)
-    if fit.data.Z is fit.data.W:
+    if not fit.data.has_instruments:
         densities = survey.densities(fit, partial(local.from_neighbours, tuning=tuning))
     else:  # given an endogenous regressor, the quantiles need not be linear
         densities = [kernel.density(fit.residuals, tau), kernel.slope(fit.residuals, tau)]
@@ -129,7 +129,7 @@ def guarded(
     parts = _parts_of(fit, expansion)
     share = guard.safe_share(fit, expansion, total(parts, fit))
     if fit.solver.score.level is None:
-        share[is_too_flat(fit, settings)] = np.nan
+        share[is_too_flat(fit, settings, guard.ROWS_FOR_SLOPE)] = np.nan
     return {name: share[:, None] * part for name, part in parts.items()}, share
 
 
