@@ -92,6 +92,7 @@ def from_text(
 
     separator = separator or max([*SEPARATORS.values(), _NO_SEPARATOR], key=score)
     grid = from_rows(list(_split(text, separator)), wanted, header_row, separator)
+    _note_swallowed_rows(grid, separator)
     for number, cells in grid.rows if separator == " " else ():
         if len(cells) != len(grid.names):
             raise InputError(
@@ -99,6 +100,19 @@ def from_text(
                 "with spaces, write a missing value as NA and quote text that has spaces"
             )
     return grid
+
+
+def _note_swallowed_rows(grid: Grid, separator: str) -> None:
+    """Two stray quotes make one cell of all the rows between them."""
+    for number, cells in grid.rows:
+        for cell in cells:
+            if "\n" in cell and cell.count(separator) >= max(len(grid.names) - 1, 1):
+                lines = cell.count("\n") + 1
+                grid.account.note(
+                    f"A quoted cell that ends in row {number} spans {lines} lines, "
+                    "and may have swallowed rows; look for a stray quote."
+                )
+                return
 
 
 def from_rows(

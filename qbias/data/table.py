@@ -25,6 +25,7 @@ from qsym.core.errors import InputError, naming, option, quoted, suggestion
 
 MAX_BYTES = 2 * 2**30
 
+_EXACT_WHOLE = 2.0**53
 _TRUTH = {"true": 1.0, "false": 0.0}
 _NOT_READ = {
     rb"\xd0\xcf\x11\xe0": "an old or protected Excel file; save it as xlsx or CSV",
@@ -124,11 +125,29 @@ class Table:
 
     def _read(self, name: str, as_labels: bool = False) -> pd.Series:
         if (name, as_labels) not in self._columns:
-            values = self._reader.read(name, plain_column(self._raw(name)), as_labels)
+            cells = self._raw(name)
+            values = self._reader.read(name, plain_column(cells), as_labels)
+            if values.dtype == float and (as_labels or (values.abs() >= _EXACT_WHOLE).any()):
+                values = self._kept_apart(name, cells, values, as_labels)
             if labels := self._value_labels.get(name):
                 values = values.mask(self._reader.is_marked(values.map(labels).astype(object)))
             self._columns[name, as_labels] = values.rename(None)
         return self._columns[name, as_labels]
+
+    def _kept_apart(
+        self, name: str, cells: pd.Series, values: pd.Series, as_labels: bool
+    ) -> pd.Series:
+        """Codes such as 1.1 and 1.10, or long ids, differ though they are read as one float."""
+        texts = tidied(cells[values.notna()])
+        first = texts.groupby(values.dropna()).transform("first")
+        if (merged := texts[texts != first]).empty:
+            return values
+        pair = f"In {quoted(name)}, {quoted(first[merged.index[0]])} and {quoted(merged.iloc[0])}"
+        if as_labels:
+            self.account.note(f"{pair} are taken as different categories.")
+            return texts.astype(object).reindex(values.index)
+        self.account.note(f"{pair} are read as the same number; one has only about 16 digits.")
+        return values
 
     def _note_labels(self, name: str, coded: pd.Series, labels: ValueLabels) -> None:
         """A label among plain numbers often marks a refusal, whose code is no measurement."""

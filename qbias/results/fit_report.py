@@ -1,5 +1,6 @@
 """What `fit` returns: its result as pandas objects, predictions and the plot."""
 
+import warnings
 from collections.abc import Sequence
 from itertools import zip_longest
 from typing import Any
@@ -16,7 +17,7 @@ from qbias.results.report import Report
 from qnum.inference import intervals
 from qnum.inference.settings import check_level
 from qnum.solvers.arrays import numbers
-from qsym.core.errors import ConditionError, InputError
+from qsym.core.errors import ConditionError, InputError, QbiasWarning
 from qsym.core.symbols import Floats
 
 
@@ -181,6 +182,10 @@ class FitReport(Report):
 
     def _coefficients(self, corrected: bool) -> Floats:
         coefs = self._figures("corrected" if corrected and self._fit.is_corrected else "estimate")
+        if np.isnan(coefs).any() and self._fit.correction == "guarded":
+            message = "the correction was withheld at some tau, where the raw estimates are used"
+            warnings.warn(message, QbiasWarning, stacklevel=3)
+            coefs = np.where(np.isnan(coefs), self._figures("estimate"), coefs)
         if np.isnan(coefs).any():
             raise InputError(
                 "there is no correction at some tau (see the notes); pass corrected=False"

@@ -116,9 +116,8 @@ def test_a_users_paper_gets_each_kind_of_finding(mine, cli):
         "table": ("refuted", "not reproduced"),
     }
     right, wrong, *_, table = mine.data["verdicts"]
-    assert (
-        right["algebra"]["outcome"] == "same" and r"\frac{9}{4}" in wrong["algebra"]["difference"]
-    )
+    assert (right["algebra"]["outcome"], wrong["algebra"]["outcome"]) == ("same", "different")
+    assert r"a_{\tau}" in wrong["algebra"]["difference"]  # it is written for every n
     assert "same fractional part as at n = 61" in Path("out/mine.md").read_text("utf-8")
     # The MSE is 1/(4n + 8). The paper's own error leaves 0.052 open, and rounding excuses 0.036.
     agreement = [[cell["agrees"] for cell in row["cells"]] for row in table["rows"]]

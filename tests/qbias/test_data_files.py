@@ -224,3 +224,17 @@ def test_an_ambiguous_mark_is_settled_by_its_flag(tmp_path):
         fit(tmp_path, content, "y ~ x")
     slopes = [fit(tmp_path, content, "y ~ x", decimal=mark).rows[1]["estimate"] for mark in ",."]
     assert slopes == pytest.approx([0.001, 1])
+
+
+@pytest.mark.parametrize("codes", [["1.1", "1.10", "2"], ["01", "1", "2"], [10**16 + 1, 10**16, 2]])
+def test_codes_that_are_one_float_stay_different_categories(codes):
+    frame = pd.DataFrame({"y": [5, 1, 9] * 5, "g": codes * 5})
+    report = qbias.fit(frame, "y ~ 0 + C(g)", correction="none")
+    assert sorted(report.params) == pytest.approx([1, 5, 9])
+
+
+def test_ids_too_long_for_a_float_and_stray_quotes_get_a_note(tmp_path):
+    rows = [f"{10**16 + i % 2},{chr(34) if i in (5, 9) else 'a'},{i * i % 7}" for i in range(30)]
+    (tmp_path / "d.csv").write_text("\n".join(["id,remark,y", *rows]), encoding="utf-8")
+    notes = " ".join(qbias.fit(tmp_path / "d.csv", "y ~ 1", subset="id > 0").notes)
+    assert "the same number" in notes and "stray quote" in notes

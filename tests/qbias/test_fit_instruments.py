@@ -24,7 +24,9 @@ from qsym.model.iv import IVOptions
 from qsym.results.derivation import read_tau
 
 # Card's (1995) data, as the package linearmodels ships them.
-CARD = Path(os.environ.get("QBIAS_DATA", "/work/shared/data")) / "card.csv.bz2"
+CARD = (
+    Path(os.environ.get("QBIAS_DATA", Path(__file__).parents[3] / "shared/data")) / "card.csv.bz2"
+)
 SHORT = "exper + expersq + black + south + smsa"
 REGIONS = " + smsa66" + "".join(f" + reg66{j}" for j in range(2, 10))
 needs_card = pytest.mark.skipif(not CARD.exists(), reason="QBIAS_DATA has no card.csv.bz2")
@@ -57,6 +59,8 @@ def test_cards_lowest_decile_has_three_roots_and_no_correction():
     assert report.rows[-1]["estimate"] == found["roots"][1] and report.rows[-1]["bias"] is None
     assert all(text in notes for text in ("several roots", "withheld", "identification is weak"))
     assert "robust set" in repr(report)
+    with pytest.warns(UserWarning, match="withheld"):
+        assert report.predict().equals(report.predict(corrected=False))
 
 
 def test_the_default_is_the_exact_search_only_where_that_will_finish():
