@@ -221,7 +221,7 @@ def test_the_committed_report_covers_todays_files_in_full(committed):
             assert found[slug(statement.place)]["text"] == " ".join(statement.text.split())
     formulas = [v for v in committed["verdicts"] if v["quantity"] not in ("table", "inequality")]
     assert not committed["quick"] and "left out" not in json.dumps(committed)
-    assert sum(v["verdict"] == "inconclusive" for v in formulas) <= len(formulas) / 4
+    assert sum(v["verdict"] == "inconclusive" for v in formulas) <= len(formulas) / 10
     refuted = [v for v in committed["verdicts"] if v["verdict"] == "refuted"]
     assert all(v["quantity"] == "table" or v["cause"]["name"] for v in refuted)
 
