@@ -12,7 +12,7 @@ import pytest
 import qbias
 from qbias.audits import documents
 from qbias.audits.paper import built_in_papers, load_paper
-from qbias.audits.result import AuditResult
+from qbias.audits.result import LEFT_OUT, AuditResult
 from qbias.files import slug
 
 REPORTS = Path(__file__).parents[2] / "reports"
@@ -220,7 +220,7 @@ def test_the_committed_report_covers_todays_files_in_full(committed):
         for statement in paper.statements:
             assert found[slug(statement.place)]["text"] == " ".join(statement.text.split())
     formulas = [v for v in committed["verdicts"] if v["quantity"] not in ("table", "inequality")]
-    assert not committed["quick"] and "left out" not in json.dumps(committed)
+    assert not committed["quick"] and json.dumps(committed).count(LEFT_OUT) == 0
     assert sum(v["verdict"] == "inconclusive" for v in formulas) <= len(formulas) / 10
     refuted = [v for v in committed["verdicts"] if v["verdict"] == "refuted"]
     assert all(v["quantity"] == "table" or v["cause"]["name"] for v in refuted)
