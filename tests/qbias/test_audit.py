@@ -227,6 +227,7 @@ def test_the_committed_report_covers_todays_files_in_full(committed):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_quick_audit_does_not_contradict_the_committed_one(committed):
     places = ["theorem-2", "corollary-3-2-mse", "corollary-3-3-sign", "table-2-9", "table-1-a"]
     places += ["corollary-3-4-mse", "equation-2-11", "lemma-2", "example-6-lower-corner"]

@@ -30,6 +30,7 @@ def test_the_variance_for_equal_scales_is_refuted_by_unequal_ones(cli):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_wangs_mse_gets_its_wrong_term_its_slip_and_a_counterexample(cli, typeset):
     run = cli("verify wang-theorem --workers 1 --json --out out")
     algebra = run.data["claims"][0]["algebra"]

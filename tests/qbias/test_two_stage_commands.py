@@ -82,6 +82,7 @@ def test_bad_input_gets_one_line(cli, treated, arguments, cause):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_verify_refutes_the_two_step_estimators_consistency_for_a_large_effect(cli, pdflatex):
     run = cli("verify lamarche --n 2000 --reps 1000 --out out --json")
     found = {v["claim"]: v["verdict"] for v in run.data["verdicts"] if v["term"] == "d"}

@@ -53,6 +53,7 @@ def edit(path, old, new):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_cache_follows_what_a_function_is_built_from_and_nothing_else(toy):
     assert run(toy) == "111 7 1 1"
     edit(toy / "far.py", "100", "200")
@@ -64,6 +65,7 @@ def test_the_cache_follows_what_a_function_is_built_from_and_nothing_else(toy):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_full_disk_or_a_cut_file_costs_only_a_compilation(toy):
     pytest.importorskip("resource")
     run(toy)

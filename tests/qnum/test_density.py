@@ -72,6 +72,7 @@ def test_median_bias_and_coverage_within_four_standard_errors():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_three_coefficients_within_four_standard_errors():
     rng, size = np.random.default_rng(0), (200_000, 60)
     rows = np.stack([np.ones(size), rng.random(size), rng.normal(size=size)], axis=-1)
@@ -83,6 +84,7 @@ def test_three_coefficients_within_four_standard_errors():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("number", [2, 5, 13])
+@pytest.mark.long
 def test_drawn_designs_agree_with_simulation_and_tend_to_the_derived_limits(number):
     found = exact_density.checked(number, seed=0)
     assert np.abs(found.scores).max() < 4

@@ -78,6 +78,7 @@ def test_simulation_agrees_within_four_standard_errors(design, tau):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("estimator", ["qr", "expectile"])
+@pytest.mark.long
 def test_the_derivation_is_the_limit_of_exact_moments(family_example, estimator):
     design = read_design(family_example, estimator=estimator)
     for verdict in verify(design, [0.1, 0.5, 0.75], [50], method="exact", tolerance=0.02).verdicts:
@@ -101,6 +102,7 @@ def test_the_derivation_is_the_limit_of_exact_moments(family_example, estimator)
     ],
     ids=str,
 )
+@pytest.mark.long
 def test_lattice_terms_of_groups_are_the_limit_of_exact_moments(design, ties):
     design = read_design("gumbel", ties=ties, **design)
     result = verify(design, [0.25], [20, 25, 30], method="exact", tolerance=0.02, off_diagonal=True)
@@ -134,6 +136,7 @@ def test_a_steep_scores_lattice_echoes_are_in_its_exact_moments():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_drawn_designs_lie_within_their_bounds_and_agree_with_a_plain_simulation():
     """The simulation's limit is Bonferroni's for 1%, here about 3.5 standard errors."""
     findings = exact_bounds.run(designs=8, seed=2)

@@ -176,6 +176,7 @@ def test_derive_warns_of_a_kink_within_the_estimators_spread():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(24))
+@pytest.mark.long
 def test_drawn_claims_get_no_wrong_verdict(seed):
     kind, _, verdicts = judged(seed, budget=1e7)
     outcomes = set(map(outcome, verdicts))
@@ -204,6 +205,7 @@ def test_an_irrational_level_is_refused():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_nearly_whole_discrete_regressors_plateau_is_not_taken_for_its_limit():
     """n × bias stays near 0.9468 up to n = 100,000, and then falls to 0.16045."""
     design = read_design("normal(0, 1)", "discrete(1, 1.001)", intercept=False)

@@ -122,6 +122,7 @@ def test_standard_errors_are_the_spread_about_the_exact_value():
     ],
     ids=str,
 )
+@pytest.mark.long
 def test_the_mse_matrix_within_four_standard_errors_and_a_third_order_term(
     design, tau, n, lattice_matters
 ):

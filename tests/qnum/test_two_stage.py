@@ -136,6 +136,7 @@ def test_a_bad_treatment_or_no_exclusion_is_refused():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("estimator", ["qrem", "3sqr"])
+@pytest.mark.long
 def test_the_sandwich_matches_the_spread_across_samples_when_the_first_step_matters(estimator):
     coefs, variances, solver = [], [], solver_for(ESTIMATORS[estimator], read_tau(0.5))
     for seed in range(120):

@@ -81,6 +81,7 @@ def test_sizes_with_another_fractional_part_get_their_own_ladder():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_too_few_replications_are_inconclusive_and_the_number_given_decides():
     first = verify(DESIGN, [0.25], [60], reps=2_000).verdicts[1]
     assert (first.verdict, first.method) == ("inconclusive", "simulation")
@@ -97,6 +98,7 @@ def test_the_budget_ends_a_run():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"method": "simulation", "budget": 2e8}])
+@pytest.mark.long
 def test_slow_convergence_does_not_refute_a_true_formula(options):
     """With a lognormal regressor, the scaled MSE is still far from m2 at n = 5,000."""
     design = read_design("uniform", "lognormal", intercept=False)

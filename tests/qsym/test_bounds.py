@@ -29,6 +29,7 @@ HEAVY = ["--error", "normal(0,s)", *(f"--x=gamma({shape},1)" for shape in "acdg"
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_eight_copies_at_once_print_the_bytes_of_a_lone_one():
     def start(hash_seed):
         command = [sys.executable, "-m", "qbias", "derive", *HEAVY, "--json"]
@@ -73,6 +74,7 @@ def test_a_formula_that_is_too_large_to_simplify_is_kept_and_still_checked(monke
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_numeric_design_with_long_exact_moments_keeps_its_numbers():
     found = derive(read_design("normal", "gumbel(0, 1)^5", intercept=False)).at(0.3, 50)
     assert found.m2[0].is_number

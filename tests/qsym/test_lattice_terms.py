@@ -164,6 +164,7 @@ def test_a_polygons_sides_and_its_vertices_give_the_same_term():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_size_of_a_tied_optimum_within_four_standard_errors():
     """Two dummies, whose optimum can be a solid. The midpoint gains a quarter of its square."""
     dummies, n = np.repeat([[0, 0], [1, 0], [0, 1], [1, 1]], [1, 2, 1, 3], axis=0), 1400
@@ -190,6 +191,7 @@ def test_the_size_of_a_tied_optimum_within_four_standard_errors():
     ],
     ids=str,
 )
+@pytest.mark.long
 def test_simulated_moments_within_four_standard_errors_and_a_third_order_term(x, tau, ties):
     design, n = read_design("logistic", x, ties=ties), 240
     derived, found = derive(design).at(tau, n), simulate(design, tau, n, reps=300_000, workers=1)

@@ -61,6 +61,7 @@ def test_a_transpose_matters_only_with_instruments():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_algebra_agrees_with_numpy_on_which_mutants_differ():
     theorem = mutants.WANG
     for mutant in list(mutants.mutants(theorem))[::7]:
