@@ -11,6 +11,7 @@ import sympy as sp
 
 from qsym.algebra.pieces import split
 from qsym.claims import matrices
+from qsym.claims.limits import as_fractions
 from qsym.claims.matrices import WEIGHTED, K, MatrixBuilder, Mean, Trace, in_words, shape_of
 from qsym.claims.matrix_values import MatrixValue
 from qsym.core.errors import InputError, quoted, suggestion
@@ -77,10 +78,6 @@ def read_defined(
         if next(islice(sp.preorder_traversal(value), MAX_PARTS, None), None) is not None:
             raise InputError(f"written out, {name} has more than {MAX_PARTS:,} parts")
     return builder.read(text, what)
-
-
-def _as_fractions(value: sp.Expr) -> sp.Expr:
-    return value.xreplace({x: sp.Rational(x) for x in value.atoms(sp.Float)})
 
 
 class DesignExpression:
@@ -158,7 +155,7 @@ class DesignExpression:
         target = population.target
         known = self._constants | ({} if tau is None else {TAU: tau})
         densities = {density_symbol(j): j for j in range(3)}
-        exact = _as_fractions if self._has_growing_parts else lambda value: value
+        exact = as_fractions if self._has_growing_parts else lambda value: value
 
         @cache
         def mean(integrand: sp.Expr, order: int | None) -> sp.Expr:

@@ -16,10 +16,13 @@ _DIGITS = 500
 _LONGEST_PERIOD = 10_000
 
 
+def as_fractions(value: sp.Expr) -> sp.Expr:
+    return value.xreplace({x: sp.Rational(x) for x in value.atoms(sp.Float)})
+
+
 class FunctionOfN:
     def __init__(self, expression: sp.Expr, quantity: str, tau: sp.Rational | None) -> None:
-        fractions = {x: sp.Rational(x) for x in expression.atoms(sp.Float)}
-        self.expression, self._quantity, self._tau = expression.xreplace(fractions), quantity, tau
+        self.expression, self._quantity, self._tau = as_fractions(expression), quantity, tau
 
     @property
     def period(self) -> int:

@@ -84,20 +84,20 @@ def compare(scope: Scope) -> Comparison:
     tried = list(generic_cases(scope))
     cases = tuple(case for case in tried if not case.failure)
     differing = [case for case in cases if case.differences]
-    kink = _kink(scope)
     if not differing:
+        kink = _kink(scope)
         reason = next(filter(None, (case.failure or case.missing for case in tried)), kink)
         if not tried:
             reason = "no arbitrary design was found that meets the assumptions"
         return Comparison(NOT_COMPARED if reason else SAME, reason=reason, cases=cases)
     names = COEFFICIENTS[scope.claim.quantity]
     first = min((case.differences[0].coefficient for case in differing), key=names.index)
-    if _kink(_widened(scope)):
+    widest = _widened(scope)
+    if _kink(widest):
         return Comparison(DIFFERENT, first, reason="the claim is defined in pieces", cases=cases)
     slip, explains_all = _slip(cases, first)
     is_lattice = slip is not None and slip.name == NO_LATTICE_TERM and explains_all
     found = Comparison(SAME_BUT_LATTICE if is_lattice else DIFFERENT, first, cases=cases)
-    widest = _widened(scope)
     holds = _special_cases(scope, widest, differing)
     found = replace(found, slip=slip, slip_explains_all=explains_all, holds=holds)
     if widest != scope:
