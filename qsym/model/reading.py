@@ -2,29 +2,23 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from graphlib import CycleError, TopologicalSorter
-from os import PathLike
 from typing import Any
 
-import numpy as np
 import sympy as sp
 
 from qsym.core.errors import InputError, option, quoted
 from qsym.core.portable import portable
 from qsym.core.reader import CONSTANTS, as_text, plain_letters, read, read_number
-from qsym.core.symbols import Floats, U, named
+from qsym.core.symbols import U
 from qsym.laws.mixture import affine
-from qsym.laws.reading import as_law, law_text, read_law, read_random
-from qsym.laws.shape import Law
+from qsym.laws.reading import read_law
 from qsym.model.checks import check_design
+from qsym.model.columns import Columns, listed_sources, read_correlations
 from qsym.model.design import Design
 from qsym.model.estimators import LINEAR, Estimator, read_estimator
 from qsym.model.iv import read_iv_options
 from qsym.model.regressors import Regressors
 from qsym.model.sample_quantiles import QUANTILE_TYPES, check_tie_rule, read_quantile_type
-
-MAX_K = 12
-MAX_DEGREE = 6
 
 _RESERVED = re.compile(r"tau|n|u|f\d*|psi\d*|\w+_tau|[xzv]\d+")
 
@@ -80,9 +74,9 @@ def read_design(
         raise InputError(f"intercept is True or False, not the text {quoted(intercept)}")
     number = None if quantile_type is None else read_quantile_type(quantile_type)
     numbers = {
-        _parameter_name(k): read_number(v, f"the value of {k}") for k, v in (values or {}).items()
+        parameter_name(k): read_number(v, f"the value of {k}") for k, v in (values or {}).items()
     }
-    sources = {"x": _listed(x), "z": _listed(z)}
+    sources = {"x": listed_sources(x), "z": listed_sources(z)}
     chosen = read_estimator(estimator, score, numbers, has_instruments=bool(sources["z"]))
     options = {"norm": norm, "corner": corner, "step": step, "box": box, "iterations": iterations}
     _check_estimator(chosen, options, has_instruments=bool(sources["z"]))
@@ -90,11 +84,13 @@ def read_design(
     law = read_law("any" if error is None else error, numbers, "the error")
     if law.shape.discrete:
         raise InputError(f"the error must have a density, and {quoted(law.text)} is discrete")
-    reader = _Columns(sources, matrix, numbers)
-    regressors = Regressors(reader.laws, _correlations(correlation or {}, reader.laws), reader.rows)
+    reader = Columns(sources, matrix, numbers)
+    regressors = Regressors(
+        reader.laws, read_correlations(correlation or {}, reader.laws), reader.rows
+    )
     columns, instruments = reader.columns(intercept)
     sigma = _scale(scale, numbers, reader.definitions, regressors)
-    summary = _summary(
+    summary = summary_lines(
         ("Estimator" if score is None else "Score", chosen.name),
         ("Error", law.text),
         ("Scale", scale),
@@ -130,13 +126,7 @@ def read_design(
     return design
 
 
-def _listed(sources: Any) -> list[Any]:
-    if sources is None:
-        return []
-    return list(sources) if isinstance(sources, list | tuple | sp.Tuple) else [sources]
-
-
-def _summary(*lines: tuple[object, object]) -> tuple[tuple[str, str], ...]:
+def summary_lines(*lines: tuple[object, object]) -> tuple[tuple[str, str], ...]:
     """The lines that have a value, as text."""
     given = [(label, value) for label, value in lines if value is not None]
     return tuple((str(label), " ".join(as_text(value).split())) for label, value in given)
@@ -154,7 +144,7 @@ def _check_estimator(estimator: Estimator, options: dict[str, Any], has_instrume
     estimator.check_options(options)
 
 
-def _parameter_name(text: str | sp.Symbol) -> str:
+def parameter_name(text: str | sp.Symbol) -> str:
     name = plain_letters(str(text)).strip()
     if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", name):
         raise InputError(f"{quoted(text)} is not a parameter's name")
@@ -168,90 +158,7 @@ def _check_names(design: Design) -> None:
     for symbol in sorted({*design.parameters, *in_laws}, key=str):
         if re.fullmatch(r"[xz]\d+", symbol.name) and symbol not in in_laws:
             raise InputError(f"{symbol} is used, but the design has no {symbol}")
-        _parameter_name(symbol.name)
-
-
-class _Columns:
-    """Reads x1, x2, ... and z1, z2, ..., giving each law in them a variable of its own."""
-
-    def __init__(
-        self, sources: dict[str, list[Any]], matrix: Any, values: dict[str, sp.Expr]
-    ) -> None:
-        if matrix is not None and any(sources.values()):
-            raise InputError("give a design matrix or laws for x and z, not both")
-        self.rows = _fixed_rows(matrix)
-        self.laws: dict[sp.Symbol, Law] = {}
-        self.texts: dict[str, str] = {}
-        self.notes: list[str] = []
-        self._definitions: dict[sp.Symbol, sp.Expr] = {}
-        for kind, listed in sources.items():
-            if len(listed) > MAX_K:
-                raise InputError(f"a model has at most {MAX_K} coefficients")
-            for j, source in enumerate(listed, 1):
-                self._read(named(f"{kind}{j}"), source, values)
-        self.definitions = self._resolved() | {v: v for v in self.rows}
-        if self.rows:
-            self.texts["Design matrix"] = f"{len(self.rows[named('x1')])} fixed rows"
-
-    def columns(self, intercept: bool) -> tuple[dict[str, sp.Expr], dict[str, sp.Expr]]:
-        """The regressors and the instruments, by name."""
-        constant = {"intercept": sp.S.One} if intercept else {}
-        x, z = ({s.name: e for s, e in self.definitions.items() if s.name[0] == k} for k in "xz")
-        count = len(constant | x)
-        if not 1 <= count <= MAX_K:
-            hint = "" if count else f"; give a regressor ({option('x')}) or keep the intercept"
-            raise InputError(
-                f"a model has from 1 to {MAX_K} coefficients, and this has {count}{hint}"
-            )
-        return constant | x, constant | (z or x)
-
-    def _read(self, symbol: sp.Symbol, source: Any, values: dict[str, sp.Expr]) -> None:
-        expression, laws = read_random(source, values, symbol.name)
-        text = self.texts[symbol.name] = law_text(source, laws)
-        self.notes += [note for law in laws.values() for note in law.notes]
-        others = any(re.fullmatch(r"[xz]\d+|u", s.name) for s in expression.free_symbols)
-        single = None if others else as_law(text, expression, laws)
-        if single is not None:
-            self.laws[symbol], self._definitions[symbol] = single, symbol
-            return
-        if len(laws) > 1 and not others:
-            self.notes.append(f"The laws in {symbol} are independent draws, not a mixture.")
-        for dummy, law in laws.items():
-            variable = named(f"v{1 + sum(v.name[0] == 'v' for v in self.laws)}")
-            self.laws[variable] = law
-            expression = expression.xreplace({dummy: variable})
-        if expression == symbol:
-            raise InputError(f"{symbol} is defined in terms of itself")
-        self._definitions[symbol] = expression
-
-    def _resolved(self) -> dict[sp.Symbol, sp.Expr]:
-        found = dict(self._definitions)
-        derived = {s: e.free_symbols & set(found) for s, e in found.items() if s not in self.laws}
-        try:
-            order = [s for s in TopologicalSorter(derived).static_order() if s in derived]
-        except CycleError as cycle:
-            raise InputError(f"{cycle.args[1][0]} is defined in terms of itself") from None
-        for symbol in order:
-            found[symbol] = column = found[symbol].xreplace(found)
-            variables = [v for v in (*self.laws, U) if column.has(v)]
-            if variables and _degree(column, variables) > MAX_DEGREE:
-                raise InputError(
-                    f"{symbol} must be a law, or a polynomial of degree at most {MAX_DEGREE} in "
-                    "laws, other regressors, instruments and u"
-                )
-        return found
-
-
-def _degree(expression: sp.Expr, variables: list[sp.Symbol]) -> float:
-    """A bound on the degree, found without expanding; infinite for what is no polynomial."""
-    if not expression.has(*variables) or expression in variables:
-        return expression in variables
-    if expression.is_Pow and expression.exp.is_Integer and expression.exp > 0:
-        return int(expression.exp) * _degree(expression.base, variables)
-    if expression.is_Add or expression.is_Mul:
-        degrees = [_degree(argument, variables) for argument in expression.args]
-        return max(degrees) if expression.is_Add else sum(degrees)
-    return np.inf
+        parameter_name(symbol.name)
 
 
 def _scale(
@@ -273,40 +180,3 @@ def _scale(
     if scale.is_number and not scale.is_positive:
         raise InputError(f"the scale must be positive, not {quoted(text)}")
     return scale
-
-
-def _fixed_rows(matrix: Any) -> dict[sp.Symbol, Floats]:
-    if matrix is None:
-        return {}
-    if isinstance(matrix, str | PathLike):
-        raise InputError("read_design takes the design matrix as numbers, and not as a file's name")
-    try:
-        array = np.array(matrix, dtype=float)
-    except (TypeError, ValueError):
-        raise InputError("the design matrix must hold numbers, in rows of one length") from None
-    array = array[:, None] if array.ndim == 1 else array
-    if array.ndim != 2 or array.size == 0 or not np.isfinite(array).all():
-        raise InputError("the design matrix must be a table of finite numbers")
-    return {named(f"x{j}"): column.copy() for j, column in enumerate(array.T, 1)}
-
-
-def _correlations(
-    given: Mapping[str, Any], laws: dict[sp.Symbol, Law]
-) -> dict[frozenset[sp.Symbol], float]:
-    found = {}
-    allowed = [U, *(v for v, law in laws.items() if not law.shape.discrete and v.name[0] != "v")]
-    for key, value in given.items():
-        pair = frozenset(named(name) for name in re.split(r"[\s,:]+", key.strip()))
-        if len(pair) != 2 or not pair <= set(allowed):
-            raise InputError(
-                f"the correlation {quoted(key)} must name two of the variables that have a "
-                f"continuous law of their own: {', '.join(map(str, allowed))}"
-            )
-        found[pair] = float(read_number(value, f"the correlation of {key}"))
-    found = {pair: value for pair, value in found.items() if value}
-    if np.linalg.eigvalsh(Regressors(laws, found, {}).correlation(allowed))[0] < 1e-9:
-        raise InputError(
-            "the correlations are impossible or make the variables collinear: "
-            "their matrix is not positive definite"
-        )
-    return found
