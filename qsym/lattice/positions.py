@@ -7,7 +7,7 @@ import sympy as sp
 from qsym.core.errors import ConditionError
 from qsym.core.symbols import TAU, N, named
 from qsym.lattice.order_statistics import OFFSET
-from qsym.model.reading import MAX_K
+from qsym.model.columns import MAX_K
 from qsym.model.sample_quantiles import OF_TIE_RULE, SampleQuantile
 
 DENOMINATOR = named("d_tau")
