@@ -102,7 +102,7 @@ def _command(name: str, summary: str, *groups: list[Parameter], action: Any = No
     app.command(name, help=summary)(run)
 
 
-_STUDY = [flags.STUDY, *flags.DESIGN, *flags.INSTRUMENTAL, *flags.TWO_STAGE]
+_STUDY = [flags.STUDY, *flags.DESIGN, *flags.EQUATIONS, *flags.INSTRUMENTAL, *flags.TWO_STAGE]
 _command(
     "derive",
     "Derive the second-order bias and MSE.",

@@ -33,7 +33,7 @@ DESIGN = [
     _flag(
         "estimator",
         "NAME",
-        "qr (default), expectile, huber(c), smoothed(bandwidth), ivqr, iqr or newton.",
+        "qr (default), expectile, huber(c), smoothed(bandwidth), ivqr, iqr, newton or mle.",
     ),
     _flag("score", "EXPR", "Your own score in the residual u, such as 'max(-1, min(1, u))'."),
     _flag("error", "LAW", "The error's law, such as 'normal(0, 1)' or 'pdf: exp(-u**4)'; or any."),
@@ -64,6 +64,21 @@ DESIGN = [
         "With an intercept alone: Hyndman and Fan's types 1 to 9, by number or by NumPy's name.",
         list[str],
     ),
+]
+EQUATIONS = [
+    _flag(
+        "equation",
+        "EXPR",
+        "Its sum is set to zero, such as 'x1*(y - exp(a*x1))'. Once for each unknown.",
+        list[str],
+    ),
+    _flag(
+        "estimate",
+        "NAMES",
+        "The unknowns of --equation or of mle, such as a=2,c. A value says where to look.",
+        list[str],
+    ),
+    _flag("response", "EXPR", "With --equation: y in the regressors and u (default u)."),
 ]
 INSTRUMENTAL = [
     _flag("norm", "P", "ivqr: the norm of the moments, 1 (default), 2 or inf."),

@@ -12,10 +12,11 @@ from qbias.results.report import Report
 from qbias.results.study import Row, StudyResult
 from qbias.results.written import with_formulas, written_step
 from qbias.study.keywords import DeriveOptions, taking
-from qbias.study.settings import Study, load_study
+from qbias.study.settings import AnyDesign, Study, load_study
 from qsym import Coefficients, Derivation, Design
 from qsym.core.display import Equation, Step
 from qsym.core.symbols import named
+from qsym.equations.derivation import AnyDerivation
 from qsym.results.theorem import LEGEND, theorem
 from qsym.two_stage.reading import TwoStageDesign
 
@@ -43,22 +44,23 @@ def _derive(
     settings: Study, steps: bool, progress: Callable[[str, int, int], None] | None
 ) -> Report:
     taus, design = settings.taus(), settings.design()
-    if not isinstance(design, Design):
+    if isinstance(design, TwoStageDesign):
         return _limits(settings, design)
-    derivation = settings.derivation(design)
-    general = _general_sections(settings, derivation)
+    derivation = settings.any_derivation(design)
+    general = _general_sections(settings, derivation) if isinstance(derivation, Derivation) else []
     rows, matrices, values = [], [], []
     cells = list(product(taus, [*settings.sizes(design)] or (None,)))
     for done, (tau, n) in enumerate(cells):
         if progress is not None:
             progress("Deriving", done, len(cells))
         found = derivation.at(tau, n)
-        own = records.derived_rows(design, found)
-        if settings.order is not None:
-            own[0] = records.with_series(own[0], derivation, tau, settings.order)
-            values += _series_section(derivation, tau, n, settings.order)
-        if settings.components or (design.iv and tau is not None):
-            own = records.with_components(own, derivation, tau, required=settings.components)
+        own = records.derived_rows(derivation, found)
+        if isinstance(derivation, Derivation):
+            if settings.order is not None:
+                own[0] = records.with_series(own[0], derivation, tau, settings.order)
+                values += _series_section(derivation, tau, n, settings.order)
+            if settings.components or (derivation.design.iv and tau is not None):
+                own = records.with_components(own, derivation, tau, required=settings.components)
         rows += own
         matrices.append(records.derived_matrices(found))
         values += _symbolic_sections(derivation, found, own)
@@ -73,10 +75,10 @@ def _derive(
     return Report(result, derivation, tuple(sections))
 
 
-def new_result(command: str, study: Study, design: Design | TwoStageDesign) -> StudyResult:
+def new_result(command: str, study: Study, design: AnyDesign) -> StudyResult:
     result = StudyResult.new(command, title=study.title, notes=list(design.notes))
     summary = dict(design.summary)
-    if not isinstance(design, Design):
+    if isinstance(design, TwoStageDesign):
         result = result.having(two_stage=True)
     if study.correction and command == "simulate":
         summary["Correction"] = study.correction
@@ -123,7 +125,9 @@ def _cell_title(tau: Tau, n: int | None) -> str:
     return "".join([f", tau = {float(tau):g}" if tau else "", f", n = {n}" if n else ""])
 
 
-def _symbolic_sections(derivation: Derivation, found: Coefficients, rows: list[Row]) -> list[Step]:
+def _symbolic_sections(
+    derivation: AnyDerivation, found: Coefficients, rows: list[Row]
+) -> list[Step]:
     """At a given tau, the values that still hold a symbol and are short enough to read."""
     if found.tau is None:
         return []

@@ -21,6 +21,8 @@ from qnum.problem import derivation_of
 from qnum.simulation.runner import Progress
 from qsym import Design, InputError
 from qsym.core.errors import option
+from qsym.equations.derivation import SystemDerivation
+from qsym.equations.system import System
 from qsym.two_stage.reading import TwoStageDesign
 
 
@@ -62,27 +64,35 @@ def _simulate(
         raise InputError(f"simulate needs n, as in {option('n', 100)}")
     measures = settings.model_dump(include={"components", "correction", "se", "level", "draws"})
     measures["bandwidths"] = read_bandwidths(settings.bandwidths)
+    subject = SystemDerivation(design) if isinstance(design, System) else design
     with runner_for(design, settings.seed, workers, scheduler, checkpoint, progress) as runner:
         found = {
             (tau, n): simulation.simulate(
-                design, tau, n, reps=settings.reps, seed=settings.seed, workers=runner, **measures
+                subject, tau, n, reps=settings.reps, seed=settings.seed, workers=runner, **measures
             )
             for tau, n in product(taus, sizes)
         }
-    rows = [row for (tau, _), each in found.items() for row in _rows(design, settings, tau, each)]
+    rows = [row for (tau, _), each in found.items() for row in _rows(subject, settings, tau, each)]
     result = new_result("simulate", settings, design).having(seed=settings.seed, rows=rows)
-    if isinstance(design, Design):
+    if not isinstance(design, TwoStageDesign):
         matrices = [records.simulated_matrices(tau, each) for (tau, _), each in found.items()]
         result = result.having(matrices=matrices)
     return Report(result)
 
 
 def _rows(
-    design: Design | TwoStageDesign, study: Study, tau: records.Tau, moments: Moments
+    design: Design | SystemDerivation | TwoStageDesign,
+    study: Study,
+    tau: records.Tau,
+    moments: Moments,
 ) -> list[Row]:
+    def blank(terms: tuple[str, ...]) -> list[Row]:
+        return [Row(tau=records.tau_value(tau), n=moments.n, term=t, notes=[]) for t in terms]
+
     if isinstance(design, Design):
-        level = records.tau_value(tau)
-        rows = [Row(tau=level, n=moments.n, term=term, notes=[]) for term in design.terms]
+        rows = blank(design.terms)
+    elif isinstance(design, SystemDerivation):
+        rows = records.with_roots(blank(design.design.terms), design, tau)
     else:
         rows = records.limit_rows(design, tau, moments.n, "simulate")
     rows = [records.with_moments(row, moments, j) for j, row in enumerate(rows)]

@@ -19,9 +19,10 @@ from qbias.study.settings import Study, load_study
 from qnum.models import verification
 from qnum.moments import Moments
 from qnum.simulation.runner import Progress
-from qsym import Derivation, Design
-from qsym.claims.claim import read_claims
+from qsym import Design
 from qsym.claims.verdict import DERIVED, Verdict
+from qsym.equations.claims import claims_about
+from qsym.two_stage.reading import TwoStageDesign
 
 
 @taking(VerifyOptions, Study)
@@ -58,7 +59,9 @@ def verify(
 
 def is_general(settings: Study) -> bool:
     """Whether it has claims, and leaves open something that a verdict in one design needs."""
-    if settings.model is not None or settings.claim_rate or not settings.all_claims():
+    if settings.model is not None or settings.is_system:
+        return False
+    if settings.claim_rate or not settings.all_claims():
         return False
     if settings.leaves_a_law_open:
         return True
@@ -79,7 +82,7 @@ def verify_design(
     """For one design with numbers. With `algebra`, each claim is compared with the derived one."""
     taus, design, claims = settings.taus(), settings.design(), settings.all_claims()
     sizes = settings.sizes(design)
-    subject = settings.derivation(design) if isinstance(design, Design) else design
+    subject = design if isinstance(design, TwoStageDesign) else settings.any_derivation(design)
     design.require_numbers("verify")
     names = {"method", "tolerance", "budget", "reps", "seed", "off_diagonal", "draws"}
     given = settings.model_dump(include=names)
@@ -90,22 +93,22 @@ def verify_design(
     result = result.having(seed=settings.seed, verdicts=found.verdicts)
     if algebra and claims:
         findings = (
-            with_algebra(settings, c) if design is not subject else as_typed(c) for c in claims
+            with_algebra(settings, c) if isinstance(design, Design) else as_typed(c) for c in claims
         )
         result = result.having(claims=list(findings))
     truths = {cell: found.truths[cell] for cell in product(taus, sizes)}
     rows: list[Row] = []
-    if not isinstance(subject, Derivation):
+    if isinstance(subject, TwoStageDesign):
         for (tau, n), truth in truths.items():
             rows += _with_truth(records.limit_rows(subject, tau, n, "verify"), truth)
         return Report(result.having(rows=rows))
-    read = tuple(read_claims(claims, subject))
+    read = tuple(claims_about(claims, subject))
     matrices: list[Matrices] = []
     comparisons: list[Comparison] = []
     for (tau, n), truth in truths.items():
         derived = subject.at(tau, n)
         matrices.append(records.derived_matrices(derived, truth))
-        for j, row in enumerate(_with_truth(records.derived_rows(subject.design, derived), truth)):
+        for j, row in enumerate(_with_truth(records.derived_rows(subject, derived), truth)):
             rows.append(row)
             own = [
                 (c.claim.label, c.claim.quantity, c.value_or_none(tau, n))
@@ -117,7 +120,7 @@ def verify_design(
     densities = [
         curve
         for (tau, _), truth in truths.items()
-        for curve in records.density_curves(subject.design, tau, truth)
+        for curve in records.density_curves(design.terms, tau, truth)
     ]
     return Report(result, subject, claims=read, densities=tuple(densities))
 

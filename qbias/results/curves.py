@@ -7,10 +7,11 @@ import sympy as sp
 
 from qbias.results.records import finite
 from qbias.results.study import Curve
-from qsym import ConditionError, Derivation
+from qsym import Derivation, QbiasError
 from qsym.claims.claim import ReadClaim
 from qsym.claims.verdict import DERIVED
 from qsym.core.symbols import Floats
+from qsym.equations.derivation import AnyDerivation, SystemDerivation
 from qsym.lattice.kinds import Lattice, lattice_of
 from qsym.results.derivation import as_floats
 
@@ -21,10 +22,11 @@ _COSTLY_CURVE_POINTS = 13
 
 
 def bias_curves(
-    derivation: Derivation, claims: Sequence[ReadClaim], taus: Sequence[float | None]
+    derivation: AnyDerivation, claims: Sequence[ReadClaim], taus: Sequence[float | None]
 ) -> list[Curve]:
     # Where the error's part does not factor out, each tau needs its own quadrature.
-    points = _CURVE_POINTS if derivation.design.is_separable else _COSTLY_CURVE_POINTS
+    is_cheap = isinstance(derivation, Derivation) and derivation.design.is_separable
+    points = _CURVE_POINTS if is_cheap else _COSTLY_CURVE_POINTS
     grid = _grid([tau for tau in taus if tau is not None], points)
     return [
         Curve(term=term, label=label, tau=list(map(float, grid)), b=list(map(finite, values)))
@@ -40,14 +42,18 @@ def _grid(taus: list[float], points: int) -> list[sp.Rational]:
 
 
 def _curves(
-    derivation: Derivation, claims: Sequence[ReadClaim], grid: list[sp.Rational]
+    derivation: AnyDerivation, claims: Sequence[ReadClaim], grid: list[sp.Rational]
 ) -> dict[tuple[str, str], list[float]]:
     """A lattice term jumps between any two values of tau, so the curve leaves it out."""
     design = derivation.design
-    if not design.score.uses_tau or design.parameters:
+    if not design.uses_tau or design.parameters:
         return {}
-    is_smooth = lattice_of(design) in (Lattice.NONE, Lattice.LINE)
     values = [_derived(derivation, tau) for tau in grid]
+    if isinstance(derivation, Derivation):
+        is_smooth = lattice_of(derivation.design) in (Lattice.NONE, Lattice.LINE)
+    else:
+        known = [tau for tau, b in zip(grid, values, strict=True) if b is not None]
+        is_smooth = not any(derivation.population(tau).lattice.reaches_bias for tau in known[:1])
     curves = {
         (term, DERIVED if is_smooth else LESS_LATTICE): [
             np.nan if b is None else b[j, 0] for b in values
@@ -62,15 +68,17 @@ def _curves(
     return {key: curve for key, curve in curves.items() if np.isfinite(curve).any()}
 
 
-def _derived(derivation: Derivation, tau: sp.Rational) -> Floats | None:
+def _derived(derivation: AnyDerivation, tau: sp.Rational) -> Floats | None:
     try:
+        if isinstance(derivation, SystemDerivation):
+            return derivation.population(tau).total("b")[:, None]
         return as_floats(derivation.expansion(tau).smooth.get("b"))
-    except ConditionError:
+    except QbiasError:  # a system need not have a root at every tau
         return None
 
 
 def _claimed(claim: ReadClaim, tau: sp.Rational) -> float:
     try:
         return claim.in_n(tau).coefficients(1)[0]
-    except ConditionError:
+    except QbiasError:
         return np.nan

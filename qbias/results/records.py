@@ -10,6 +10,8 @@ from qsym import Coefficients, ConditionError, Derivation, Design
 from qsym.core.bounded import TOO_LARGE
 from qsym.core.display import text
 from qsym.core.symbols import real_number
+from qsym.equations.derivation import AnyDerivation
+from qsym.equations.system import System
 from qsym.results import fgw
 from qsym.results.derivation import as_floats
 from qsym.results.formulas import too_large_note
@@ -44,8 +46,9 @@ def _listed(array: Any) -> Any:
     return None if array is None else array.tolist()
 
 
-def derived_rows(design: Design, found: Coefficients) -> list[Row]:
+def derived_rows(derivation: AnyDerivation, found: Coefficients) -> list[Row]:
     """A value that is still symbolic is null, with its text under "expressions"."""
+    design = derivation.design
     by_reason: dict[str, list[str]] = {}
     for name in (name for name in _FIELDS if name in found.reasons):
         by_reason.setdefault(found.reasons[name], []).append(name)
@@ -73,12 +76,23 @@ def derived_rows(design: Design, found: Coefficients) -> list[Row]:
             notes=[*failed, *wanted, *found.notes],
         )
         rows.append(row)
-    return rows
+    return with_roots(rows, derivation, found.tau)
 
 
-def _why_symbolic(design: Design, found: Coefficients) -> str:
+def with_roots(rows: list[Row], derivation: AnyDerivation, tau: Tau) -> list[Row]:
+    """A system's rows say what the estimator tends to."""
+    if isinstance(derivation, Derivation):
+        return rows
+    root = derivation.root(tau)
+    return [
+        row.having(truth=None if root is None else real_number(root[j]))
+        for j, row in enumerate(rows)
+    ]
+
+
+def _why_symbolic(design: Design | System, found: Coefficients) -> str:
     wanted = {
-        "tau (--tau)": found.tau is None and design.score.uses_tau,
+        "tau (--tau)": found.tau is None and design.uses_tau,
         "n (--n)": found.n is None,
         "a stated law (--error, --x)": design.has_unstated_law,
         f"a value for {', '.join(map(str, design.parameters))} (--set)": design.parameters,
@@ -188,11 +202,11 @@ def with_moments(row: Row, moments: "Moments", j: int, prefix: str = "") -> Row:
     return row.having(**fields).noting(*moments.notes)
 
 
-def density_curves(design: Design, tau: Tau, moments: "Moments") -> list[DensityCurve]:
+def density_curves(terms: tuple[str, ...], tau: Tau, moments: "Moments") -> list[DensityCurve]:
     cell: dict[str, Any] = {"tau": tau_value(tau), "n": moments.n}
     return [
         DensityCurve(**cell, term=term, sd=m.sd, error=m.grid.tolist(), density=m.density.tolist())
-        for term, m in zip(design.terms, moments.marginals, strict=False)
+        for term, m in zip(terms, moments.marginals, strict=False)
     ]
 
 

@@ -11,11 +11,11 @@ from qbias.output.report_page import report_blocks, tables_of
 from qbias.results.appendix import typed_result
 from qbias.results.base import Json, Result
 from qbias.results.study import Curve, DensityCurve
-from qsym import Derivation
 from qsym.claims.claim import ReadClaim
 from qsym.claims.verdict import INCONCLUSIVE, REFUTED
 from qsym.core.display import Step
 from qsym.core.errors import ConditionError, InputError
+from qsym.equations.derivation import AnyDerivation
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -56,7 +56,7 @@ class Report:
     def __init__(
         self,
         data: Json | Result,
-        derivation: Derivation | None = None,
+        derivation: AnyDerivation | None = None,
         sections: tuple[Step, ...] = (),
         claims: tuple[ReadClaim, ...] = (),
         densities: tuple[DensityCurve, ...] = (),

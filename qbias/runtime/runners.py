@@ -11,18 +11,18 @@ import sympy as sp
 
 from qbias.runtime.checkpoint import kept_in
 from qbias.runtime.cluster import workers_from
+from qbias.study.settings import AnyDesign
 from qnum.parallel.workers import Workers
 from qnum.simulation.runner import Progress, Runner
 from qsym import Design
 from qsym.core.portable import arguments_of
-from qsym.two_stage.reading import TwoStageDesign
 
 _LEVELS = np.array([0.011, 0.213, 0.517, 0.819, 0.993])
 
 
 @contextmanager
 def runner_for(
-    design: Design | TwoStageDesign,
+    design: AnyDesign,
     seed: int,
     workers: Workers | None,
     scheduler: str | None,
@@ -36,7 +36,7 @@ def runner_for(
         yield Runner(chosen, progress, store)
 
 
-def _identity(design: Design | TwoStageDesign, seed: int) -> list[Any]:
+def _identity(design: AnyDesign, seed: int) -> list[Any]:
     """The call that made the design, and the seed. A run's own key adds tau, n and any correction.
 
     Defaults are left out, so that a new keyword orphans no checkpoint. A SciPy law has no text, so

@@ -25,6 +25,9 @@ class DesignOptions(TypedDict, total=False):
     model: Literal["kim-muller", "lamarche"] | None
     estimator: Expression | None
     score: Expression | None
+    equation: Expression | Iterable[Expression] | None
+    estimate: Mapping[Any, Expression | None] | Iterable[str | sp.Symbol] | str | None
+    response: Expression | None
     error: Any
     x: Any
     z: Any

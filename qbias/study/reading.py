@@ -53,8 +53,16 @@ def _as_pairs(value: Any) -> Any:
     return {name.strip(): number for name, _, number in pairs}
 
 
+def _as_unknowns(value: Any) -> Any:
+    """Names, each perhaps with a value; or a table of them."""
+    if isinstance(value, Mapping):
+        return [str(k) if v is None else f"{k}={as_text(v)}" for k, v in value.items()]
+    return as_list(value)
+
+
 Text = Annotated[str, BeforeValidator(_as_text)]
 Texts = Annotated[list[Text], BeforeValidator(as_list)]
+Unknowns = Annotated[list[Text], BeforeValidator(_as_unknowns)]
 Whole = Annotated[int, BeforeValidator(_as_whole)]
 Laws = Annotated[list[Any], BeforeValidator(_as_laws)]
 Numbers = Annotated[list[str], BeforeValidator(_as_numbers)]

@@ -2,10 +2,10 @@
 
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import partial
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, TypeVar
 
 import sympy as sp
 from pydantic import BaseModel, BeforeValidator, ConfigDict
@@ -18,6 +18,7 @@ from qbias.study.reading import (
     Pairs,
     Text,
     Texts,
+    Unknowns,
     Whole,
     bounded,
     built_in_folder,
@@ -30,6 +31,9 @@ from qsym.core.bounded import RAISE_IT, with_effort, within_steps
 from qsym.core.errors import option, quoted, suggestion
 from qsym.core.portable import arguments_of
 from qsym.core.reader import as_list, plain_letters, read_number
+from qsym.equations.derivation import AnyDerivation, SystemDerivation
+from qsym.equations.reading import MAXIMUM_LIKELIHOOD, read_system
+from qsym.equations.system import System
 from qsym.theorems.scope import Scope, is_open, scope_of
 from qsym.two_stage.reading import TwoStageDesign, read_two_stage
 
@@ -43,6 +47,15 @@ _TWO_STAGE_KEYS = _WEIGHTING | {
     *("format", "title", "model", "estimator", "error", "set", "tau", "n"),
     *("reps", "seed", "tolerance", "budget", "claims", "draws", "where", "assumes"),
 }
+_SYSTEM_DESIGN = ("equation", "estimate", "error", "x", "z", "response", "estimator", "correlation")
+_SYSTEM_KEYS = {
+    *_SYSTEM_DESIGN,
+    *("format", "title", "set", "tau", "n", "effort", "reps", "seed", "method", "tolerance"),
+    *("budget", "off_diagonal", "claim_bias", "claim_mse", "claims", "where", "assumes"),
+}
+
+AnyDesign = Design | System | TwoStageDesign
+Read = TypeVar("Read", Design, System)
 
 
 class NamedClaim(BaseModel):
@@ -75,6 +88,9 @@ class Study(BaseModel):
     model: str | None = None
     estimator: Text | None = None
     score: Text | None = None
+    equation: Texts = []
+    estimate: Unknowns = []
+    response: Text | None = None
     error: Any = None
     x: Laws = []
     z: Laws = []
@@ -120,25 +136,51 @@ class Study(BaseModel):
     draws: Whole | None = None
     bandwidths: Numbers = []
 
-    def design(self) -> Design | TwoStageDesign:
+    @property
+    def is_system(self) -> bool:
+        """Whether the estimator is given by its equations, or by a likelihood."""
+        return bool(self.equation or self.estimate or self.estimator == MAXIMUM_LIKELIHOOD)
+
+    def design(self) -> AnyDesign:
+        if self.is_system:
+            return self._system()
         if self.model is None:
             return self.linear_design()
         weighting = self.model_dump(include=_WEIGHTING)
         design = read_two_stage(self.model, self.error, self.estimator, self.set, **weighting)
-        for key, field in Study.model_fields.items():
-            if key not in _TWO_STAGE_KEYS and _differs(getattr(self, key), field.default):
-                raise InputError(f"{option(key)} does not apply to the model {self.model}")
+        self._refuse_all_but(_TWO_STAGE_KEYS, f"the model {self.model}")
         return design
 
+    def _refuse_all_but(self, keys: Collection[str], owner: str) -> None:
+        for key, field in Study.model_fields.items():
+            if key not in keys and _differs(getattr(self, key), field.default):
+                raise InputError(f"{option(key)} does not apply to {owner}")
+
+    def _system(self) -> System:
+        if self.scale is not None:
+            raise InputError(
+                f"with equations, a scale belongs in {option('response', '(1 + x1)*u')}"
+            )
+        # No intercept is added to equations, so to say so does no harm.
+        owner = "maximum likelihood" if self.estimator == MAXIMUM_LIKELIHOOD else "equations"
+        self._refuse_all_but({*_SYSTEM_KEYS, "intercept"}, owner)
+        given = {key: getattr(self, key) for key in _SYSTEM_DESIGN}
+        return self._read(partial(read_system, **given, values=self.set))
+
     def linear_design(self) -> Design:
+        if self.response is not None:
+            raise InputError(f"{option('response')} belongs to {option('equation')}")
         if self.model_dump(include=_WEIGHTING, exclude_none=True):
             model = option("model", "kim-muller")
             raise InputError(f"a two-stage estimator needs its design: {model}")
         keywords = self._design_keywords()
         if self.error is None and not (self.x or self.intercept) and self.matrix is None:
             keywords["x"] = ["any"]
+        return self._read(partial(read_design, **keywords))
+
+    def _read(self, reading: Callable[[], Read]) -> Read:
         with with_effort(self.effort):
-            design = within_steps(_READING_STEPS, partial(read_design, **keywords))
+            design = within_steps(_READING_STEPS, reading)
         if design is None:
             raise InputError(f"the design is too intricate to read ({RAISE_IT})")
         self._check_values_are_used(design)
@@ -160,8 +202,14 @@ class Study(BaseModel):
     def derivation(self, design: Design) -> Derivation:
         return derive(design, convention=self.convention, route=self.route, effort=self.effort)
 
-    def _check_values_are_used(self, design: Design) -> None:
+    def any_derivation(self, design: Design | System) -> AnyDerivation:
+        if isinstance(design, System):
+            return SystemDerivation(design, self.effort)
+        return self.derivation(design)
+
+    def _check_values_are_used(self, design: Design | System) -> None:
         sources = [self.error, *self.x, *self.z, self.scale, self.score, self.estimator]
+        sources += [*self.equation, self.response]
         if all(source is None or isinstance(source, str) for source in sources):
             texts = [source or "" for source in sources]
             texts += [
@@ -184,10 +232,10 @@ class Study(BaseModel):
                 raise InputError(f"n must be a positive whole number, not {quoted(text)}")
         return list(dict.fromkeys(map(int, sizes.values())))
 
-    def sizes(self, design: Design | TwoStageDesign) -> list[int]:
+    def sizes(self, design: AnyDesign) -> list[int]:
         """The sample sizes, checked against a design; a fixed design has its own by default."""
         sizes = self.sample_sizes()
-        if not isinstance(design, Design):
+        if isinstance(design, TwoStageDesign):
             return sizes
         for size in sizes:
             design.check_n(size)

@@ -66,15 +66,26 @@ class Claim:
         return self.name or " ".join(self.formula.split())
 
 
+def check_quantity(claim: Claim) -> None:
+    if claim.quantity not in QUANTITIES:
+        raise InputError(
+            f"a claim is about the bias or the mse, not {quoted(claim.quantity)}; a limit or a "
+            f"variance is for a two-stage {option('model')}"
+        )
+
+
+def check_use_of_n(expression: sp.Expr) -> None:
+    functions = expression.atoms(sp.Function) - expression.atoms(sp.log, sp.Abs, *ROUNDINGS)
+    exponents = [power.exp for power in expression.atoms(sp.Pow)]
+    if any(part.has(N) for part in (*functions, *exponents)):
+        raise InputError("n may stand only in arithmetic, roots, log, floor, ceiling and frac")
+
+
 class ClaimFormula(DesignExpression):
     """A claim's formula in one design. `indices` are the entries that it is about."""
 
     def __init__(self, claim: Claim, design: Design) -> None:
-        if claim.quantity not in QUANTITIES:
-            raise InputError(
-                f"a claim is about the bias or the mse, not {quoted(claim.quantity)}; a limit or a "
-                f"variance is for a two-stage {option('model')}"
-            )
+        check_quantity(claim)
         j, k = claim.index(design.terms), design.k
         super().__init__(claim.formula, f"the claimed {claim.quantity}", design, dict(claim.where))
         whole = (k, 1) if claim.quantity == "bias" else (k, k)
@@ -88,11 +99,8 @@ class ClaimFormula(DesignExpression):
             self.indices = [(i, i) for i in range(k)]
             if claim.quantity == "mse":
                 self.indices += permutations(range(k), 2)
-        outside = self.outside_means
-        functions = outside.atoms(sp.Function) - outside.atoms(sp.log, sp.Abs, *ROUNDINGS)
-        exponents = [power.exp for power in outside.atoms(sp.Pow)]
-        if any(part.has(N) for part in (*functions, *exponents)):
-            raise self.error("n may stand only in arithmetic, roots, log, floor, ceiling and frac")
+        with naming(f"{self.what} {quoted(self.text)}"):
+            check_use_of_n(self.outside_means)
 
     def stated(self, population: Population, tau: sp.Rational | None) -> dict[Index, sp.Expr]:
         if tau is None and self.expression.has(TAU) and not self.design.score.uses_tau:
@@ -114,13 +122,13 @@ class ReadClaim:
     """One entry of a claim, in a design with numbers."""
 
     claim: Claim
-    formula: ClaimFormula
+    expression: sp.Expr
     index: Index
     _stated: Callable[[sp.Rational | None], dict[Index, sp.Expr]]
 
     @property
     def depends_on_lattice(self) -> bool:
-        return any(node.has(N) for node in self.formula.expression.atoms(*ROUNDINGS))
+        return any(node.has(N) for node in self.expression.atoms(*ROUNDINGS))
 
     def in_n(self, tau: sp.Rational | None) -> FunctionOfN:
         return FunctionOfN(self._stated(tau)[self.index], self.claim.quantity, tau)
@@ -143,7 +151,7 @@ class ReadClaim:
         a, b = self.index
         if a <= b:
             return False
-        mirror = ReadClaim(self.claim, self.formula, (b, a), self._stated)
+        mirror = ReadClaim(self.claim, self.expression, (b, a), self._stated)
         try:
             pairs = zip(
                 self.in_n(tau).coefficients(n), mirror.in_n(tau).coefficients(n), strict=True
@@ -159,6 +167,6 @@ def read_claims(claims: Sequence[Claim], derivation: Derivation) -> list[ReadCla
     def entries(claim: Claim) -> list[ReadClaim]:
         formula = ClaimFormula(claim, derivation.design)
         stated = cache(lambda tau: formula.stated(derivation.population(tau), tau))
-        return [ReadClaim(claim, formula, index, stated) for index in formula.indices]
+        return [ReadClaim(claim, formula.expression, index, stated) for index in formula.indices]
 
     return [entry for claim in claims for entry in entries(claim)]

@@ -1,6 +1,6 @@
 """The symbols and special functions that every formula shares."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -102,6 +102,28 @@ def vectorised(expression: sp.Expr, *variables: sp.Symbol) -> Callable[..., Floa
             result = np.asarray(function(*arrays), dtype=float)
         shape = np.broadcast_shapes(*(array.shape for array in arrays))
         return result if result.shape == shape else np.full(shape, result)
+
+    return evaluate
+
+
+def vectorised_list(
+    expressions: Sequence[sp.Expr], variables: Sequence[sp.Symbol]
+) -> Callable[..., Floats]:
+    """As `vectorised`, with a first axis for the expressions. What they share is computed once."""
+    from scipy.special import ndtri
+
+    modules = [{"Phi_inv": ndtri}, "scipy", "numpy"]
+    # A Piecewise's condition cannot be taken out as a number.
+    is_plain = not sp.Tuple(*expressions).has(sp.Piecewise)
+    function = sp.lambdify(variables, list(expressions), modules, dummify=True, cse=is_plain)
+
+    def evaluate(*values: Floats) -> Floats:
+        arrays = [np.asarray(value, dtype=float) for value in values]
+        result = np.empty((len(expressions), *np.broadcast_shapes(*(a.shape for a in arrays))))
+        with np.errstate(all="ignore"):
+            for i, value in enumerate(function(*arrays)):
+                result[i] = value
+        return result
 
     return evaluate
 

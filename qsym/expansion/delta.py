@@ -137,7 +137,7 @@ def expectation(score: Score, orders: Orders, method: Method) -> Functional:
             if not any(powers[1:]):
                 continue
             term = sp.prod(a**b for a, b in zip(product.gens, powers, strict=True))
-            reduced = _reduce(powers[0], powers[1:], method.convention)
+            reduced = without_steps(powers[0], powers[1:], method.convention)
             if reduced != term:
                 rules[term] = reduced
             divergent[at] += reduced.coeff(DELTAS[0], 2) * smooth.subs(T, -at)
@@ -147,10 +147,10 @@ def expectation(score: Score, orders: Orders, method: Method) -> Functional:
     return Functional(_regular(orders), _nonzero(points), _nonzero(divergent), tuple(rules.items()))
 
 
-def _reduce(steps: int, deltas: tuple[int, ...], convention: str) -> sp.Expr:
+def without_steps(steps: int, deltas: tuple[int, ...], convention: str) -> sp.Expr:
     """H^steps times a product of deltas, without H: only the chain rule is used."""
     if convention in STEP_AT_ZERO and steps:
-        return STEP_AT_ZERO[convention] * _reduce(0, deltas, convention)
+        return STEP_AT_ZERO[convention] * without_steps(0, deltas, convention)
     if convention == "wang":
         steps = min(steps, 1)
     if deltas == (1, 0, 0):

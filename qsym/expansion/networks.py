@@ -138,19 +138,39 @@ def networks(quantity: str, fixed_rows: bool = False) -> dict[Network, sp.Ration
     >>> networks("b")
     {E(g**2*w^c*w^d)*E(g''*w^a*x_c*x_d): -1/2, E(g*g'*w^a*w^c*x_c): 1}
     """
-    indices, power = QUANTITIES[quantity]
     total: dict[Network, sp.Rational] = defaultdict(int)
+    for pairing, weight in pairings(quantity, fixed_rows):
+        total[_network(*pairing)] += weight
+    return {network: total[network] for network in sorted(total) if total[network]}
+
+
+class Pairing(NamedTuple):
+    """The vertices of some trees, each a derivative of the score, gathered into moments.
+
+    Attributes:
+        moments: For each moment its blocks, and for each block its vertices.
+        orders: Each vertex's order of derivative.
+        parents: The vertex that each one feeds; -1 and -2 are the result's free indices.
+    """
+
+    moments: list[list[list[int]]]
+    orders: list[int]
+    parents: list[int]
+
+
+def pairings(quantity: str, fixed_rows: bool = False) -> Iterator[tuple[Pairing, sp.Rational]]:
+    """Every term of b, m1 or m2 with its weight, before like terms are gathered."""
+    indices, power = QUANTITIES[quantity]
     for orders in product(range(1, 2 * power + 1), repeat=indices):
         if sum(orders) <= 2 * power:
             for forest in product(*(error_term(j).items() for j in orders)):
                 weight = sp.prod(c for _, c in forest)
-                for network, count in _pairings([tree for tree, _ in forest], power, fixed_rows):
-                    total[network] += weight * count
-    return {network: total[network] for network in sorted(total) if total[network]}
+                for pairing, count in _pairings([tree for tree, _ in forest], power, fixed_rows):
+                    yield pairing, weight * count
 
 
-def _pairings(forest: list[Tree], power: int, fixed_rows: bool) -> Iterator[tuple[Network, int]]:
-    """The part of order n^(−power) in the mean of a product of trees, as networks with weights.
+def _pairings(forest: list[Tree], power: int, fixed_rows: bool) -> Iterator[tuple[Pairing, int]]:
+    """The part of order n^(−power) in the mean of a product of trees, as pairings with weights.
 
     The mean of a product of centred sample means is a sum over their partitions into groups, and
     a group's joint cumulant κ, for one row, is a sum over its partitions π into blocks:
@@ -180,7 +200,7 @@ def _pairings(forest: list[Tree], power: int, fixed_rows: bool) -> Iterator[tupl
                 continue
             count = sp.prod((-1) ** (len(c) - 1) * factorial(len(c) - 1) for c in cumulants)
             nodes = list(cumulants) if fixed_rows else [[block] for block in blocks]
-            yield _network(nodes + means, orders, parents), count
+            yield Pairing(nodes + means, orders, parents), count
 
 
 def _network(nodes: list[list[list[int]]], orders: list[int], parents: list[int]) -> Network:

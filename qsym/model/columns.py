@@ -89,7 +89,7 @@ class Columns:
         for symbol in order:
             found[symbol] = column = found[symbol].xreplace(found)
             variables = [v for v in (*self.laws, U) if column.has(v)]
-            if variables and _degree(column, variables) > MAX_DEGREE:
+            if variables and degree_bound(column, variables) > MAX_DEGREE:
                 raise InputError(
                     f"{symbol} must be a law, or a polynomial of degree at most {MAX_DEGREE} in "
                     "laws, other regressors, instruments and u"
@@ -97,14 +97,14 @@ class Columns:
         return found
 
 
-def _degree(expression: sp.Expr, variables: list[sp.Symbol]) -> float:
+def degree_bound(expression: sp.Expr, variables: list[sp.Symbol]) -> float:
     """A bound on the degree, found without expanding; infinite for what is no polynomial."""
     if not expression.has(*variables) or expression in variables:
         return expression in variables
     if expression.is_Pow and expression.exp.is_Integer and expression.exp > 0:
-        return int(expression.exp) * _degree(expression.base, variables)
+        return int(expression.exp) * degree_bound(expression.base, variables)
     if expression.is_Add or expression.is_Mul:
-        degrees = [_degree(argument, variables) for argument in expression.args]
+        degrees = [degree_bound(argument, variables) for argument in expression.args]
         return max(degrees) if expression.is_Add else sum(degrees)
     return np.inf
 

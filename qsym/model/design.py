@@ -59,6 +59,10 @@ class Design(Portable):
         return len(self.terms)
 
     @property
+    def uses_tau(self) -> bool:
+        return self.score.uses_tau
+
+    @property
     def sample_quantile(self) -> SampleQuantile:
         """The order statistics that the fit takes in a group of like rows."""
         return QUANTILE_TYPES[self.quantile_type] if self.quantile_type else OF_TIE_RULE[self.ties]

@@ -147,13 +147,13 @@ class Derivation:
             )
         with with_effort(self.effort):
             values = {
-                quantity: _cleaned(value.xreplace(known), m1, quantity == "b")
+                quantity: cleaned(value.xreplace(known), m1, quantity == "b")
                 for quantity, value in expansion.values.items()
             }
             m2_smooth = expansion.smooth.get("m2")
             if m2_smooth is not None:
                 is_whole = m2_smooth == expansion.values.get("m2")
-                m2_smooth = values["m2"] if is_whole else _cleaned(m2_smooth, m1, False)
+                m2_smooth = values["m2"] if is_whole else cleaned(m2_smooth, m1, False)
             assumes = assumed(self.population(tau)) if self.design.parameters and values else ()
             checked = self._check(values, assumes, tau, n)
         reasons |= checked.differ
@@ -253,7 +253,7 @@ def _evaluated(expression: sp.Expr, known: dict[sp.Symbol, sp.Expr]) -> sp.Expr:
     return sp.S.Zero if is_noise else total
 
 
-def _cleaned(matrix: sp.Matrix, m1: sp.Matrix, is_bias: bool) -> sp.Matrix:
+def cleaned(matrix: sp.Matrix, m1: sp.Matrix, is_bias: bool) -> sp.Matrix:
     """A formula is gathered, and a number that is zero but for rounding becomes zero.
 
     m1 gives the units.

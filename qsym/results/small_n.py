@@ -5,6 +5,7 @@ from functools import lru_cache
 from itertools import product
 
 import numpy as np
+import sympy as sp
 
 from qsym.core.errors import ConditionError
 from qsym.core.rounding import about, percent
@@ -86,6 +87,21 @@ def small_n_cautions(
     """Why "mse" or "mse_corrected" must be withheld at this n, and any warnings."""
     if m1 is None or (b is None and m2 is None):
         return {}, []
+    withheld, causes = from_sizes_of_terms(n, b, m1, m2)
+    kink = nearest_kink(target)
+    if kink is not None and n < (needed := size_to_clear(kink, target.design, m1)):
+        causes.append(
+            f"{kink.words}, which is within the estimator's spread up to about n = {about(needed)}"
+        )
+    if n < (needed := _size_without_echoes(target)):
+        causes.append(f"the scores lie almost on a lattice, up to about n = {about(needed)}")
+    return withheld, warnings(causes, target.score.level, n)
+
+
+def from_sizes_of_terms(
+    n: int, b: Floats | None, m1: Floats, m2: Floats | None
+) -> tuple[dict[str, str], list[str]]:
+    """What to withhold, and the causes for doubt, where the second order swamps the first."""
     variance = np.diag(m1)
     second = np.zeros(variance.size) if m2 is None else np.diag(m2)
     squared_bias = np.zeros(variance.size) if b is None else b[:, 0] ** 2
@@ -100,13 +116,9 @@ def small_n_cautions(
             f"the second-order term is {percent(share)} of the first, and falls to 10% "
             f"only near n = {about(10 * share * n)}"
         )
-    kink = nearest_kink(target)
-    if kink is not None and n < (needed := size_to_clear(kink, target.design, m1)):
-        causes.append(
-            f"{kink.words}, which is within the estimator's spread up to about n = {about(needed)}"
-        )
-    if n < (needed := _size_without_echoes(target)):
-        causes.append(f"the scores lie almost on a lattice, up to about n = {about(needed)}")
-    level = target.score.level
-    where = f"n = {n}" if level is None else f"tau = {float(level):g}, n = {n}"
-    return withheld, [f"The expansion may be of no use at {where}: {cause}." for cause in causes]
+    return withheld, causes
+
+
+def warnings(causes: list[str], tau: sp.Expr | None, n: int) -> list[str]:
+    where = f"n = {n}" if tau is None else f"tau = {float(tau):g}, n = {n}"
+    return [f"The expansion may be of no use at {where}: {cause}." for cause in causes]

@@ -1,0 +1,1 @@
+"""Any just-identified system of estimating equations: its root, moments and expansion."""

@@ -1,0 +1,109 @@
+"""Derives a system's second-order bias and MSE, and evaluates them at a tau and an n."""
+
+from functools import cache, cached_property
+from typing import Any
+
+import sympy as sp
+
+from qsym.core.bounded import check_effort
+from qsym.core.display import Equation, Step
+from qsym.core.errors import ConditionError
+from qsym.core.symbols import N
+from qsym.equations.population import SystemPopulation
+from qsym.equations.system import System
+from qsym.expansion.delta import Method
+from qsym.expansion.labelled import labelled_networks
+from qsym.expansion.networks import QUANTITIES, with_indices
+from qsym.results.derivation import Coefficients, Derivation, as_floats, cleaned, read_tau
+from qsym.results.formulas import NUMBERS_ONLY, Formulas
+from qsym.results.quantities import Expansion
+from qsym.results.small_n import from_sizes_of_terms, warnings
+
+_NOTED_ERROR = 1e-7
+
+
+class SystemDerivation:
+    """The expansion of one system. Made by `derive`, and used as a `Derivation` is."""
+
+    method = Method()
+
+    def __init__(self, design: System, effort: float = 1.0) -> None:
+        self.design, self.effort = design, check_effort(effort)
+        self._population = cache(lambda tau: SystemPopulation(design, tau))
+        self._expansion = cache(lambda tau: self._population(tau).expansion())
+
+    def has_numbers(self, tau: sp.Rational | None) -> bool:
+        design = self.design
+        return not (design.parameters or design.has_unstated_law or (design.uses_tau and not tau))
+
+    def population(self, tau: sp.Rational | None) -> SystemPopulation:
+        if not self.has_numbers(tau):
+            raise ConditionError("the moments need a number for everything")
+        return self._population(tau if self.design.uses_tau else None)
+
+    def expansion(self, tau: sp.Rational | None) -> Expansion:
+        if not self.has_numbers(tau):
+            reason = "these equations have no closed form, so the results need numbers"
+            return Expansion(reasons=dict.fromkeys(QUANTITIES, reason))
+        return self._expansion(tau if self.design.uses_tau else None)
+
+    def root(self, tau: sp.Rational | None) -> sp.Matrix | None:
+        """The population root, to which the estimator tends; None if it is not known."""
+        return sp.Matrix(self.population(tau).root) if self.has_numbers(tau) else None
+
+    def at(self, tau: Any = None, n: int | None = None) -> Coefficients:
+        """The coefficients at one tau and n. What is left out stays symbolic."""
+        tau = None if tau is None else read_tau(tau)
+        if n is not None:
+            self.design.check_n(n)
+        expansion = self.expansion(tau)
+        known = {s: value.subs(N, n) for s, value in expansion.definitions.items() if n}
+        first = expansion.values.get("m1")
+        b, m1, m2, m2_smooth = (
+            None if value is None else cleaned(value.xreplace(known), first, quantity == "b")
+            for quantity, value in (
+                *((q, expansion.values.get(q)) for q in ("b", "m1", "m2")),
+                ("m2", expansion.smooth.get("m2")),
+            )
+        )
+        reasons, notes = dict(expansion.reasons), self._accuracy_notes(tau)
+        if n is not None and (variance := as_floats(m1)) is not None:
+            withheld, causes = from_sizes_of_terms(n, as_floats(b), variance, as_floats(m2))
+            reasons |= withheld
+            notes += warnings(causes, tau if self.design.uses_tau else None, n)
+        return Coefficients(tau, n, b, m1, m2, m2_smooth, reasons, tuple(notes))
+
+    def _accuracy_notes(self, tau: sp.Rational | None) -> list[str]:
+        errors = self.population(tau).accuracy if self.has_numbers(tau) else {}
+        return [
+            f"{quantity} comes from quadrature with a relative error of about {error:.0e}."
+            for quantity, error in errors.items()
+            if error > _NOTED_ERROR
+        ]
+
+    @cached_property
+    def formulas(self) -> Formulas:
+        """b, m1 and m2 with tau symbolic, and the definitions of the symbols in them."""
+        return NUMBERS_ONLY
+
+    @cached_property
+    def steps(self) -> list[Step]:
+        """The derivation, step by step."""
+        sums = (
+            Equation(
+                with_indices(quantity),
+                sp.Add(*(w * net.expression() for net, w in labelled_networks(quantity).items())),
+            )
+            for quantity in QUANTITIES
+        )
+        words = "w is the inverse Jacobian times s; a lower index is a derivative by that unknown."
+        return [Step("The expansion", words, tuple(sums))]
+
+    def numeric_steps(self, tau: sp.Rational | None) -> list[Step]:
+        return []
+
+    def _repr_latex_(self) -> str:
+        return self.formulas._repr_latex_()
+
+
+AnyDerivation = Derivation | SystemDerivation

@@ -1,0 +1,218 @@
+"""The lattice terms of a system: what the delta calculus misses when its sums are whole numbers.
+
+Let a combination of the equations be H(h) − p, so that a solution has np rows above the surface,
+counting the r rows that lie on it by fractions. r is the number of unit eigenvalues of G⁻¹E[δ J ∇h′].
+With a = {np}, the term is of relative order n^(−r/2):
+
+r = 1: Adding ε J to the sum only changes that one fraction. So the true moments are step functions
+    of ε, whose local averages are the smooth formulas S(ε). The step that holds ε = 0 has its middle
+    at c = a − 1/2, and the value S(c) − S″/24. With g = G⁻¹J, b gains −c g, and m2 gains
+
+        −c (X + X′) + (c² − 1/12) g g′
+        Xₐₑ = bₐ gₑ + E[wₐ ∂ⱼwₑ] gⱼ + m1ₐⱼ (∂ⱼgₑ − E[∂ⱼ∂ₗwₑ] gₗ)
+
+    At a = 0 the estimate is the midpoint of two steps: c = 0, and 1/3 stands for 1/12.
+r = 2: m2 gains −(a² − a + 1/6) P, with P the mean of (g₁g₂′ + g₂g₁′)/2 over pairs of rows on the
+    surface, weighted by det[∇hᵢ′gⱼ].
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from math import lcm
+
+import numpy as np
+import sympy as sp
+
+from qsym.core.errors import ConditionError, InputError
+from qsym.core.symbols import HALF, Floats
+from qsym.equations.moments import Moments
+from qsym.equations.points import ROUGH, Rule
+from qsym.equations.surfaces import Surface, Surfaces
+from qsym.expansion.delta import Orders
+from qsym.lattice.positions import Position
+from qsym.lattice.terms import LatticeTerm
+
+_ZERO = 1e-7
+_NUDGE = 0.01  # of each unknown's unit
+_LONGEST_PERIOD = 10**6
+
+
+@dataclass(frozen=True)
+class Count:
+    """A switch whose H(h) − level is a combination of the equations.
+
+    Attributes:
+        fitted: r, the rows that a solution puts on the surface.
+        is_plain: Whether those are always just r, and the count is the same at every θ.
+    """
+
+    surface: Surface
+    level: sp.Expr
+    fitted: int
+    is_plain: bool
+    position: Position
+
+
+class SystemLattice:
+    def __init__(self, surfaces: Surfaces) -> None:
+        self.surfaces, self.row, self.theta = surfaces, surfaces.row, surfaces.theta
+        self._jumping = [each for each in surfaces.all if surfaces.has_jump(each)]
+        irrational = np.sqrt([float(sp.prime(j + 1)) for j in range(self.row.system.k)]) % 1
+        self._nudged = self.theta + _NUDGE * surfaces.spread * irrational
+
+    @cached_property
+    def counts(self) -> list[Count]:
+        levels = [(each, self._level(each, self.theta)) for each in self._jumping]
+        counted = [(surface, level) for surface, level in levels if level is not None]
+        found = []
+        for number, (surface, level) in enumerate(counted, 1):
+            part = self.surfaces.inverse @ self.surfaces.moments.singular((1,), surface.switch)
+            shares = np.linalg.eigvals(part)
+            is_one, is_zero = np.abs(shares - 1) < 1e-4, np.abs(shares) < 1e-4
+            is_steady = abs((self._level(surface, self._nudged) or np.inf) - level) < _ZERO
+            is_plain = bool(is_steady and (is_one | is_zero).all())
+            position = Position(str(number) if len(counted) > 1 else "")
+            found.append(Count(surface, _exact(level), int(is_one.sum()), is_plain, position))
+        return found
+
+    def _level(self, surface: Surface, theta: Floats) -> float | None:
+        """p, if H(h) − p is a combination of the equations at this θ."""
+        points = Rule(self.row, theta, ROUGH).whole
+        step = self.row.sides(points.values, theta)[surface.switch]
+        scores = np.nan_to_num(self.surfaces.inverse @ self.row.score(points.values, theta))
+        columns = np.vstack(
+            [np.ones(step.size), scores / self.surfaces.spread[:, None].clip(1e-300)]
+        )
+        roots = np.sqrt(points.weights)
+        weights = np.linalg.lstsq((columns * roots).T, step * roots, rcond=1e-12)[0]
+        left = np.linalg.norm((weights @ columns - step) * roots)
+        return (
+            float(weights[0])
+            if left < _ZERO * np.linalg.norm((step - weights[0]) * roots)
+            else None
+        )
+
+    @cached_property
+    def has_others(self) -> bool:
+        """Whether some combination that jumps takes separate values, and is no count."""
+        if not self._jumping:
+            return False
+        row, theta, to_units = self.row, self.theta, self._whitening()
+        points = Rule(row, theta, ROUGH).whole
+        sides = row.sides(points.values, theta)
+        scores, squares = row.score(points.values, theta, sides), np.zeros((len(to_units),) * 2)
+        for variable in row.continuous:
+            law, values = row.laws[variable], dict(points.values)
+            values[variable] = values[variable] + 1e-8 * float(law.scale) * law.shape.spread
+            slopes = np.nan_to_num(to_units @ (row.score(values, theta, sides) - scores) / 1e-8)
+            slopes /= 1 + np.linalg.norm(slopes, axis=0)  # a rare row crosses a step in the data
+            squares += (slopes * points.weights) @ slopes.T
+        sizes, directions = np.linalg.eigh(squares)
+        discrete = directions[:, sizes < _ZERO].T @ to_units @ np.linalg.inv(self.surfaces.inverse)
+        jumps = [discrete @ each.jumps * np.sqrt(each.points.weights) for each in self._jumping]
+        rank = np.linalg.matrix_rank(np.hstack(jumps), tol=1e-2) if discrete.size else 0
+        return bool(rank > len(self.counts))
+
+    def _whitening(self) -> Floats:
+        """Turns s into combinations that are uncorrelated, with unit variance."""
+        points = Rule(self.row, self.theta, ROUGH).whole
+        scaled = self.surfaces.inverse / self.surfaces.spread[:, None].clip(1e-300)
+        scores = np.nan_to_num(scaled @ self.row.score(points.values, self.theta))
+        sizes, directions = np.linalg.eigh((scores * points.weights) @ scores.T)
+        kept = sizes > 1e-13 * sizes[-1]
+        return (directions[:, kept] / np.sqrt(sizes[kept])).T @ scaled
+
+    @property
+    def reaches_bias(self) -> bool:
+        return self.has_others or any(count.fitted == 1 for count in self.counts)
+
+    @property
+    def period(self) -> int:
+        """Sample sizes that differ by a multiple of this have the same lattice terms."""
+        levels = [count.level for count in self.counts if count.fitted]
+        if not all(level.is_Rational for level in levels):
+            raise InputError("a step's level must be a fraction: the limits depend on n times it")
+        return lcm(*(level.q for level in levels))
+
+    @property
+    def definitions(self) -> dict[sp.Symbol, sp.Expr]:
+        reaching = [count for count in self.counts if count.fitted in (1, 2)]
+        return {k: v for c in reaching for k, v in c.position.definitions(c.level).items()}
+
+    def term(self, quantity: str, found: Mapping[str | Orders, Floats]) -> LatticeTerm | None:
+        """What to add; None if nothing. `found` has the smooth results and the moments of G⁻¹s."""
+        if quantity == "m1":
+            return None
+        if self.has_others:
+            raise ConditionError(
+                "a sum of the equations moves in whole steps (as with a discrete regressor), and "
+                "the lattice term that this adds is not derived"
+            )
+        counts = [c for c in self.counts if 1 <= c.fitted <= (1 if quantity == "b" else 2)]
+        for count in counts:
+            if not (count.is_plain and (count.fitted == 2 or self._has_one_jump(count))):
+                raise ConditionError(
+                    f"the rows on one side of {self.surfaces.named(count.surface)} are a whole "
+                    "number, and the lattice term that this adds is not derived for these equations"
+                )
+        if not counts:
+            return None
+        single = [count for count in counts if count.fitted == 1]
+        k = self.row.system.k
+        shift = sum((-_middle(c) * sp.Matrix(self._jump(c)) for c in single), sp.zeros(k, 1))
+        if quantity == "b":
+            return LatticeTerm(shift, self.definitions)
+        own = (self._one_row(c, found) if c.fitted == 1 else _two_rows(c) for c in counts)
+        return LatticeTerm(sum(own, shift * shift.T), self.definitions)
+
+    def _jumps_at(self, count: Count, theta: Floats) -> tuple[Floats, Floats]:
+        """The mean and the standard deviation of G⁻¹J over the surface, at any θ."""
+        row, switch = self.row, count.surface.switch
+        moments = Moments(Rule(row, theta, ROUGH, self.surfaces.moments.rule.widths))
+        near, on = moments.rule.near(switch), moments.on_surface(switch)
+        mean = np.average(row.jump(switch, on.values, theta), axis=1, weights=on.weights)
+        gaps = self.surfaces.inverse @ (row.jump(switch, near.values, theta) - mean[:, None])
+        spread = np.sqrt(np.average(gaps**2, axis=1, weights=near.weights))
+        return self.surfaces.inverse @ mean, spread
+
+    def _jump(self, count: Count) -> Floats:
+        return self._jumps_at(count, self.theta)[0]
+
+    def _has_one_jump(self, count: Count) -> bool:
+        """Whether J is the same in every row, at the root and near it."""
+        size = np.abs(self._jump(count)) + self.surfaces.spread
+        spreads = [self._jumps_at(count, theta)[1] for theta in (self.theta, self._nudged)]
+        return bool((np.max(spreads, axis=0) <= 3e-4 * size).all())
+
+    def _one_row(self, count: Count, found: Mapping[str | Orders, Floats]) -> sp.Matrix:
+        g, steps = self._jump(count), 1e-4 * self.surfaces.spread.clip(1e-300)
+        ends = [
+            [self._jumps_at(count, self.theta + s * d)[0] for d in np.diag(steps)] for s in (1, -1)
+        ]
+        slopes = np.subtract(*ends) / (2 * steps[:, None])
+        cross = np.outer(found["b"], g) + found[0, 1] @ g
+        cross += found["m1"] @ (slopes - (found[(2,)] @ g).T)
+        evenness = sp.Rational(1, 12) + count.position.tie / 4
+        return -_middle(count) * sp.Matrix(cross + cross.T) - evenness * sp.Matrix(np.outer(g, g))
+
+
+def _middle(count: Count) -> sp.Expr:
+    return count.position.a - HALF + count.position.tie / 2
+
+
+def _two_rows(count: Count) -> sp.Matrix:
+    """The pair's expectation splits into one-row moments."""
+    surface, a = count.surface, count.position.a
+    g, h, weights = surface.jumps, surface.gradients, surface.points.weights
+    once = np.einsum("n,an,in,jn->aij", weights, g, h, g, optimize=True)
+    plain = (h * weights) @ g.T
+    traces = np.einsum("aii->a", once)
+    pairs = np.outer(traces, traces) - np.einsum("aij,bji->ab", once, once)
+    total = np.trace(plain) ** 2 - np.trace(plain @ plain)
+    return -(a**2 - a + sp.Rational(1, 6)) * sp.Matrix(pairs / total)
+
+
+def _exact(level: float) -> sp.Expr:
+    fraction = sp.Rational(level).limit_denominator(_LONGEST_PERIOD)
+    return fraction if abs(fraction - level) < 1e-13 else sp.Float(level)

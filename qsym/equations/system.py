@@ -1,0 +1,113 @@
+"""A system of estimating equations, with the law of one row of the data."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from numbers import Real
+
+import sympy as sp
+
+from qsym.core.errors import InputError, option, quoted
+from qsym.core.portable import Portable
+from qsym.core.symbols import TAU, U, named
+from qsym.equations.switches import Switched, in_parts
+from qsym.laws.discrete import AnyShape
+from qsym.laws.shape import Law
+from qsym.model.design import MAX_N
+from qsym.model.regressors import Regressors
+
+Y = named("y")
+
+
+class Unknown(sp.Symbol):
+    """What is estimated. It differs from the law's parameter of the same name, its true value."""
+
+
+@dataclass(frozen=True, eq=False)
+class System(Portable):
+    """The estimator solves Σ s(row, θ) = 0, with as many equations as unknowns.
+
+    Made by `read_system`. Only `terms`, `k` and `summary` are for use outside the toolkit.
+
+    Attributes:
+        equations: s as it was typed, in y, the regressors, tau and the unknowns.
+        response: y in the regressors and u.
+        columns: Each regressor and instrument, in the variables of `regressors` and u.
+        starts: Where to look for the population root, for those unknowns that have such a value.
+        log_density: For maximum likelihood, the function of y and the unknowns whose gradient is
+            s. The root is then the law's own parameters.
+        summary: The model in words, as (label, text) pairs.
+    """
+
+    unknowns: tuple[Unknown, ...]
+    equations: tuple[sp.Expr, ...]
+    response: sp.Expr
+    error: Law
+    regressors: Regressors = field(repr=False)
+    columns: dict[sp.Symbol, sp.Expr] = field(repr=False)
+    starts: dict[Unknown, sp.Expr] = field(repr=False)
+    log_density: sp.Expr | None = field(repr=False)
+    values: dict[str, sp.Expr] = field(repr=False)
+    summary: tuple[tuple[str, str], ...] = field(repr=False)
+    notes: tuple[str, ...] = field(repr=False)
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        return tuple(unknown.name for unknown in self.unknowns)
+
+    @property
+    def k(self) -> int:
+        return len(self.unknowns)
+
+    def in_variables(self, expression: sp.Expr) -> sp.Expr:
+        """A function of y and the regressors, written in the variables that have laws."""
+        return expression.xreplace({Y: self.response}).xreplace(self.columns)
+
+    @cached_property
+    def switched(self) -> Switched:
+        return in_parts(list(map(self.in_variables, self.equations)), self.unknowns)
+
+    @cached_property
+    def _symbols(self) -> set[sp.Symbol]:
+        return sp.Tuple(*map(self.in_variables, self.equations)).free_symbols
+
+    @cached_property
+    def variables(self) -> dict[sp.Symbol, Law]:
+        """The random variables of a row that the equations hold."""
+        laws = {**self.regressors.laws, U: self.error}
+        return {variable: law for variable, law in laws.items() if variable in self._symbols}
+
+    @property
+    def laws(self) -> list[Law]:
+        return list(self.variables.values())
+
+    @property
+    def uses_tau(self) -> bool:
+        return TAU in self._symbols
+
+    @property
+    def has_unstated_law(self) -> bool:
+        return any(isinstance(law.shape, AnyShape) for law in self.laws)
+
+    @cached_property
+    def parameters(self) -> list[sp.Symbol]:
+        """The parameters that have no value."""
+        found = self._symbols.union(*(law.parameters for law in self.laws))
+        return sorted(found - {TAU, *self.variables, *self.unknowns}, key=str)
+
+    def require_numbers(self, job: str) -> None:
+        if self.has_unstated_law:
+            raise InputError(
+                f"{job} needs a stated law for the error ({option('error')}) and each regressor"
+            )
+        if self.parameters:
+            names = ", ".join(map(str, self.parameters))
+            example = option("set", f"{self.parameters[0]}=1")
+            raise InputError(f"{job} needs a value for {names}, as in {example}")
+
+    def check_n(self, n: int) -> None:
+        if not isinstance(n, Real) or n % 1:
+            raise InputError(f"n must be a positive whole number, not {quoted(n)}")
+        if n < self.k:
+            raise InputError(f"n = {n} is less than the number of unknowns, k = {self.k}")
+        if n > MAX_N:
+            raise InputError(f"n may be at most {MAX_N:,}")
