@@ -14,14 +14,13 @@ from qbias.results.study import Row
 from qbias.runtime.runners import runner_for
 from qbias.study.keywords import SimulateOptions, taking
 from qbias.study.reading import read_bandwidths
-from qbias.study.settings import Study, load_study
+from qbias.study.settings import AnyDesign, Study, load_study
 from qnum.models import simulation
 from qnum.moments import Moments
 from qnum.problem import derivation_of
 from qnum.simulation.runner import Progress
 from qsym import Design, InputError
 from qsym.core.errors import option
-from qsym.equations.derivation import SystemDerivation
 from qsym.equations.system import System
 from qsym.two_stage.reading import TwoStageDesign
 
@@ -64,15 +63,14 @@ def _simulate(
         raise InputError(f"simulate needs n, as in {option('n', 100)}")
     measures = settings.model_dump(include={"components", "correction", "se", "level", "draws"})
     measures["bandwidths"] = read_bandwidths(settings.bandwidths)
-    subject = SystemDerivation(design) if isinstance(design, System) else design
     with runner_for(design, settings.seed, workers, scheduler, checkpoint, progress) as runner:
         found = {
             (tau, n): simulation.simulate(
-                subject, tau, n, reps=settings.reps, seed=settings.seed, workers=runner, **measures
+                design, tau, n, reps=settings.reps, seed=settings.seed, workers=runner, **measures
             )
             for tau, n in product(taus, sizes)
         }
-    rows = [row for (tau, _), each in found.items() for row in _rows(subject, settings, tau, each)]
+    rows = [row for (tau, _), each in found.items() for row in _rows(design, settings, tau, each)]
     result = new_result("simulate", settings, design).having(seed=settings.seed, rows=rows)
     if not isinstance(design, TwoStageDesign):
         matrices = [records.simulated_matrices(tau, each) for (tau, _), each in found.items()]
@@ -81,7 +79,7 @@ def _simulate(
 
 
 def _rows(
-    design: Design | SystemDerivation | TwoStageDesign,
+    design: AnyDesign,
     study: Study,
     tau: records.Tau,
     moments: Moments,
@@ -91,12 +89,12 @@ def _rows(
 
     if isinstance(design, Design):
         rows = blank(design.terms)
-    elif isinstance(design, SystemDerivation):
-        rows = records.with_roots(blank(design.design.terms), design, tau)
+    elif isinstance(design, System):
+        rows = records.with_roots(blank(design.terms), derivation_of(design), tau)
     else:
         rows = records.limit_rows(design, tau, moments.n, "simulate")
     rows = [records.with_moments(row, moments, j) for j, row in enumerate(rows)]
-    if study.components and moments.extras:
+    if isinstance(design, Design) and study.components and moments.extras:
         rows = records.with_components(rows, derivation_of(design), tau, moments=moments)
     if study.correction:
         rows = [records.with_performance(row, moments, j) for j, row in enumerate(rows)]

@@ -193,6 +193,8 @@ def with_moments(row: Row, moments: "Moments", j: int, prefix: str = "") -> Row:
         fields |= {"median_bias": own.median_bias, "median_bias_se": own.median_bias_bound}
         fields |= {"coverage": own.coverage, "coverage_se": own.coverage_bound}
     means = {name: mean for name, (mean, _) in moments.extras.items()}
+    if "multiple" in means:
+        fields["multiple"] = round(float(means["multiple"][0]) * (moments.reps - moments.failed))
     if "variance" in means:
         fields["sd"] = float(means["variance"][j] / moments.n) ** 0.5
     if "q" in means:

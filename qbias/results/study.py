@@ -69,6 +69,7 @@ class Row(Cell):
     coverage_se: float | None = None
     reps: int | None = None
     failed: int | None = None
+    multiple: int | None = None
     method: str | None = None
     sd: float | None = None
     q_mean: float | None = None

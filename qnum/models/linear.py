@@ -1,42 +1,32 @@
 """y = x′β + u, with any score: its claims are about b and m2."""
 
-from collections.abc import Collection, Mapping, Sequence
-from itertools import combinations
+from collections.abc import Collection, Sequence
 from math import lcm, nan
 
 from qnum import figures
 from qnum.exact.moments import compute, with_marginals
 from qnum.figures import Figure, Figures, entry, plain_mean, simulated_figures
 from qnum.models.base import Cell, Measures, Request, Tau
+from qnum.models.cells import ExpansionCell, Subject, own_subjects
 from qnum.moments import Moments
 from qnum.problem import checked_tau
 from qnum.simulation.corrected import Corrected
 from qnum.simulation.expansion_terms import Statistics, component_statistics
 from qnum.simulation.linear import DEFAULT_REPS, Extra, new_run
 from qnum.simulation.runner import Runner
-from qnum.verdicts.at_n import comparison
-from qnum.verdicts.ladder import Ladder, Sizes, period
-from qnum.verdicts.posing import outside_assumptions, pose
+from qnum.verdicts.linear_truth import LinearTruth, period
 from qnum.verdicts.rates import judge_rate, read_rate
 from qnum.verdicts.sequential import Effort
-from qnum.verdicts.truth import Truth
-from qnum.verdicts.usefulness import Comparison
 from qsym.claims.assumptions import unmet
-from qsym.claims.claim import QUANTITIES, Claim, Index, ReadClaim, read_claims, term_name
-from qsym.claims.verdict import DERIVED, Verdict
+from qsym.claims.claim import QUANTITIES, Claim, read_claims
+from qsym.claims.verdict import Verdict
 from qsym.core.errors import ConditionError, InputError, option
 from qsym.moments.population import Population
 from qsym.results.derivation import Derivation, as_floats
 
 DEFAULT_BUDGET = 1e9
 
-_TABLE_SHARE = 0.1  # of the budget, for the truth at each n that was asked for
-_RUNGS = 4  # of an exact ladder, which mostly climbs once
-_ROW_WORK = 40  # to draw and fit one simulated row, in the units of `least_work`
 _COMPONENTS = Extra("component_statistics", component_statistics, controlled=("symmetric",))
-
-# A claim, or None for the derivation's own; its quantity; and the entry that it is about.
-_Subject = tuple[ReadClaim | None, str, Index]
 
 
 class LinearModel:
@@ -79,31 +69,25 @@ class LinearModel:
         for text in request.rates:
             read_rate(text)  # a mistake shows before the long work
         claims = read_claims(request.claims, self.derivation)
-        subjects: list[_Subject] = [
+        subjects: list[Subject] = [
             (claim, claim.claim.quantity, claim.index)
             for claim in claims
             if not all(claim.repeats_its_mirror(tau, n) for n in request.sizes)
         ]
         if not (claims or request.rates):
-            subjects = self._own_subjects(request.off_diagonal)
+            # A norm minimiser has no MSE formula to judge; its rows say so.
+            quantities = ("bias",) if self.design.iv else QUANTITIES
+            subjects = own_subjects(self.design.k, quantities, request.off_diagonal)
         step = period(self.design, tau, lcm(*(claim.period(tau) for claim in claims)))
         classes: dict[object, list[int]] = {}
         for n in request.sizes:
             broken = tuple(tuple(_unmet(c, self.derivation, tau, n)) for c in request.claims)
             classes.setdefault((n if self.design.rank else n % step, broken), []).append(n)
-        truth = Truth(self.derivation, tau, request.seed, request.runner)
+        truth = LinearTruth(self.derivation, tau, request.seed, request.runner)
         return [_Cell(truth, sizes, step, subjects, request) for sizes in classes.values()]
 
-    def _own_subjects(self, off_diagonal: bool) -> list[_Subject]:
-        # A norm minimiser has no MSE formula to judge; its rows say so.
-        k, quantities = self.design.k, ("bias",) if self.design.iv else QUANTITIES
-        subjects: list[_Subject] = [(None, q, (j, j)) for j in range(k) for q in quantities]
-        if off_diagonal:
-            subjects += [(None, "mse", pair) for pair in combinations(range(k), 2)]
-        return subjects
-
     def rate_verdicts(self, tau: Tau, request: Request, effort: Effort) -> list[Verdict]:
-        truth = Truth(self.derivation, tau, request.seed, request.runner)
+        truth = LinearTruth(self.derivation, tau, request.seed, request.runner)
         return [judge_rate(read_rate(r), truth, request.tolerance, effort) for r in request.rates]
 
     def figures(
@@ -158,39 +142,12 @@ def _simulated(moments: Moments, j: int) -> Figures:
     }
 
 
-class _Cell:
-    """Its sizes differ by multiples of `step`."""
+class _Cell(ExpansionCell):
+    _truth: LinearTruth
 
-    def __init__(
-        self, truth: Truth, sizes: list[int], step: int, subjects: list[_Subject], request: Request
-    ) -> None:
-        self.tau, self.sizes = truth.tau, sizes
-        self._truth, self._step, self._subjects, self._request = truth, step, subjects, request
-        self.asked = []
-        derivation, tau = truth.derivation, truth.tau
-        for claim, quantity, index in subjects:
-            term = term_name(derivation.design.terms, index)
-            name = claim.claim.label if claim else DERIVED
-            blank = Verdict(name, quantity, tau and float(tau), term, tuple(sizes))
-            if claim and (broken := _unmet(claim.claim, derivation, tau, sizes[0])):
-                self.asked.append(outside_assumptions(blank, broken))
-            else:
-                self.asked.append(pose(blank, derivation, tau, claim, index, request.tolerance))
-
-    def exact_work(self) -> float:
-        return (_RUNGS + len(self.sizes)) * self._truth.least_work(max(self.sizes)) / _ROW_WORK
-
-    def ladder(self, exact: bool) -> Ladder:
-        return Ladder(self._truth, self.sizes[0], self._step, exact)
+    def _unmet(self, claim: Claim) -> list[str]:
+        return _unmet(claim, self._truth.derivation, self.tau, self.sizes[0])
 
     def truth(self, n: int, exact: bool, ladder_reps: int) -> Moments:
-        rank = self._truth.derivation.design.rank
-        if exact:
-            return with_marginals(self._truth.derivation, self.tau, self._truth.exact(n, rank))
-        affordable = max(int(_TABLE_SHARE * self._request.budget / n), 100)
-        reps = self._request.reps or min(max(ladder_reps, DEFAULT_REPS), affordable)
-        return self._truth.simulated(n, rank, reps)
-
-    def comparison(self, i: int, found: Verdict, at_n: Mapping[int, Moments]) -> Comparison:
-        claim, _, index = self._subjects[i]
-        return comparison(found, claim, index, Sizes(self._truth, self.sizes[0], self._step), at_n)
+        found = super().truth(n, exact, ladder_reps)
+        return with_marginals(self._truth.derivation, self.tau, found) if exact else found

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from qnum.models.base import Measures, Model
+from qnum.models.equations import SystemModel
 from qnum.models.linear import LinearModel
 from qnum.models.two_stage import TwoStageModel
 from qnum.moments import Moments
@@ -10,21 +11,25 @@ from qnum.parallel.workers import Workers
 from qnum.problem import derivation_of
 from qnum.simulation.run import check_settings
 from qnum.simulation.runner import Progress, Runner
+from qsym.equations.derivation import AnyDerivation, SystemDerivation
+from qsym.equations.system import System
 from qsym.model.design import Design
 from qsym.results.derivation import Derivation
 from qsym.two_stage.reading import TwoStageDesign
 
 
-def model_of(design: Design | Derivation | TwoStageDesign, measures: Measures) -> Model:
-    if isinstance(design, Design):
+def model_of(design: Design | System | AnyDerivation | TwoStageDesign, measures: Measures) -> Model:
+    if isinstance(design, Design | System):
         design = derivation_of(design)
+    if isinstance(design, SystemDerivation):
+        return SystemModel(design)
     if isinstance(design, Derivation):
         return LinearModel(design, measures)
     return TwoStageModel(design, measures)
 
 
 def simulate(
-    design: Design | TwoStageDesign,
+    design: Design | System | TwoStageDesign,
     tau: object,
     n: int,
     *,

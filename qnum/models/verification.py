@@ -18,8 +18,8 @@ from qsym.claims.claim import Claim
 from qsym.claims.verdict import Verdict
 from qsym.core.errors import ConditionError, InputError, choice, option
 from qsym.core.reader import as_list
+from qsym.equations.derivation import AnyDerivation
 from qsym.model.design import Design
-from qsym.results.derivation import Derivation
 from qsym.two_stage.reading import TwoStageDesign
 
 METHODS = ("auto", "exact", "simulation")
@@ -38,7 +38,7 @@ class Verification:
 
 @one_blas_thread()
 def verify(
-    design: Design | Derivation | TwoStageDesign,
+    design: Design | AnyDerivation | TwoStageDesign,
     tau: Iterable[object] | object,
     n: Iterable[int] | int,
     claims: Sequence[Claim] | Claim = (),

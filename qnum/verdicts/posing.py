@@ -10,6 +10,7 @@ from qnum.verdicts.questions import COEFFICIENT, SHARP, Asked, Question, is_zero
 from qsym.claims.claim import ReadClaim
 from qsym.claims.verdict import REFUTED, Verdict
 from qsym.core.errors import ConditionError
+from qsym.equations.derivation import AnyDerivation
 from qsym.results.derivation import Derivation, as_floats
 
 _FIRST_ORDER_SHARE = 0.1  # of a stated tolerance: m1 is known exactly, so it is held to more
@@ -17,7 +18,7 @@ _FIRST_ORDER_SHARE = 0.1  # of a stated tolerance: m1 is known exactly, so it is
 
 def pose(
     blank: Verdict,
-    derivation: Derivation,
+    derivation: AnyDerivation,
     tau: sp.Rational | None,
     claim: ReadClaim | None,
     index: tuple[int, int],
@@ -57,7 +58,7 @@ def pose(
     if quantity == "bias":
         unit = sqrt(unit) / 2
     value = 0.0 if is_zero(claimed[-1], unit) else float(claimed[-1])
-    if derivation.method.convention != "exact":
+    if isinstance(derivation, Derivation) and derivation.method.convention != "exact":
         derivation = derivation_of(derivation.design)
     derived = _coefficient(derivation, tau, n, name, index)
     size = abs(value) or unit
@@ -65,7 +66,7 @@ def pose(
 
 
 def _coefficient(
-    derivation: Derivation, tau: sp.Rational | None, n: int, name: str, index: tuple[int, int]
+    derivation: AnyDerivation, tau: sp.Rational | None, n: int, name: str, index: tuple[int, int]
 ) -> float | None:
     matrix = as_floats(getattr(derivation.at(tau, n), name))
     return None if matrix is None else float(matrix[index[0], 0 if name == "b" else index[1]])

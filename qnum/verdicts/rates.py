@@ -9,10 +9,9 @@ import numpy as np
 from qnum.simulation.expansion_terms import RATES, length_statistics
 from qnum.simulation.linear import MAX_CELLS, Extra, new_run
 from qnum.verdicts.extrapolation import Limit
-from qnum.verdicts.ladder import period
+from qnum.verdicts.linear_truth import LinearTruth, period
 from qnum.verdicts.questions import COARSE, SHARP, Question
 from qnum.verdicts.sequential import MOST_LOOKS, Effort
-from qnum.verdicts.truth import Truth
 from qsym.claims.verdict import CONFIRMED, INCONCLUSIVE, REFUTED, Verdict
 from qsym.core.errors import ConditionError, InputError, choice, quoted
 from qsym.core.reader import read_number
@@ -43,7 +42,9 @@ def read_rate(text: str) -> RateClaim:
     return RateClaim("".join(text.split()), match[1], power, match[2] == "<=")
 
 
-def judge_rate(claim: RateClaim, truth: Truth, tolerance: float | None, effort: Effort) -> Verdict:
+def judge_rate(
+    claim: RateClaim, truth: LinearTruth, tolerance: float | None, effort: Effort
+) -> Verdict:
     """The slope of log mean length on log n between the upper two of n, 4n and 16n.
 
     The allowance is how much the slope has changed from the lower two.

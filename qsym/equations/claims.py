@@ -98,7 +98,7 @@ def claims_about(claims: Sequence[Claim], derivation: AnyDerivation) -> list[Rea
         check_quantity(claim)
         if claim.assumes:
             raise InputError(
-                f"a claim about equations is judged in one design, so it takes no {option('assumes')}"
+                f"with equations a claim is about one design, and takes no {option('assumes')}"
             )
         system, what = derivation.design, f"the claimed {claim.quantity}"
         formula = SystemExpression(claim.formula, what, system, dict(claim.where))

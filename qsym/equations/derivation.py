@@ -1,6 +1,6 @@
 """Derives a system's second-order bias and MSE, and evaluates them at a tau and an n."""
 
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import Any
 
 import sympy as sp
@@ -9,7 +9,8 @@ from qsym.core.bounded import check_effort
 from qsym.core.display import Equation, Step
 from qsym.core.errors import ConditionError
 from qsym.core.symbols import N
-from qsym.equations.population import SystemPopulation
+from qsym.equations.onset import cautions
+from qsym.equations.population import SystemPopulation, population_of
 from qsym.equations.system import System
 from qsym.expansion.delta import Method
 from qsym.expansion.labelled import labelled_networks
@@ -29,7 +30,7 @@ class SystemDerivation:
 
     def __init__(self, design: System, effort: float = 1.0) -> None:
         self.design, self.effort = design, check_effort(effort)
-        self._population = cache(lambda tau: SystemPopulation(design, tau))
+        self._population = partial(population_of, design)
         self._expansion = cache(lambda tau: self._population(tau).expansion())
 
     def has_numbers(self, tau: sp.Rational | None) -> bool:
@@ -69,6 +70,7 @@ class SystemDerivation:
         reasons, notes = dict(expansion.reasons), self._accuracy_notes(tau)
         if n is not None and (variance := as_floats(m1)) is not None:
             withheld, causes = from_sizes_of_terms(n, as_floats(b), variance, as_floats(m2))
+            causes += cautions(self.population(tau), n) if self.has_numbers(tau) else []
             reasons |= withheld
             notes += warnings(causes, tau if self.design.uses_tau else None, n)
         return Coefficients(tau, n, b, m1, m2, m2_smooth, reasons, tuple(notes))

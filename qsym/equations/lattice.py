@@ -1,12 +1,12 @@
 """The lattice terms of a system: what the delta calculus misses when its sums are whole numbers.
 
 Let a combination of the equations be H(h) − p, so that a solution has np rows above the surface,
-counting the r rows that lie on it by fractions. r is the number of unit eigenvalues of G⁻¹E[δ J ∇h′].
+counting the r rows that lie on it by fractions. G⁻¹E[δ J ∇h′] has r eigenvalues of one.
 With a = {np}, the term is of relative order n^(−r/2):
 
 r = 1: Adding ε J to the sum only changes that one fraction. So the true moments are step functions
-    of ε, whose local averages are the smooth formulas S(ε). The step that holds ε = 0 has its middle
-    at c = a − 1/2, and the value S(c) − S″/24. With g = G⁻¹J, b gains −c g, and m2 gains
+    of ε, whose local averages are the smooth formulas S(ε). The step that holds ε = 0 has its
+    middle at c = a − 1/2, and the value S(c) − S″/24. With g = G⁻¹J, b gains −c g, and m2 gains
 
         −c (X + X′) + (c² − 1/12) g g′
         Xₐₑ = bₐ gₑ + E[wₐ ∂ⱼwₑ] gⱼ + m1ₐⱼ (∂ⱼgₑ − E[∂ⱼ∂ₗwₑ] gₗ)
@@ -27,7 +27,7 @@ import sympy as sp
 from qsym.core.errors import ConditionError, InputError
 from qsym.core.symbols import HALF, Floats
 from qsym.equations.moments import Moments
-from qsym.equations.points import ROUGH, Rule
+from qsym.equations.points import ROUGH, Rule, spread_out
 from qsym.equations.surfaces import Surface, Surfaces
 from qsym.expansion.delta import Orders
 from qsym.lattice.positions import Position
@@ -58,8 +58,7 @@ class SystemLattice:
     def __init__(self, surfaces: Surfaces) -> None:
         self.surfaces, self.row, self.theta = surfaces, surfaces.row, surfaces.theta
         self._jumping = [each for each in surfaces.all if surfaces.has_jump(each)]
-        irrational = np.sqrt([float(sp.prime(j + 1)) for j in range(self.row.system.k)]) % 1
-        self._nudged = self.theta + _NUDGE * surfaces.spread * irrational
+        self._nudged = self.theta + _NUDGE * surfaces.spread * spread_out(1, self.theta.size)[0]
 
     @cached_property
     def counts(self) -> list[Count]:

@@ -236,7 +236,7 @@ class Rule:
         is_linked = row.system.regressors.correlation([variable, *row.continuous])[0].sum() != 2
         if variable not in row.degrees or is_linked:
             return False
-        here = _probes(row.laws)
+        here = typical_rows(row.laws, 40)
         there = here | {variable: here[variable][::-1]}
         function = row.function(*(g for g, _ in self._levels))
         first, second = function(here, self.theta), function(there, self.theta)
@@ -319,8 +319,13 @@ def _scan(law: Law, reach: float) -> Floats:
     return np.unique(law.place(law.shape.at_logit(logits)))
 
 
-def _probes(laws: dict[sp.Symbol, Law]) -> dict[sp.Symbol, Floats]:
-    """A few rows all over the law, from a lattice with irrational steps."""
-    steps = {v: float(sp.prime(j + 1)) ** 0.5 for j, v in enumerate(laws)}
-    levels = {v: (np.arange(1, 41) * step % 1).clip(0.001, 0.999) for v, step in steps.items()}
-    return {v: law.place(law.shape.ppf(levels[v])) for v, law in laws.items()}
+def spread_out(count: int, dimensions: int) -> Floats:
+    """Points that fill the unit cube evenly, one in each row: a lattice with irrational steps."""
+    steps = np.sqrt([float(sp.prime(j + 1)) for j in range(dimensions)])
+    return np.arange(1, count + 1)[:, None] * steps % 1
+
+
+def typical_rows(laws: dict[sp.Symbol, Law], count: int) -> dict[sp.Symbol, Floats]:
+    """Rows all over the laws, as if those were independent."""
+    levels = zip(laws.items(), spread_out(count, len(laws)).T, strict=True)
+    return {v: law.place(law.shape.ppf(p)) for (v, law), p in levels}

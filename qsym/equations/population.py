@@ -1,6 +1,6 @@
 """A system with numbers, at one tau: its root, its moments, and b, m1 and m2."""
 
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
 
 import numpy as np
 import sympy as sp
@@ -157,6 +157,10 @@ class SystemPopulation:
             return {}
         totals: dict[str | Orders, Floats] = {q: self.total(q) for q in ("b", "m1")}
         return totals | {orders: self.moment(orders) for orders in moments_in("b")}
+
+
+# Deriving and simulating ask for the same one.
+population_of = lru_cache(maxsize=4)(SystemPopulation)
 
 
 def _scaled(moments: Moments, orders: Orders) -> Floats:

@@ -11,7 +11,7 @@ from scipy.optimize import root
 from qsym.core.errors import InputError, option
 from qsym.core.symbols import TAU, Floats, real_number
 from qsym.equations.moments import Moments, is_finite
-from qsym.equations.points import COARSE, FINE, ROUGH, Grade, Points, Rule
+from qsym.equations.points import COARSE, FINE, ROUGH, Grade, Points, Rule, spread_out
 from qsym.equations.row import Row
 from qsym.equations.surfaces import NARROW, quantile, reaches
 
@@ -71,10 +71,7 @@ class _Search:
     def starts(self, given: Floats) -> list[Floats]:
         """The most promising of many points that are made of the design's own magnitudes."""
         values = self._magnitudes()
-        steps = np.sqrt([float(sp.prime(j + 1)) for j in range(self.k)])
-        picks = (np.arange(_TRIED if self.k > 1 else 0)[:, None] * steps % 1 * values.size).astype(
-            int
-        )
+        picks = (spread_out(_TRIED if self.k > 1 else 0, self.k) * values.size).astype(int)
         tried = np.vstack([np.tile(values, (self.k, 1)).T, values[picks]])
         near = np.where(np.isnan(given), tried, given + 0.1 * tried * np.maximum(np.abs(given), 1))
         tried = np.vstack([tried, near]) if np.isfinite(given).any() else tried

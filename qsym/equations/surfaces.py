@@ -14,7 +14,7 @@ import sympy as sp
 from qsym.core.display import text
 from qsym.core.symbols import Floats
 from qsym.equations.moments import Moments
-from qsym.equations.points import COARSE, ROUGH, Points, Rule
+from qsym.equations.points import COARSE, ROUGH, Points, Rule, spread_out
 from qsym.equations.row import Row
 
 NARROW = 1e-4  # of a switch's reach: a band so thin that its rows stand for the surface
@@ -117,11 +117,11 @@ class Surfaces:
         if surface.density * self.reaches[surface.switch] > 0.01 / NARROW:
             yield _JUMP - 1, "the data have an atom"
             return
-        for g, derivatives, cause in self._boundaries(surface):
-            if self._lies_on(surface, g):
+        for g, derivatives, cause in self.boundaries(surface):
+            if self.lies_on(surface, g):
                 yield derivatives, cause
 
-    def _boundaries(self, surface: Surface) -> Iterator[tuple[sp.Expr, int, str]]:
+    def boundaries(self, surface: Surface) -> Iterator[tuple[sp.Expr, int, str]]:
         row = self.row
         for variable in row.continuous:
             law = row.laws[variable]
@@ -142,7 +142,7 @@ class Surfaces:
                 cause = f"{self.named(other)} turns too, and the two part as the unknowns move"
                 yield row.switches[other.switch], _KINK, cause
 
-    def _lies_on(self, surface: Surface, g: sp.Expr) -> bool:
+    def lies_on(self, surface: Surface, g: sp.Expr) -> bool:
         """Where it does, g is a multiple of h. So log|g| on log|h| has that share as its slope."""
         points, h = surface.points, self.row.switches[surface.switch]
         logs = np.log(np.abs(self.row.function(h, g)(points.values, self.theta)) + 1e-300)
@@ -153,9 +153,7 @@ class Surfaces:
         """Whether no set of rows on the surface has det[∇hᵢ′G⁻¹Jⱼ] < 0, as a root's count needs."""
         shares = np.cumsum(surface.points.weights)
         for size in range(1, self.row.system.k + 1):
-            steps = np.sqrt([float(sp.prime(j + 1)) for j in range(size)])
-            levels = np.arange(1, _SUBSETS + 1)[:, None] * steps % 1
-            rows = np.searchsorted(shares, levels).clip(max=shares.size - 1)
+            rows = np.searchsorted(shares, spread_out(_SUBSETS, size)).clip(max=shares.size - 1)
             pairs = np.einsum("asi,asj->sij", surface.gradients[:, rows], surface.jumps[:, rows])
             minors = np.linalg.det(surface.density * pairs)
             if -minors.clip(max=0).mean() > 1e-3 * max(np.abs(minors).mean(), 1):

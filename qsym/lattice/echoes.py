@@ -20,10 +20,10 @@ LOUD = 0.6
 
 _BINS = 2**16
 _BINS_IN_UNIT = 1000
-_HIGHEST = 300.0  # θ times the scores' size; an echo's effect falls like 1/θ
+HIGHEST = 300.0  # θ times the scores' size; an echo's effect falls like 1/θ
 _MOST_ROWS = 800
 _MOST_PEAKS = 4
-_TRUE_LATTICE = 1e-12  # −log |φ|
+TRUE_LATTICE = 1e-12  # −log |φ|
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ def rows_by_rule(target: Target) -> Rows | None:
 
 
 def size_without_echoes(
-    target: Target, rows: Rows, origin: float | None = None, highest: float = _HIGHEST
+    target: Target, rows: Rows, origin: float | None = None, highest: float = HIGHEST
 ) -> float:
     """The largest over the instruments. A true lattice is left out: the formulas allow for it.
 
@@ -90,8 +90,8 @@ def size_without_echoes(
             decays = _of_fixed_rows(z, has_constant, chances, highest)
         else:
             values, masses = np.broadcast_arrays(z[:, None] * scores, weights[:, None] * chances)
-            decays = _decays(values.ravel(), masses.ravel(), highest)
-        fading = [max(each, 1e-14) for each in decays if each > _TRUE_LATTICE or not has_atoms]
+            decays = decays_of(values.ravel(), masses.ravel(), highest)
+        fading = [max(each, 1e-14) for each in decays if each > TRUE_LATTICE or not has_atoms]
         largest = max(largest, FADED / min(fading, default=np.inf))
     return largest
 
@@ -100,7 +100,7 @@ def _of_fixed_rows(z: Floats, has_constant: bool, chances: Floats, highest: floa
     """A row's −log |φ| is about tau (1 − tau) (1 − cos θz). An intercept shifts all θz alike."""
     values = z if has_constant else np.append(z, -z)
     variance = float(np.mean(1 - (chances**2).sum(axis=1))) / 2
-    decays = _decays(values, np.full(values.size, 1 / values.size), highest)
+    decays = decays_of(values, np.full(values.size, 1 / values.size), highest)
     return [variance * each for each in decays]
 
 
@@ -116,7 +116,7 @@ def _scores(target: Target, scale: Floats) -> tuple[Floats, Floats]:
     return vectorised(psi.expression(), U)(stretch * (nodes - centre)), chances
 
 
-def _decays(values: Floats, masses: Floats, highest: float) -> list[float]:
+def decays_of(values: Floats, masses: Floats, highest: float) -> list[float]:
     """−log |φ| at its peaks. A histogram's transform finds them; the atoms give their height."""
     live = (masses > 1e-14) & np.isfinite(values)
     values, masses = values[live], masses[live] / masses[live].sum()
@@ -146,7 +146,7 @@ def _decays(values: Floats, masses: Floats, highest: float) -> list[float]:
 def transform(values: Floats, masses: Floats) -> tuple[Floats, Floats]:
     """θ and |E exp(iθ value)| from a histogram, for values whose size is about one."""
     bins = np.round(values.clip(-30, 30) * _BINS_IN_UNIT).astype(int) % _BINS
-    theta = np.arange(0, _HIGHEST, 2 * np.pi * _BINS_IN_UNIT / _BINS)[:-1]
+    theta = np.arange(0, HIGHEST, 2 * np.pi * _BINS_IN_UNIT / _BINS)[:-1]
     return theta, np.abs(np.fft.rfft(np.bincount(bins, masses, _BINS)))[: theta.size]
 
 

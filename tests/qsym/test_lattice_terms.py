@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from qnum import exact_moments, fit_quantile_batch, simulate
-from qnum.verdicts.ladder import period
+from qnum.verdicts.linear_truth import period
 from qsym import ConditionError, derive, read_design
 from qsym.lattice import tied_optima
 from qsym.lattice.cells import cells_of

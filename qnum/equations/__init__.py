@@ -1,0 +1,1 @@
+"""Draws from a system of equations, and solves it in each sample."""

@@ -1,0 +1,74 @@
+"""The sample sizes below which a system's estimator may not yet follow its expansion."""
+
+from collections.abc import Iterator
+from functools import lru_cache
+
+import numpy as np
+
+from qsym.core.errors import ConditionError
+from qsym.core.rounding import about
+from qsym.core.symbols import Floats
+from qsym.equations.points import typical_rows
+from qsym.equations.population import SystemPopulation
+from qsym.equations.surfaces import Surface, quantile
+from qsym.lattice.echoes import FADED, HIGHEST, TRUE_LATTICE, decays_of
+
+_ROWS = 4000
+
+
+@lru_cache(maxsize=4)
+def onsets(population: SystemPopulation) -> list[tuple[float, str]]:
+    """For each cause, the n at which its effect starts to fade, and its words."""
+    try:
+        m1 = population.total("m1")
+    except ConditionError:
+        return []
+    found = [(_jacobian_noise(population), "the sample Jacobian is mostly noise")]
+    surfaces = population.surfaces
+    if any(map(surfaces.has_jump, surfaces.all)):
+        found.append((_echo(population), "the scores lie almost on a lattice"))
+    return found + [each for s in surfaces.all for each in _nearby_kinks(population, s, m1)]
+
+
+def cautions(population: SystemPopulation, n: int) -> list[str]:
+    return [
+        f"{words}, up to about n = {about(size)}" for size, words in onsets(population) if n < size
+    ]
+
+
+def _jacobian_noise(population: SystemPopulation) -> float:
+    """E tr (G⁻¹∂s − I)²/k, without deltas. A steep score acts as a step until n passes that."""
+    inverse = np.linalg.inv(population.jacobian)
+    squares = population.surfaces.moments.regular((1, 1))[0]
+    size = np.einsum("ia,ajbi,jb->", inverse, squares, inverse, optimize=True) / len(inverse) - 1
+    return float(size) if np.isfinite(size) else 0.0
+
+
+def _echo(population: SystemPopulation) -> float:
+    """Where |E exp(iθs)|ⁿ has fallen to a third, for each equation and each influence."""
+    row = population.row
+    scores = row.score(typical_rows(row.laws, _ROWS), population.root)
+    masses = np.full(_ROWS, 1 / _ROWS)
+    both = np.vstack([scores, np.linalg.solve(population.jacobian, scores)])
+    decays = [each for values in both for each in decays_of(values, masses, HIGHEST / FADED)]
+    return 1 / min((each for each in decays if each > TRUE_LATTICE), default=np.inf)
+
+
+def _nearby_kinks(
+    population: SystemPopulation, surface: Surface, m1: Floats
+) -> Iterator[tuple[float, str]]:
+    """Where a surface's standard deviation, √(∇h′ m1 ∇h/n), is its distance from a kink."""
+    surfaces, row, points = population.surfaces, population.row, surface.points
+    if row.pivot is None:
+        return
+    law, h = row.laws[row.pivot], row.switches[surface.switch]
+    moved = {**points.values, row.pivot: points.values[row.pivot] + 1e-6 * float(law.scale)}
+    variance = np.einsum("an,ab,bn->n", surface.gradients, m1, surface.gradients)
+    for g, _, cause in surfaces.boundaries(surface):
+        if not surfaces.lies_on(surface, g):
+            here, there = (row.function(h, g)(v, population.root) for v in (points.values, moved))
+            with np.errstate(all="ignore"):
+                distance = here[1] * (there[0] - here[0]) / (there[1] - here[1])
+                sizes = np.nan_to_num(variance / distance**2, posinf=0)
+            words = f"near {surfaces.named(surface)}, {cause}, within the estimator's spread"
+            yield quantile(sizes, points.weights, 0.5), words
