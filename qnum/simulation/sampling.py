@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import sympy as sp
 
 from qnum.parallel.streams import generator
 from qnum.simulation.draws import draw, from_scores
@@ -11,7 +12,10 @@ from qsym.core.symbols import Floats, U, vectorised
 from qsym.lattice.echoes import Rows, rows_by_rule
 from qsym.laws.shape import Law
 from qsym.model.design import Design
+from qsym.model.regressors import Regressors
 from qsym.moments.target import Target
+
+Drawn = dict[sp.Symbol, Floats]
 
 _TYPICAL_ROWS = 2000
 
@@ -38,22 +42,16 @@ class Sample:
         )
 
 
-class Sampler:
-    """Draws from one design, with the error centred at `centre` in its standard units."""
+class Variables:
+    """Draws a row's random variables, joined by the regressors' Gaussian copula."""
 
-    def __init__(self, design: Design, centre: float) -> None:
-        self.design, self.centre, self.unit = design, centre, float(design.error.scale)
-        regressors = design.regressors
-        self._laws: dict = {U: Law("", design.error.shape), **regressors.laws}
-        self._linked = [v for v in self._laws if any(v in pair for pair in regressors.correlations)]
+    def __init__(self, laws: dict[sp.Symbol, Law], regressors: Regressors) -> None:
+        self._laws = laws
+        self._linked = [v for v in laws if any(v in pair for pair in regressors.correlations)]
         self._root = np.linalg.cholesky(regressors.correlation(self._linked))
-        self._order = [*regressors.variables, U]
-        self._columns = [vectorised(column, *self._order) for column in design.columns]
-        self._instruments = [vectorised(column, *self._order) for column in design.instruments]
-        self._scale = vectorised(design.scale, *self._order)
 
-    def draw(self, rng: np.random.Generator, reps: int, n: int) -> Sample:
-        size, design = (reps, n), self.design
+    def draw(self, rng: np.random.Generator, size: tuple[int, int]) -> tuple[Drawn, Drawn]:
+        """Their values, and the probits of those that the copula links."""
         scores = np.einsum(
             "ab,bri->ari", self._root, rng.standard_normal((len(self._linked), *size))
         )
@@ -64,6 +62,24 @@ class Sampler:
             )
             for v, law in self._laws.items()
         }
+        return values, linked
+
+
+class Sampler:
+    """Draws from one design, with the error centred at `centre` in its standard units."""
+
+    def __init__(self, design: Design, centre: float) -> None:
+        self.design, self.centre, self.unit = design, centre, float(design.error.scale)
+        regressors = design.regressors
+        self._variables = Variables({U: Law("", design.error.shape), **regressors.laws}, regressors)
+        self._order = [*regressors.variables, U]
+        self._columns = [vectorised(column, *self._order) for column in design.columns]
+        self._instruments = [vectorised(column, *self._order) for column in design.instruments]
+        self._scale = vectorised(design.scale, *self._order)
+
+    def draw(self, rng: np.random.Generator, reps: int, n: int) -> Sample:
+        design = self.design
+        values, linked = self._variables.draw(rng, (reps, n))
         values |= {v: np.resize(column, n) for v, column in design.regressors.rows.items()}
         values[U] = y = (values[U] - self.centre) * self.unit
         arguments = [values[v] for v in self._order]

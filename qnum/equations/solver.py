@@ -1,0 +1,147 @@
+"""Solves a system's equations in many samples at once.
+
+The estimate is a root of Σ s, in which a row on a switch's surface takes any H from 0 to 1. It is
+found by Newton's method from the linear term, with each step a root of a piecewise linear model.
+
+Jumps can give a sample several roots about 1/n apart, or an interval of them. To stop at the first
+would favour the side of the start, which changes m2. So the sum is pushed from that root by a few
+rows' worth in a fixed direction, and let back until a tiny push is left; then likewise in the
+opposite direction. The estimate is the midpoint of the two roots that this gives.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import sympy as sp
+from numpy.typing import NDArray
+
+from qnum.equations.path import Units, newton_steps
+from qnum.equations.sums import Sums
+from qsym.core.symbols import Floats
+
+FAR_START = 4  # standard errors
+
+# In units in which one row moves the sum by about 1, and the estimate by about 1.
+_PUSH, _TINY_PUSH = 3.0, 1e-6
+_SETTLED, _APART = 1e-4, 1e-2
+_SETTLED_STEP = 1e-2  # of an H
+# In standard errors.
+_FIRST_RADIUS, _RUNAWAY = 3, 1000
+_MOST_STEPS, _MOST_HALVINGS = 80, 4
+
+
+@dataclass(frozen=True)
+class Roots:
+    """`theta` is reps by k, with NaN for no root. The others are as in `Sums.linearised`."""
+
+    theta: Floats
+    fitted: np.ndarray
+    fractions: Floats
+
+    @staticmethod
+    def starting_at(theta: Floats) -> "Roots":
+        return Roots(theta, np.full(theta.shape, -1), np.zeros(theta.shape))
+
+    @property
+    def failed(self) -> NDArray[np.bool_]:
+        return np.isnan(self.theta[:, 0])
+
+    def __getitem__(self, which: np.ndarray | slice) -> "Roots":
+        return Roots(self.theta[which], self.fitted[which], self.fractions[which])
+
+    def __setitem__(self, which: np.ndarray, other: "Roots") -> None:
+        self.theta[which], self.fitted[which] = other.theta, other.fitted
+        self.fractions[which] = other.fractions
+
+
+class Solver:
+    """For samples of n rows. `scale` times its transpose is roughly the variance of G⁻¹s."""
+
+    def __init__(self, sums: Sums, root: Floats, jacobian: Floats, scale: Floats, n: int) -> None:
+        self._sums, self._root, self._n = sums, root, n
+        self._units = Units(np.linalg.inv(jacobian @ scale), scale / n)
+        self._to_units = n * np.linalg.inv(scale)
+        # Irrational entries keep it from lying along an interval's or a fold's own direction.
+        self._direction = 0.5 + np.sqrt([float(sp.prime(j + 1)) for j in range(sums.k)]) % 1
+        self._error = scale @ self._direction / np.sqrt(n * sums.k)
+        self._tiny = _TINY_PUSH * self._direction * bool(sums.jumping)
+
+    def roots(self, columns: Floats, starts: Floats) -> tuple[Roots, Roots]:
+        """The two roots whose midpoint is the estimate. Mostly they are one and the same."""
+        first = self._newton(columns, Roots.starting_at(starts), self._tiny)
+        for multiple in (0, 1, -1, 2, -2):
+            if (lost := np.flatnonzero(first.failed)).size:
+                again = np.tile(self._root + multiple * self._error, (lost.size, 1))
+                first[lost] = self._newton(columns[:, lost], Roots.starting_at(again), self._tiny)
+        if not self._sums.jumping:
+            return first, first
+        high, low = (
+            self._newton(columns, first, sign * self._tiny, sign * _PUSH * self._direction)
+            for sign in (1, -1)
+        )
+        lost = high.failed | low.failed
+        high[lost] = low[lost] = first[lost]
+        return high, low
+
+    def has_several(self, columns: Floats, high: Roots, low: Roots) -> NDArray[np.bool_]:
+        """Whether these differ, or a far start leads to another. An interval is one root."""
+        starts = [Roots.starting_at(high.theta + s * FAR_START * self._error) for s in (1, -1)]
+        if self._sums.jumping:
+            starts.append(low)
+        others = [self._newton(columns, start, self._tiny).theta for start in starts]
+        return np.any([self._distance(other - high.theta) > _APART for other in others], axis=0)
+
+    def _distance(self, moves: Floats) -> Floats:
+        return np.abs(moves @ self._to_units.T).max(axis=1)
+
+    def _newton(
+        self, columns: Floats, start: Roots, target: Floats, detour: Floats | None = None
+    ) -> Roots:
+        """Where the sum is `target`. The first step goes by way of where it is `detour`.
+
+        A step is halved if it leads to where the equations have no value, and a few times if it
+        makes things worse. It may at most double the distance from the population root.
+        """
+        found = Roots.starting_at(np.full(start.theta.shape, np.nan))
+        live, error = np.arange(len(start.theta)), np.sqrt(self._n)
+        here, before = start[live], np.tile(self._root, (live.size, 1))
+        loss, halvings = np.full(live.size, np.inf), np.zeros(live.size, dtype=int)
+        targets = np.array([target] if detour is None else [detour, target])
+        for _ in range(_MOST_STEPS):
+            model, likelihood = self._sums.linearised(
+                columns, here.theta, here.fitted, here.fractions
+            )
+            new_loss, slack = self._loss(model.sums, likelihood)
+            is_worse = (new_loss > loss + slack) & (halvings < _MOST_HALVINGS)
+            back = is_worse | ~np.isfinite(new_loss + model.slopes.sum(axis=(1, 2)))
+            distances = self._distance(here.theta - self._root)
+            radii = np.where(back, 0.0, np.maximum(distances, _FIRST_RADIUS * error))
+            moves, changes = newton_steps(
+                model, self._units, here.fitted, here.fractions, targets, radii
+            )
+            before[~back], loss[~back] = here.theta[~back], new_loss[~back]
+            here.theta[:] += moves @ self._units.of_moves.T
+            here[back] = Roots.starting_at((here.theta[back] + before[back]) / 2)
+            halvings, targets = (halvings + 1) * back, targets[-1:]
+
+            done = ~back & (np.abs(moves).max(axis=1) < _SETTLED) & (changes < _SETTLED_STEP)
+            found[live[done]] = here[done]
+            going = ~done & (distances < _RUNAWAY * error)
+            if not going.any():
+                break
+            if not going.all():
+                live, here, before, columns = (
+                    live[going],
+                    here[going],
+                    before[going],
+                    columns[:, going],
+                )
+                loss, halvings = loss[going], halvings[going]
+        return found
+
+    def _loss(self, sums: Floats, likelihood: Floats) -> tuple[Floats, Floats | float]:
+        """What a step should lower, and by how much rounding or a few jumps may raise it."""
+        size = np.linalg.norm(sums @ self._units.of_sums.T, axis=1)
+        if self._sums.has_likelihood:
+            return 0 * size - likelihood, 1e-6
+        return size, np.sqrt(self._n) if self._sums.jumping else 1e-6
