@@ -189,7 +189,7 @@ class SystemLattice:
         ends = [
             [self._jumps_at(count, self.theta + s * d)[0] for d in np.diag(steps)] for s in (1, -1)
         ]
-        slopes = np.subtract(*ends) / (2 * steps[:, None])
+        slopes = np.subtract(ends[0], ends[1]) / (2 * steps[:, None])
         cross = np.outer(found["b"], g) + found[0, 1] @ g
         cross += found["m1"] @ (slopes - (found[(2,)] @ g).T)
         evenness = sp.Rational(1, 12) + count.position.tie / 4

@@ -13,7 +13,7 @@ from functools import cache, reduce
 from itertools import product
 
 import numpy as np
-from numpy.polynomial import Polynomial
+from numpy.polynomial import Legendre
 
 from qsym.core.symbols import Floats
 from qsym.equations.calculus import derivative, has_delta, reduced
@@ -27,13 +27,13 @@ _NEGLIGIBLE = 1e-22  # the weight of a point that is so far out that a formula m
 
 
 @cache
-def kernel(order: int) -> Polynomial:
+def kernel(order: int) -> Legendre:
     """K's derivative of this order."""
-    t = Polynomial([0, 1])
+    t = Legendre([0, 1])  # in this basis nothing cancels
     basis = [(1 - t**2) ** 4 * t ** (2 * j) for j in range(4)]
     moments = [[(each * t ** (2 * m)).integ(lbnd=-1)(1) for each in basis] for m in range(4)]
     weights = np.linalg.solve(moments, [1, 0, 0, 0])
-    return sum(map(Polynomial.__mul__, basis, weights), Polynomial([0])).deriv(order)
+    return sum(map(Legendre.__mul__, basis, weights), Legendre([0])).deriv(order)
 
 
 class Moments:
@@ -119,7 +119,7 @@ def _mean_product(factors: Sequence[Floats], weights: Floats) -> Floats:
         return reduce(lambda left, right: left[..., None, :] * right, first, weights) @ last.T
 
 
-def is_finite(coarse: Floats, fine: Floats) -> np.ndarray:
-    """Whether each mean absolute value converges: the fine rule reaches further into the tails."""
+def is_finite(coarse: Floats, far: Floats) -> np.ndarray:
+    """Whether each mean absolute value converges, from the rules COARSE and FAR."""
     with np.errstate(all="ignore"):
-        return np.isfinite(fine) & ((fine < 1.25 * coarse) | (fine < 1e-25))
+        return np.isfinite(far) & ((far < 1.02 * coarse) | (far < 1e-25))

@@ -6,7 +6,7 @@ panels end where those zeros appear, vanish or cross.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from math import prod
 
@@ -49,6 +49,7 @@ class Grade:
 ROUGH = Grade(5, 29, 100, 0, 1e-10)
 COARSE = Grade(9, 110, 1100, 2, 1e-12)
 FINE = Grade(12, 230, 3200, 3, 1e-15)
+FAR = replace(COARSE, reach=FINE.reach, margin=FINE.margin)  # it adds nothing but the tails
 
 
 @dataclass(frozen=True)
@@ -233,8 +234,10 @@ class Rule:
     def _is_polynomial(self, variable: sp.Symbol) -> bool:
         """Whether the integral over the pivot is a polynomial in it: it moves no panel's end."""
         row = self.row
-        is_linked = row.system.regressors.correlation([variable, *row.continuous])[0].sum() != 2
-        if variable not in row.degrees or is_linked:
+        is_linked = any(variable in pair for pair in row.system.regressors.correlations)
+        # A Gauss rule rests on moments that a heavy tail lacks, so one such variable has panels.
+        heavy = [v for v in row.continuous if v != row.pivot and row.laws[v].tail_index != sp.oo]
+        if variable not in row.degrees or is_linked or heavy == [variable]:
             return False
         here = typical_rows(row.laws, 40)
         there = here | {variable: here[variable][::-1]}
@@ -322,7 +325,7 @@ def _scan(law: Law, reach: float) -> Floats:
 def spread_out(count: int, dimensions: int) -> Floats:
     """Points that fill the unit cube evenly, one in each row: a lattice with irrational steps."""
     steps = np.sqrt([float(sp.prime(j + 1)) for j in range(dimensions)])
-    return np.arange(1, count + 1)[:, None] * steps % 1
+    return np.arange(1.0, count + 1)[:, None] * steps % 1
 
 
 def typical_rows(laws: dict[sp.Symbol, Law], count: int) -> dict[sp.Symbol, Floats]:

@@ -9,7 +9,7 @@ from qsym.core.errors import ConditionError
 from qsym.core.symbols import Floats
 from qsym.equations.lattice import SystemLattice
 from qsym.equations.moments import Moments, is_finite
-from qsym.equations.points import COARSE, FINE, Rule
+from qsym.equations.points import COARSE, FAR, FINE, Rule
 from qsym.equations.root import population_root
 from qsym.equations.row import Row
 from qsym.equations.surfaces import Surfaces
@@ -22,7 +22,7 @@ from qsym.results.quantities import Expansion
 
 # The deltas' widths, as shares of a switch's reach. A narrower one is tried if the law has a sharp
 # feature within the wider; it loses more digits to rounding.
-_WIDTHS = (0.1, 0.01, 1e-3, 1e-4)
+_WIDTHS = (0.25, 0.03, 3e-3, 2e-4)
 _ACCURATE, _USABLE = 1e-7, 1e-3
 
 
@@ -67,10 +67,14 @@ class SystemPopulation:
         self.accuracy[quantity] = errors[width]
         return self._rules(width)[1]
 
+    @cached_property
+    def _far(self) -> Moments:
+        return Moments(Rule(self.row, self.root, FAR, self._rules(_WIDTHS[0])[0].rule.widths))
+
     def _require_moments(self, quantity: str) -> None:
-        coarse, fine = self._rules(_WIDTHS[0])
+        coarse, far = self._rules(_WIDTHS[0])[0], self._far
         for orders in [(1,), *moments_in(quantity)]:
-            for index in np.argwhere(~is_finite(coarse.gross(orders), fine.gross(orders))):
+            for index in np.argwhere(~is_finite(coarse.gross(orders), far.gross(orders))):
                 raise ConditionError(f"the moment E|{self._product(orders, index)}| is infinite")
 
     def _product(self, orders: Orders, index: np.ndarray) -> str:
@@ -118,13 +122,13 @@ class SystemPopulation:
         if integrand.free_symbols - {*row.laws, *self.design.unknowns}:
             raise ConditionError(f"E({expression}) holds a variable that the equations do not")
         sums = []
-        for grade in (COARSE, FINE):
+        for grade in (COARSE, FAR, FINE):
             points = Rule(row, self.root, grade, cuts=[*arguments_in(integrand), integrand]).whole
             values = row.function(integrand)(points.values, self.root)[0]
             kept = np.isfinite(values) | (points.weights > 1e-22)
             sums.append([each[kept] @ points.weights[kept] for each in (values, np.abs(values))])
-        (coarse, _), (fine, size) = sums
-        if not (abs(fine - coarse) <= 1e-6 * size and is_finite(*np.array(sums)[:, 1])):
+        (coarse, near), (_, size), (fine, _) = sums
+        if not (abs(fine - coarse) <= 1e-6 * size and is_finite(near, size)):
             raise ConditionError(f"E({expression}) is infinite, or cannot be integrated accurately")
         return float(fine) if abs(fine) > 1e-13 * size else 0.0
 

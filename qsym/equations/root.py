@@ -11,7 +11,7 @@ from scipy.optimize import root
 from qsym.core.errors import InputError, option
 from qsym.core.symbols import TAU, Floats, real_number
 from qsym.equations.moments import Moments, is_finite
-from qsym.equations.points import COARSE, FINE, ROUGH, Grade, Points, Rule, spread_out
+from qsym.equations.points import COARSE, FAR, FINE, ROUGH, Grade, Points, Rule, spread_out, typical_rows
 from qsym.equations.row import Row
 from qsym.equations.surfaces import NARROW, quantile, reaches
 
@@ -75,11 +75,22 @@ class _Search:
         tried = np.vstack([np.tile(values, (self.k, 1)).T, values[picks]])
         near = np.where(np.isnan(given), tried, given + 0.1 * tried * np.maximum(np.abs(given), 1))
         tried = np.vstack([tried, near]) if np.isfinite(given).any() else tried
-        tried = np.unique(tried, axis=0)
+        tried = np.unique(np.vstack([tried, *self._through_the_data(given)]), axis=0)
         with np.errstate(all="ignore"):
             distances = [np.sum((mean / size) ** 2) for mean, size in map(self._means, tried)]
         best = np.lexsort((np.abs(tried).sum(axis=1), np.round(distances, 9)))
         return list(tried[best[: _SEARCHES if self.k > 1 else values.size]])
+
+    def _through_the_data(self, given: Floats) -> Iterator[Floats]:
+        """Far from the data a step is flat, so bring the switches' h near zero by least squares."""
+        row = self.row
+        rows, heights = typical_rows(row.laws, 200), row.function(*row.switches)
+        for default in (0.1, 1.0) if row.switches else ():
+
+            def gaps(theta: Floats) -> Floats:
+                return np.nan_to_num(heights(rows, theta)).ravel().clip(-1e30, 1e30)
+
+            yield root(gaps, np.where(np.isnan(given), default, given), method="lm").x
 
     def _magnitudes(self) -> Floats:
         row, system = self.row, self.row.system
@@ -207,9 +218,9 @@ def _inverse_jacobian(moments: Moments) -> Floats:
 
 
 def _require_means(row: Row, theta: Floats) -> None:
-    coarse, fine = (Moments(Rule(row, theta, grade)).gross((0,)) for grade in (COARSE, FINE))
-    for a in np.flatnonzero(~is_finite(coarse, fine)):
-        if not np.isnan(fine[a]):
+    coarse, far = (Moments(Rule(row, theta, grade)).gross((0,)) for grade in (COARSE, FAR))
+    for a in np.flatnonzero(~is_finite(coarse, far)):
+        if not np.isnan(far[a]):
             raise InputError(
                 f"equation {a + 1} has an infinite mean (E|s| does not converge), so the estimator "
                 "tends to no root"
@@ -228,9 +239,12 @@ def _place(row: Row) -> str:
 
 def _no_root(row: Row) -> str:
     example = option("estimate", f"{row.system.unknowns[0]}=2")
+    advice = f"If there is one, say where to look, as in {example}"
+    if row.switches and not row.continuous:
+        advice = "With discrete data, the mean of a step jumps over zero"
     return (
         f"no population root was found{_place(row)}: the equations' means are not all zero at any "
-        f"value that was tried. If there is one, say where to look, as in {example}"
+        f"value that was tried. {advice}"
     )
 
 

@@ -28,7 +28,7 @@ _SUBSETS = 300
 def quantile(values: Floats, weights: Floats, level: float) -> float:
     order = np.argsort(values)
     shares = np.cumsum(weights[order]) / weights.sum()
-    return float(values[order][min(np.searchsorted(shares, level), values.size - 1)])
+    return float(values[order][min(int(np.searchsorted(shares, level)), values.size - 1)])
 
 
 def reaches(row: Row, theta: Floats) -> Floats:
@@ -139,7 +139,7 @@ class Surfaces:
             yield g, _JUMP, "the equations have a step or a kink in the data too"
         for other in self.all:
             if other is not surface:
-                cause = f"{self.named(other)} turns too, and the two part as the unknowns move"
+                cause = f"{self.named(other)} turns too (if the two are one, write them alike)"
                 yield row.switches[other.switch], _KINK, cause
 
     def lies_on(self, surface: Surface, g: sp.Expr) -> bool:
