@@ -42,7 +42,7 @@ class SystemTruth(Truth):
         population, points = self.population, self.population.surfaces.moments.rule.whole
         surfaces = population.surfaces
         above = population.row.sides(points.values, population.root) @ points.weights
-        shares = [above[each.switch] for each in surfaces.all if surfaces.has_jump(each)]
+        shares = [above[each.switch] for each in surfaces.jumping]
         tail = min([0.5, *shares, *(1 - share for share in shares)])
         return max(SMALLEST_RUNG, ROWS_IN_TAIL * self.derivation.design.k / tail)
 

@@ -24,11 +24,12 @@ from math import lcm
 import numpy as np
 import sympy as sp
 
-from qsym.core.errors import ConditionError, InputError
+from qsym.core.errors import ConditionError, InputError, option
 from qsym.core.symbols import HALF, Floats
 from qsym.equations.moments import Moments
 from qsym.equations.points import ROUGH, Rule, spread_out
 from qsym.equations.surfaces import Surface, Surfaces
+from qsym.equations.whole_steps import least_order, ones_and_zeros
 from qsym.expansion.delta import Orders
 from qsym.lattice.positions import Position
 from qsym.lattice.terms import LatticeTerm
@@ -57,22 +58,20 @@ class Count:
 class SystemLattice:
     def __init__(self, surfaces: Surfaces) -> None:
         self.surfaces, self.row, self.theta = surfaces, surfaces.row, surfaces.theta
-        self._jumping = [each for each in surfaces.all if surfaces.has_jump(each)]
         self._nudged = self.theta + _NUDGE * surfaces.spread * spread_out(1, self.theta.size)[0]
 
     @cached_property
     def counts(self) -> list[Count]:
-        levels = [(each, self._level(each, self.theta)) for each in self._jumping]
+        levels = [(each, self._level(each, self.theta)) for each in self.surfaces.jumping]
         counted = [(surface, level) for surface, level in levels if level is not None]
         found = []
         for number, (surface, level) in enumerate(counted, 1):
-            part = self.surfaces.inverse @ self.surfaces.moments.singular((1,), surface.switch)
-            shares = np.linalg.eigvals(part)
-            is_one, is_zero = np.abs(shares - 1) < 1e-4, np.abs(shares) < 1e-4
+            part = self.surfaces.inverse @ self.surfaces.moments.singular((1,), surface.switch).mean
+            ones, zeros = ones_and_zeros(part)
             is_steady = abs((self._level(surface, self._nudged) or np.inf) - level) < _ZERO
-            is_plain = bool(is_steady and (is_one | is_zero).all())
+            is_plain = is_steady and ones + zeros == self.theta.size
             position = Position(str(number) if len(counted) > 1 else "")
-            found.append(Count(surface, _exact(level), int(is_one.sum()), is_plain, position))
+            found.append(Count(surface, _exact(level), ones, is_plain, position))
         return found
 
     def _level(self, surface: Surface, theta: Floats) -> float | None:
@@ -93,38 +92,13 @@ class SystemLattice:
         )
 
     @cached_property
-    def has_others(self) -> bool:
-        """Whether some combination that jumps takes separate values, and is no count."""
-        if not self._jumping:
-            return False
-        row, theta, to_units = self.row, self.theta, self._whitening()
-        points = Rule(row, theta, ROUGH).whole
-        sides = row.sides(points.values, theta)
-        scores, squares = row.score(points.values, theta, sides), np.zeros((len(to_units),) * 2)
-        for variable in row.continuous:
-            law, values = row.laws[variable], dict(points.values)
-            values[variable] = values[variable] + 1e-8 * float(law.scale) * law.shape.spread
-            slopes = np.nan_to_num(to_units @ (row.score(values, theta, sides) - scores) / 1e-8)
-            slopes /= 1 + np.linalg.norm(slopes, axis=0)  # a rare row crosses a step in the data
-            squares += (slopes * points.weights) @ slopes.T
-        sizes, directions = np.linalg.eigh(squares)
-        discrete = directions[:, sizes < _ZERO].T @ to_units @ np.linalg.inv(self.surfaces.inverse)
-        jumps = [discrete @ each.jumps * np.sqrt(each.points.weights) for each in self._jumping]
-        rank = np.linalg.matrix_rank(np.hstack(jumps), tol=1e-2) if discrete.size else 0
-        return bool(rank > len(self.counts))
-
-    def _whitening(self) -> Floats:
-        """Turns s into combinations that are uncorrelated, with unit variance."""
-        points = Rule(self.row, self.theta, ROUGH).whole
-        scaled = self.surfaces.inverse / self.surfaces.spread[:, None].clip(1e-300)
-        scores = np.nan_to_num(scaled @ self.row.score(points.values, self.theta))
-        sizes, directions = np.linalg.eigh((scores * points.weights) @ scores.T)
-        kept = sizes > 1e-13 * sizes[-1]
-        return (directions[:, kept] / np.sqrt(sizes[kept])).T @ scaled
+    def _others(self) -> float:
+        """The least r of any lattice that is no count."""
+        return least_order(self.surfaces, len(self.counts))
 
     @property
     def reaches_bias(self) -> bool:
-        return self.has_others or any(count.fitted == 1 for count in self.counts)
+        return self._others == 1 or any(count.fitted == 1 for count in self.counts)
 
     @property
     def period(self) -> int:
@@ -143,12 +117,14 @@ class SystemLattice:
         """What to add; None if nothing. `found` has the smooth results and the moments of G⁻¹s."""
         if quantity == "m1":
             return None
-        if self.has_others:
+        reach = 1 if quantity == "b" else 2
+        if self._others <= reach:
             raise ConditionError(
                 "a sum of the equations moves in whole steps (as with a discrete regressor), and "
-                "the lattice term that this adds is not derived"
+                "the lattice term that this adds is derived only for a linear quantile regression "
+                f"({option('estimator', 'qr')})"
             )
-        counts = [c for c in self.counts if 1 <= c.fitted <= (1 if quantity == "b" else 2)]
+        counts = [count for count in self.counts if 1 <= count.fitted <= reach]
         for count in counts:
             if not (count.is_plain and (count.fitted == 2 or self._has_one_jump(count))):
                 raise ConditionError(

@@ -11,12 +11,13 @@ This needs no derivative of a density, and holds where switches cross.
 from collections.abc import Iterator, Sequence
 from functools import cache, reduce
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import Legendre
 
 from qsym.core.symbols import Floats
-from qsym.equations.calculus import derivative, has_delta, reduced
+from qsym.equations.calculus import Reduced, derivative, has_delta, reduced
 from qsym.equations.points import Points, Rule
 from qsym.equations.row import is_within
 from qsym.equations.switches import ABSENT, DELTA, States
@@ -36,6 +37,11 @@ def kernel(order: int) -> Legendre:
     return sum(map(Legendre.__mul__, basis, weights), Legendre([0])).deriv(order)
 
 
+class Sums(NamedTuple):
+    mean: Floats
+    gross: Floats
+
+
 class Moments:
     """On one rule. `squared` is what E[φ δ²] is taken to be, in units of E[φ δ]/ε."""
 
@@ -46,43 +52,44 @@ class Moments:
 
     def __getitem__(self, orders: Orders) -> Floats:
         """E of the product of these derivatives of s, with the axes of each one after another."""
-        return self.regular(orders)[0] + self.singular(orders)
+        return self.regular(orders).mean + self.singular(orders).mean
 
     def gross(self, orders: Orders) -> Floats:
-        """The mean absolute value of the part without deltas."""
-        return self.regular(orders)[1]
+        """The same with absolute values, which is finite only if the moment exists."""
+        return self.regular(orders).gross + self.singular(orders).gross
 
-    def _regular(self, orders: Orders) -> tuple[Floats, Floats]:
-        row, theta = self.row, self.theta
-        total, gross = np.zeros((2, *(len(row.entries(order)) for order in orders)))
+    def _regular(self, orders: Orders) -> Sums:
+        """The part without deltas."""
+        row, theta, total = self.row, self.theta, self._zeros(orders)
         for points in _in_chunks(self.rule.whole):
             sides = row.sides(points.values, theta)
             found = {j: row.regular(j, points.values, theta, sides) for j in set(orders)}
-            factors = [_without_overflow(found[j], points.weights) for j in orders]
-            total += _mean_product(factors, points.weights)
-            gross += _mean_product(list(map(np.abs, factors)), points.weights)
-        return row.in_full(total, orders), row.in_full(gross, orders)
+            total += _sums([found[j] for j in orders], points.weights)
+        return Sums(*(row.in_full(each, orders) for each in total))
 
-    def _singular(self, orders: Orders, switch: int | None = None) -> Floats:
+    def _singular(self, orders: Orders, switch: int | None = None) -> Sums:
         """The part with deltas; or only that with a delta of one switch."""
-        row, theta = self.row, self.theta
-        total = np.zeros([len(row.entries(order)) for order in orders])
+        row, total = self.row, self._zeros(orders)
         for factors in product(*(derivative(row.system, order) for order in orders)):
-            for weight, states, divergent in (
-                reduced(factors) if any(map(has_delta, factors)) else ()
-            ):
-                deltas = [i for i, state in enumerate(states) if state >= DELTA]
-                if switch not in (None, *deltas) or (divergent and not self._squared):
-                    continue
-                # A switch that holds the pivot has the better points.
-                own = max(deltas, key=lambda i: row.switches[i].has(row.pivot))
-                size = float(weight) * (self._squared / self.rule.widths[own] if divergent else 1)
-                for points in _in_chunks(self._weighted(self.rule.near(own), states)):
+            for term in reduced(factors) if any(map(has_delta, factors)) else ():
+                for points in _in_chunks(self._points_of(term, switch)):
                     pairs = zip(orders, factors, strict=True)
-                    values = [row.factor(j, each, points.values, theta) for j, each in pairs]
-                    values = [_without_overflow(each, np.abs(points.weights)) for each in values]
-                    total += size * _mean_product(values, points.weights)
-        return row.in_full(total, orders)
+                    values = [row.factor(j, each, points.values, self.theta) for j, each in pairs]
+                    total += _sums(values, points.weights)
+        return Sums(*(row.in_full(each, orders) for each in total))
+
+    def _zeros(self, orders: Orders) -> Floats:
+        return np.zeros((2, *(len(self.row.entries(order)) for order in orders)))
+
+    def _points_of(self, term: Reduced, switch: int | None) -> Points:
+        deltas = [i for i, state in enumerate(term.states) if state >= DELTA]
+        # A switch that moves with the pivot has the better points.
+        own = max(deltas, key=self.rule.crosses_pivot.__getitem__)
+        size = float(term.weight) * (self._squared / self.rule.widths[own] if term.divergent else 1)
+        if switch not in (None, *deltas) or not size:
+            return Points({}, np.empty(0))
+        points = self._weighted(self.rule.near(own), term.states)
+        return Points(points.values, size * points.weights)
 
     def on_surface(self, switch: int) -> Points:
         """With δ(h) in their weights."""
@@ -106,14 +113,16 @@ def _in_chunks(points: Points) -> Iterator[Points]:
         yield points.where(slice(start, start + _CHUNK))
 
 
-def _without_overflow(values: Floats, weights: Floats) -> Floats:
-    if np.isfinite(values).all():
-        return values
-    return np.where((weights < _NEGLIGIBLE) & ~np.isfinite(values), 0.0, values)
+def _sums(factors: Sequence[Floats], weights: Floats) -> Floats:
+    """Σ weight × the outer product of the factors, and the same of their absolute values."""
+    is_far = np.abs(weights) < _NEGLIGIBLE
+    kept = [
+        f if np.isfinite(f).all() else np.where(is_far & ~np.isfinite(f), 0, f) for f in factors
+    ]
+    return np.array([_summed(kept, weights), _summed(list(map(np.abs, kept)), np.abs(weights))])
 
 
-def _mean_product(factors: Sequence[Floats], weights: Floats) -> Floats:
-    """Σ weight × the outer product of the factors, each with a column for each point."""
+def _summed(factors: Sequence[Floats], weights: Floats) -> Floats:
     *first, last = factors
     with np.errstate(all="ignore"):
         return reduce(lambda left, right: left[..., None, :] * right, first, weights) @ last.T

@@ -25,7 +25,7 @@ def onsets(population: SystemPopulation) -> list[tuple[float, str]]:
         return []
     found = [(_jacobian_noise(population), "the sample Jacobian is mostly noise")]
     surfaces = population.surfaces
-    if any(map(surfaces.has_jump, surfaces.all)):
+    if surfaces.jumping:
         found.append((_echo(population), "the scores lie almost on a lattice"))
     return found + [each for s in surfaces.all for each in _nearby_kinks(population, s, m1)]
 
@@ -39,7 +39,7 @@ def cautions(population: SystemPopulation, n: int) -> list[str]:
 def _jacobian_noise(population: SystemPopulation) -> float:
     """E tr (G⁻¹∂s − I)²/k, without deltas. A steep score acts as a step until n passes that."""
     inverse = np.linalg.inv(population.jacobian)
-    squares = population.surfaces.moments.regular((1, 1))[0]
+    squares = population.surfaces.moments.regular((1, 1)).mean
     size = np.einsum("ia,ajbi,jb->", inverse, squares, inverse, optimize=True) / len(inverse) - 1
     return float(size) if np.isfinite(size) else 0.0
 

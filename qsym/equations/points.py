@@ -7,7 +7,7 @@ panels end where those zeros appear, vanish or cross.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
 from math import prod
 
 import numpy as np
@@ -109,7 +109,7 @@ class Rule:
         def is_near(values: Values) -> np.ndarray:
             return np.abs(row.function(h)(values, self.theta)[0]) < self.widths[switch]
 
-        if row.pivot is None or not h.has(row.pivot):
+        if row.pivot is None or not self.crosses_pivot[switch]:
             return self.whole.where(is_near(self.whole.values))
         law, zeros = row.laws[row.pivot], self._outer_zeros
         ends = np.broadcast_to(_scan(law, self.grade.reach)[[0, -1]], (len(zeros), 2))
@@ -218,8 +218,8 @@ class Rule:
         room = grade.outer / points.weights.size
         if len(rest) == 1 and grade is not ROUGH and beside <= _MOST_BESIDE_PANELS:
             return points.times(self._with_turns(rest[0], points))
-        is_aside = any(h.has(*rest) and not h.has(row.pivot) for h in row.switches)
-        if is_aside and self.widths and grade is not ROUGH:
+        aside = [h for i, h in enumerate(row.switches) if self.widths and not self.crosses_pivot[i]]
+        if grade is not ROUGH and any(h.has(*rest) for h in aside):
             raise ConditionError(
                 "the steps lie in too many directions for their moments to be integrated"
             )
@@ -239,11 +239,23 @@ class Rule:
         heavy = [v for v in row.continuous if v != row.pivot and row.laws[v].tail_index != sp.oo]
         if variable not in row.degrees or is_linked or heavy == [variable]:
             return False
-        here = typical_rows(row.laws, 40)
+        return not self._vary_with(variable).any()
+
+    def _vary_with(self, variable: sp.Symbol) -> np.ndarray:
+        """For each switch and each other cut. At a root, a regressor often drops out of h."""
+        here = typical_rows(self.row.laws, 40)
         there = here | {variable: here[variable][::-1]}
-        function = row.function(*(g for g, _ in self._levels))
+        function = self.row.function(*(g for g, _ in self._levels))
         first, second = function(here, self.theta), function(there, self.theta)
-        return bool((np.abs(first - second) <= 1e-9 * np.ptp(first, axis=1)[:, None]).all())
+        return ~(np.abs(first - second) <= 1e-9 * np.ptp(first, axis=1)[:, None]).all(axis=1)
+
+    @cached_property
+    def crosses_pivot(self) -> np.ndarray:
+        """For each switch, whether its h moves with the pivot."""
+        count = len(self.row.switches)
+        return (
+            np.zeros(count) if self.row.pivot is None else self._vary_with(self.row.pivot)[:count]
+        )
 
     def _with_turns(self, variable: sp.Symbol, others: Points) -> Points:
         """A variable's rule, with panels that end where the pivot's zeros change their pattern."""
@@ -285,7 +297,7 @@ def _gauss(variable: sp.Symbol, law: Law, size: int, grade: Grade) -> Points:
     return Points({variable: nodes}, weights)
 
 
-@cache
+@lru_cache(maxsize=256)
 def _gauss_nodes(law: Law, size: int, grade: Grade) -> tuple[Floats, Floats]:
     nodes, weights = _panelled(law, np.empty(0), grade)
     kept = weights > expit(-max(grade.reach / 2.3, ROUGH.reach))
@@ -313,7 +325,7 @@ def _probit(law: Law, values: Floats) -> Floats:
     return -np.sign(logit) * ndtri(expit(-np.abs(logit)))
 
 
-@cache
+@lru_cache(maxsize=256)
 def _scan(law: Law, reach: float) -> Floats:
     """Points between which a function is taken to have at most one zero."""
     edges = law.shape.quadrature.edges
@@ -330,5 +342,10 @@ def spread_out(count: int, dimensions: int) -> Floats:
 
 def typical_rows(laws: dict[sp.Symbol, Law], count: int) -> dict[sp.Symbol, Floats]:
     """Rows all over the laws, as if those were independent."""
-    levels = zip(laws.items(), spread_out(count, len(laws)).T, strict=True)
-    return {v: law.place(law.shape.ppf(p)) for (v, law), p in levels}
+    return dict(zip(laws, _typical(tuple(laws.values()), count), strict=True))
+
+
+@lru_cache(maxsize=32)
+def _typical(laws: tuple[Law, ...], count: int) -> list[Floats]:
+    levels = zip(laws, spread_out(count, len(laws)).T, strict=True)
+    return [law.place(law.shape.ppf(p)) for law, p in levels]

@@ -23,6 +23,7 @@ from qsym.results.quantities import Expansion
 # The deltas' widths, as shares of a switch's reach. A narrower one is tried if the law has a sharp
 # feature within the wider; it loses more digits to rounding.
 _WIDTHS = (0.25, 0.03, 3e-3, 2e-4)
+_SQUARED = 1e-3
 _ACCURATE, _USABLE = 1e-7, 1e-3
 
 
@@ -48,7 +49,7 @@ class SystemPopulation:
     def _new_rules(self, width: float) -> tuple[Moments, Moments]:
         """E δ² cancels in m2. The two rules give it different values, so a failure would show."""
         widths = width * self.surfaces.reaches
-        coarse = Moments(Rule(self.row, self.root, COARSE, list(1.5 * widths)), squared=1e-3)
+        coarse = Moments(Rule(self.row, self.root, COARSE, list(1.5 * widths)), squared=_SQUARED)
         return coarse, Moments(Rule(self.row, self.root, FINE, list(widths)))
 
     def _settle(self, quantity: str) -> Moments:
@@ -69,7 +70,8 @@ class SystemPopulation:
 
     @cached_property
     def _far(self) -> Moments:
-        return Moments(Rule(self.row, self.root, FAR, self._rules(_WIDTHS[0])[0].rule.widths))
+        widths = self._rules(_WIDTHS[0])[0].rule.widths
+        return Moments(Rule(self.row, self.root, FAR, widths), squared=_SQUARED)
 
     def _require_moments(self, quantity: str) -> None:
         coarse, far = self._rules(_WIDTHS[0])[0], self._far

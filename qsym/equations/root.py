@@ -11,7 +11,17 @@ from scipy.optimize import root
 from qsym.core.errors import InputError, option
 from qsym.core.symbols import TAU, Floats, real_number
 from qsym.equations.moments import Moments, is_finite
-from qsym.equations.points import COARSE, FAR, FINE, ROUGH, Grade, Points, Rule, spread_out, typical_rows
+from qsym.equations.points import (
+    COARSE,
+    FAR,
+    FINE,
+    ROUGH,
+    Grade,
+    Points,
+    Rule,
+    spread_out,
+    typical_rows,
+)
 from qsym.equations.row import Row
 from qsym.equations.surfaces import NARROW, quantile, reaches
 
@@ -206,7 +216,7 @@ def _inverse_jacobian(moments: Moments) -> Floats:
             f"the Jacobian is not finite at {written(row, theta)}: the equations have a cusp or a "
             f"pole (for a cusp in a linear model, use {option('score')})"
         )
-    gross = moments.gross((1,)) + np.abs(moments.singular((1,)))
+    gross = moments.gross((1,))
     try:
         inverse = np.linalg.inv(jacobian)
         condition = np.abs(np.linalg.eigvals(np.abs(inverse) @ gross)).max()

@@ -22,7 +22,7 @@ Sides = NDArray[np.bool_]
 
 
 class Row:
-    """`pivot` is the variable along which switches are found: the one that most of them hold."""
+    """`pivot` is the variable along which switches are found: u, or the one that most hold."""
 
     def __init__(self, system: System, tau: sp.Rational | None) -> None:
         self.system, self.tau, self.laws = system, tau, system.variables
@@ -33,8 +33,9 @@ class Row:
         self.function = cache(self._function)
         self.entries = cache(self._entries)
 
-    def _merit(self, variable: sp.Symbol) -> tuple[int, bool]:
-        return sum(h.has(variable) for h in self.switches), variable == U
+    def _merit(self, variable: sp.Symbol) -> tuple[bool, int, bool]:
+        count = sum(h.has(variable) for h in self.switches)
+        return count > 0 and variable == U, count, variable == U
 
     def at_tau(self, expression: sp.Expr) -> sp.Expr:
         return expression if self.tau is None else expression.xreplace({TAU: self.tau})

@@ -85,6 +85,10 @@ class Surfaces:
                 found.append(Surface(i, near, jumps, gradients, mass / (2 * width)))
         return found
 
+    @cached_property
+    def jumping(self) -> list[Surface]:
+        return list(filter(self.has_jump, self.all))
+
     def mean_on(self, surface: Surface, variable: sp.Symbol) -> float:
         """A variable's mean on the surface itself, with no error from the band's width."""
         on = self.moments.on_surface(surface.switch)
