@@ -4,15 +4,15 @@ Near θ, with e for a row and a switch, the model of the sum is
 
     F(d) = F₀ + A d + Σ Jₑ (Hₑ − Hₑ₀),    Hₑ = step(hₑ + gₑ′d), or any of [0, 1] where that is 0.
 
-A row is *fitted* if it lies on its surface. The path on which F(d) + μ d − target is 1 − t times its
-first value is followed from t = 0 to 1 (Katzenelson 1965). It is a line, along which
+A row is *fitted* if it lies on its surface. The path on which F(d) + μ d − target is 1 − t times
+its first value is followed from t = 0 to 1 (Katzenelson 1965). It is a line, along which
 
     (A + μ) ḋ + Σ_fitted Jₑ Ḣₑ + (F₀ − target) ṫ = 0,    gₑ′ḋ + hₑ ṫ = 0 for each fitted row,
 
-until a row reaches its surface and is fitted, or a fitted row's H reaches 0 or 1 and it leaves. The
-next line carries that row on in the same direction, so t may fall for a while. hₑ ṫ is for rows that
-were fitted at the start, and takes them back to a curved surface. With no jumps, this is Newton's
-step; for a quantile regression, the lines are simplex pivots.
+until a row reaches its surface and is fitted, or a fitted row's H reaches 0 or 1 and it leaves.
+The next line carries that row on in the same direction, so t may fall for a while. hₑ ṫ is for rows
+that were fitted at the start, and takes them back to a curved surface. With no jumps, this is
+Newton's step; for a quantile regression, the lines are simplex pivots.
 
 The units make the mean of A, with the jumps' part, the identity, and a row's s about 1. μ is tiny,
 and gives a flat F a direction. If the path is a loop or leads away, μ is raised, as Levenberg did.

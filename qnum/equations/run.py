@@ -95,7 +95,7 @@ class SystemRun(Run):
         if order < 4:
             lacks, figures = ("fourth moment", "MSE has") if order else ("variance", "figures have")
             notes.append(
-                f"The equations have no finite {lacks}, so the simulated {figures} no standard error."
+                f"The equations have no finite {lacks}, so the {figures} no standard error."
             )
             found = replace(found, mse_se=None, bias_se=found.bias_se if order else None)
         return replace(found, notes=tuple(notes))

@@ -79,7 +79,7 @@ class Solver:
             self._newton(columns, first, sign * self._tiny, sign * _PUSH * self._direction)
             for sign in (1, -1)
         )
-        lost = high.failed | low.failed
+        lost = np.flatnonzero(high.failed | low.failed)
         high[lost] = low[lost] = first[lost]
         return high, low
 
