@@ -5,6 +5,7 @@ from math import nan, sqrt
 from typing import Any
 
 from qnum.moments import Moments
+from qsym.results.derivation import Coefficients, as_floats
 
 DERIVED = ("b", "m1", "m2", "truth", "limit_bias", "q_optimal", "first_stage_limit")
 EXACT = ("exact_bias", "exact_mse")
@@ -38,6 +39,15 @@ Figures = dict[str, Figure]
 
 def entry(array: Any, j: int) -> float:
     return nan if array is None else float(array[(min(j, len(array) - 1),) * array.ndim])
+
+
+def derived_figures(derived: Coefficients, k: int) -> list[Figures]:
+    """b, m1 and m2 of each coefficient."""
+    values = {name: as_floats(getattr(derived, name)) for name in ("b", "m1", "m2")}
+    return [
+        {q: Figure(nan if v is None else v[j, 0 if q == "b" else j]) for q, v in values.items()}
+        for j in range(k)
+    ]
 
 
 def plain_mean(moments: Moments, name: str, j: int) -> Figure:

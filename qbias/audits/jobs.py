@@ -32,6 +32,7 @@ from qsym.claims.verdict import Verdict
 from qsym.core.errors import ConditionError, InputError, choice, naming, suggestion
 from qsym.core.portable import SYMBOLIC_WORK
 from qsym.core.symbols import TAU, N
+from qsym.equations.system import System
 from qsym.model.design import Design
 from qsym.theorems.comparison import NOT_COMPARED, compare
 
@@ -137,6 +138,8 @@ def _tau_and_n(study: Study) -> tuple[sp.Rational | None, int | None]:
 def _claims_design(settings: Case) -> Design:
     """The design whose names a claim may use."""
     design = _design_of(settings)
+    if isinstance(design, System):
+        raise InputError("a statement about equations is judged in its cases, with no `assumes`")
     return design if isinstance(design, Design) else design.for_claims
 
 
@@ -177,7 +180,8 @@ class ValueAnswer(Typed):
 def _values(settings: Case, questions: list[ValueQuestion]) -> list[ValueAnswer]:
     if "data" in settings:
         return _fitted_values(settings, questions)
-    study, design, own = load_study(None, settings), _design_of(settings), _claims_design(settings)
+    study, design = load_study(None, settings), _design_of(settings)
+    own = design if isinstance(design, System) else _claims_design(settings)
     tau, n = _tau_and_n(study)
     tau = checked_tau(own, tau, "a figure")
     if n is None:
@@ -225,6 +229,8 @@ def _fitted_values(settings: Case, questions: list[ValueQuestion]) -> list[Value
 def _algebra(settings: Case, questions: list[NamedClaim]) -> list[Algebra]:
     """The claim beside the derived formula, in a design that may be left general."""
     study = load_study(None, settings)
+    if study.is_system:
+        raise InputError("a statement about equations is judged in its cases, with no `general`")
     return [_compared(study, question.claims()[0]) for question in questions]
 
 

@@ -4,7 +4,7 @@ from collections.abc import Collection, Sequence
 from math import lcm
 
 from qnum.equations.run import new_run
-from qnum.figures import Figures
+from qnum.figures import SIMULATED, Figure, Figures, derived_figures, simulated_figures
 from qnum.models.base import Cell, Request, Tau
 from qnum.models.cells import ExpansionCell, Subject, own_subjects
 from qnum.models.linear import DEFAULT_BUDGET
@@ -16,7 +16,7 @@ from qnum.verdicts.sequential import Effort
 from qnum.verdicts.system_truth import SystemTruth
 from qsym.claims.claim import QUANTITIES
 from qsym.claims.verdict import Verdict
-from qsym.core.errors import ConditionError, InputError
+from qsym.core.errors import ConditionError
 from qsym.equations.claims import claims_about
 from qsym.equations.derivation import SystemDerivation
 
@@ -56,4 +56,11 @@ class SystemModel:
     def figures(
         self, tau: Tau, n: int, names: Collection[str], reps: int | None, seed: int
     ) -> list[Figures]:
-        raise InputError("a paper's table cannot be about equations")
+        found = derived_figures(self.derivation.at(tau, n), self.design.k)
+        for own, root in zip(found, self.derivation.population(tau).root, strict=True):
+            own["truth"] = Figure(float(root))
+        if set(names).intersection(SIMULATED):
+            moments = self.simulate(tau, n, reps or DEFAULT_REPS, seed, Runner())
+            for j, own in enumerate(found):
+                own |= simulated_figures(moments, "square", j)
+        return found

@@ -1,11 +1,11 @@
 """y = x′β + u, with any score: its claims are about b and m2."""
 
 from collections.abc import Collection, Sequence
-from math import lcm, nan
+from math import lcm
 
 from qnum import figures
 from qnum.exact.moments import compute, with_marginals
-from qnum.figures import Figure, Figures, entry, plain_mean, simulated_figures
+from qnum.figures import Figure, Figures, derived_figures, entry, plain_mean, simulated_figures
 from qnum.models.base import Cell, Measures, Request, Tau
 from qnum.models.cells import ExpansionCell, Subject, own_subjects
 from qnum.moments import Moments
@@ -22,7 +22,7 @@ from qsym.claims.claim import QUANTITIES, Claim, read_claims
 from qsym.claims.verdict import Verdict
 from qsym.core.errors import ConditionError, InputError, option
 from qsym.moments.population import Population
-from qsym.results.derivation import Derivation, as_floats
+from qsym.results.derivation import Derivation
 
 DEFAULT_BUDGET = 1e9
 
@@ -96,13 +96,7 @@ class LinearModel:
         wanted = set(names)
         found: list[Figures] = [{} for _ in self.design.terms]
         if wanted.intersection(figures.DERIVED):
-            derived = self.derivation.at(tau, n)
-            for name in ("b", "m1", "m2"):
-                values = as_floats(getattr(derived, name))
-                for j, own in enumerate(found):
-                    own[name] = Figure(
-                        nan if values is None else values[j, 0 if name == "b" else j]
-                    )
+            found = derived_figures(self.derivation.at(tau, n), self.design.k)
         if wanted.intersection(figures.EXACT):
             self.design.check_n(n)
             exact = compute(self.derivation, tau, n, self.design.rank)

@@ -1,6 +1,6 @@
 """A claimed bias or MSE about a system of equations."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import cache, partial
 
 import numpy as np
@@ -18,7 +18,7 @@ from qsym.claims.expressions import read_defined
 from qsym.claims.limits import as_fractions
 from qsym.claims.matrices import WEIGHTED, shape_of
 from qsym.core.errors import ConditionError, InputError, naming, option, quoted, suggestion
-from qsym.core.symbols import TAU, E, N, U, density_symbol, real_number
+from qsym.core.symbols import TAU, E, N, U, density_symbol, named, real_number
 from qsym.equations.derivation import AnyDerivation, SystemDerivation
 from qsym.equations.population import SystemPopulation
 from qsym.equations.system import System, Y
@@ -27,27 +27,34 @@ _DENSITIES = [density_symbol(order) for order in range(3)]
 
 
 class SystemExpression:
-    """An expression in tau, n, the parameters, and these:
+    """An expression in tau, n, the parameters, `free` names, and these:
 
     * an unknown's name: its population root;
     * E(g), for g in y, the regressors, u and the unknowns;
     * f, f1, f2: the density of u and its derivatives, at the one value where a step turns.
     """
 
-    def __init__(self, text: str, what: str, system: System, where: Mapping[str, str]) -> None:
+    def __init__(
+        self,
+        text: str,
+        what: str,
+        system: System,
+        where: Mapping[str, str],
+        free: Collection[str] = (),
+    ) -> None:
         self.place = f"{what} {quoted(text)}"
         names = {unknown.name: unknown for unknown in system.unknowns} | system.values
         self.expression = read_defined(text, what, where, names)
         with naming(self.place):
-            self._check(system)
+            self._check(system, {*map(named, free)})
 
-    def _check(self, system: System) -> None:
+    def _check(self, system: System, free: set[sp.Symbol]) -> None:
         means = self.expression.atoms(E)
         outside = self.expression.xreplace({mean: sp.Dummy() for mean in means})
         others = self.expression.atoms(sp.core.function.AppliedUndef, *WEIGHTED)
         if others or shape_of(self.expression) is not None:
             raise InputError("with equations a claim is one number, with no matrices, Ef or Qu")
-        random, known = {U, Y, *system.columns}, {TAU, N, *_DENSITIES, *system.unknowns}
+        random, known = {U, Y, *system.columns}, {TAU, N, *_DENSITIES, *system.unknowns, *free}
         for symbol in sorted(self.expression.free_symbols - known, key=str):
             if symbol not in random:
                 names = [*map(str, known | random), *system.values]

@@ -27,7 +27,8 @@ import sympy as sp
 from qsym.core.errors import ConditionError, InputError, option
 from qsym.core.symbols import HALF, Floats
 from qsym.equations.moments import Moments
-from qsym.equations.points import ROUGH, Rule, spread_out
+from qsym.equations.points import ROUGH, spread_out
+from qsym.equations.rule import Rule
 from qsym.equations.surfaces import Surface, Surfaces
 from qsym.equations.whole_steps import least_order, ones_and_zeros
 from qsym.expansion.delta import Orders
@@ -144,7 +145,9 @@ class SystemLattice:
     def _jumps_at(self, count: Count, theta: Floats) -> tuple[Floats, Floats]:
         """The mean and the standard deviation of G⁻¹J over the surface, at any θ."""
         row, switch = self.row, count.surface.switch
-        moments = Moments(Rule(row, theta, ROUGH, self.surfaces.moments.rule.widths))
+        rule = self.surfaces.moments.rule
+        grade = ROUGH if rule.crosses_pivot[switch] else rule.grade
+        moments = Moments(Rule(row, theta, grade, rule.widths))
         near, on = moments.rule.near(switch), moments.on_surface(switch)
         mean = np.average(row.jump(switch, on.values, theta), axis=1, weights=on.weights)
         gaps = self.surfaces.inverse @ (row.jump(switch, near.values, theta) - mean[:, None])

@@ -18,8 +18,9 @@ from numpy.polynomial import Legendre
 
 from qsym.core.symbols import Floats
 from qsym.equations.calculus import Reduced, derivative, has_delta, reduced
-from qsym.equations.points import Points, Rule
+from qsym.equations.points import Points
 from qsym.equations.row import is_within
+from qsym.equations.rule import Rule
 from qsym.equations.switches import ABSENT, DELTA, States
 from qsym.expansion.delta import Orders
 

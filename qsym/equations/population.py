@@ -9,9 +9,10 @@ from qsym.core.errors import ConditionError
 from qsym.core.symbols import Floats
 from qsym.equations.lattice import SystemLattice
 from qsym.equations.moments import Moments, is_finite
-from qsym.equations.points import COARSE, FAR, FINE, Rule
+from qsym.equations.points import COARSE, FAR, FINE
 from qsym.equations.root import population_root
 from qsym.equations.row import Row
+from qsym.equations.rule import Rule
 from qsym.equations.surfaces import Surfaces
 from qsym.equations.switches import arguments_in
 from qsym.equations.system import System

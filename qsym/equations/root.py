@@ -18,11 +18,11 @@ from qsym.equations.points import (
     ROUGH,
     Grade,
     Points,
-    Rule,
     spread_out,
     typical_rows,
 )
 from qsym.equations.row import Row
+from qsym.equations.rule import Rule
 from qsym.equations.surfaces import NARROW, quantile, reaches
 
 _SOLVED = 1e-7  # of an equation's mean absolute value

@@ -14,8 +14,9 @@ import sympy as sp
 from qsym.core.display import text
 from qsym.core.symbols import Floats
 from qsym.equations.moments import Moments
-from qsym.equations.points import COARSE, ROUGH, Points, Rule, spread_out
+from qsym.equations.points import COARSE, ROUGH, Points, spread_out
 from qsym.equations.row import Row
+from qsym.equations.rule import Rule
 
 NARROW = 1e-4  # of a switch's reach: a band so thin that its rows stand for the surface
 

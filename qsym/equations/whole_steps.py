@@ -10,7 +10,8 @@ from math import inf
 import numpy as np
 
 from qsym.core.symbols import Floats
-from qsym.equations.points import ROUGH, Points, Rule
+from qsym.equations.points import ROUGH, Points
+from qsym.equations.rule import Rule
 from qsym.equations.surfaces import Surfaces
 
 _STEP = 1e-8  # of a variable's spread
