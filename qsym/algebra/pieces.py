@@ -107,6 +107,13 @@ def split(
     values = example_values(parameters)
     if parameters:
         values = best_values(values, parameters, judge)
+    return split_at(expression, variable, low, high, values)
+
+
+def split_at(
+    expression: sp.Expr, variable: sp.Symbol, low: sp.Expr, high: sp.Expr, values: Values
+) -> Pieces:
+    """As `split`, in the case to which these values of the parameters belong."""
     case = _Case(variable, values)
     edges, parts = case.pieces(expression, low, high)
     return Pieces(variable, edges, parts, tuple(signs_at(case.signed, values)), values)
@@ -243,7 +250,7 @@ class _Case:
         return list(pairwise([low, *self.in_order(inner), high]))
 
     def _branch(self, switch: sp.Expr, low: sp.Expr, high: sp.Expr) -> sp.Expr:
-        variable, point = self.variable, _inside(low, high)
+        variable, point = self.variable, inside(low, high)
         for test in _tests(switch):
             # Between its zeros, a polynomial's sign is set by its leading coefficient.
             if test.has(variable) and test.is_polynomial(variable):
@@ -289,7 +296,7 @@ def _tests(switch: sp.Expr) -> list[sp.Expr]:
     return [switch.args[0]]
 
 
-def _inside(low: sp.Expr, high: sp.Expr) -> sp.Expr:
+def inside(low: sp.Expr, high: sp.Expr) -> sp.Expr:
     if low.is_infinite:
         return sp.Rational(1, 7) if high.is_infinite else high - 1
     return low + 1 if high.is_infinite else (3 * low + 4 * high) / 7

@@ -45,12 +45,24 @@ class _Text(StrPrinter):
         parts = [self._print(part) for pair in expression.args for part in pair if part != sp.true]
         return f"piecewise({', '.join(parts)})"
 
+    def _print_polygamma(self, expression: sp.polygamma) -> str:
+        order, x = map(self._print, expression.args)
+        return {"0": f"digamma({x})", "1": f"trigamma({x})"}.get(order, f"polygamma({order}, {x})")
+
 
 class _Latex(LatexPrinter):
     def _print_Symbol(self, symbol: sp.Symbol, style: str = "plain") -> str:
         return latex_name(symbol.name)
 
     _print_Dummy = _print_Symbol
+
+    def _print_polygamma(self, expression: sp.polygamma, exp: str | None = None) -> str:
+        order, x = expression.args
+        name = latex_name(f"psi{order}") if order else r"\psi"
+        return f"{name}({self._print(x)})" + (f"^{{{exp}}}" if exp else "")
+
+    def _print_EulerGamma(self, _: sp.Expr) -> str:
+        return r"\gamma_{\mathrm{E}}"
 
     def _hprint_Function(self, name: str) -> str:
         return latex_name(name)

@@ -25,6 +25,7 @@ MAX_DEPTH = 120
 MAX_EXPONENT = 200
 MAX_MAGNITUDE = sp.Integer(10) ** 300
 MAX_BITS = 20_000
+MAX_POLYGAMMA = 12
 
 Function = Callable[..., Any]
 
@@ -40,6 +41,19 @@ def _exp(x: sp.Expr) -> sp.Expr:
 def _gamma(x: sp.Expr) -> sp.Expr:
     _check_exponent(x)
     return sp.gamma(x)
+
+
+def _polygamma(order: sp.Expr, x: sp.Expr) -> sp.Expr:
+    if not (order.is_Integer and 0 <= order <= MAX_POLYGAMMA):
+        raise InputError(f"polygamma's order must be a whole number from 0 to {MAX_POLYGAMMA}")
+    _check_exponent(x)
+    return sp.polygamma(order, x)
+
+
+def _zeta(x: sp.Expr) -> sp.Expr:
+    if not (x.is_Integer and 2 <= x <= MAX_POLYGAMMA):
+        raise InputError(f"zeta's argument must be a whole number from 2 to {MAX_POLYGAMMA}")
+    return sp.zeta(x)
 
 
 def _log(x: sp.Expr, base: sp.Expr = sp.E) -> sp.Expr:
@@ -68,6 +82,10 @@ FUNCTIONS: dict[str, Function] = {
     "log": _log,
     "ln": _unary(sp.log),
     "gamma": _gamma,
+    "digamma": _unary(lambda x: _polygamma(sp.S.Zero, x)),
+    "trigamma": _unary(lambda x: _polygamma(sp.S.One, x)),
+    "polygamma": _polygamma,
+    "zeta": _zeta,
     "abs": _unary(sp.Abs),
     "Abs": _unary(sp.Abs),
     "ceil": _unary(sp.ceiling),
@@ -80,7 +98,7 @@ FUNCTIONS: dict[str, Function] = {
     "Phi": normal_cdf,
     "Phi_inv": _unary(Phi_inv),
 }
-CONSTANTS = {"pi": sp.pi, "e": sp.E, "inf": sp.oo, "oo": sp.oo}
+CONSTANTS = {"pi": sp.pi, "e": sp.E, "inf": sp.oo, "oo": sp.oo, "EulerGamma": sp.EulerGamma}
 
 _WORDS = {"and", "or", "if", "else"}
 _SPELLINGS = str.maketrans(
@@ -262,7 +280,7 @@ class _Writer(StrPrinter):
                 return type(node).__name__ + listed(node.args)
         if node == sp.E:
             return "e"
-        if isinstance(node, self._AS_IN_SYMPY) or node in (sp.pi, sp.oo, -sp.oo):
+        if isinstance(node, self._AS_IN_SYMPY) or node in (*CONSTANTS.values(), -sp.oo):
             return super()._print(node, **options)
         raise InputError(f"SymPy's {type(node).__name__} cannot be read, in {quoted(node)}")
 

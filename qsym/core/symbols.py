@@ -106,16 +106,31 @@ def vectorised(expression: sp.Expr, *variables: sp.Symbol) -> Callable[..., Floa
     return evaluate
 
 
+def _with_left_tails(expression: sp.Expr) -> sp.Expr:
+    """SymPy writes Φ(x) with 2 − erfc(x/√2), which has no digits left in the left tail."""
+
+    def restored(*terms: sp.Expr) -> sp.Expr:
+        total = sp.Add(*terms)
+        constant, rest = total.as_coeff_Add()
+        weight, function = rest.as_coeff_Mul()
+        if isinstance(function, sp.erfc) and constant == -2 * weight:
+            return -weight * sp.Function("plain_erfc")(-function.args[0])
+        return total
+
+    return expression.replace(sp.Add, restored) if sp.S(expression).has(sp.erfc) else expression
+
+
 def vectorised_list(
     expressions: Sequence[sp.Expr], variables: Sequence[sp.Symbol]
 ) -> Callable[..., Floats]:
     """As `vectorised`, with a first axis for the expressions. What they share is computed once."""
-    from scipy.special import ndtri
+    from scipy.special import erfc, ndtri
 
-    modules = [{"Phi_inv": ndtri}, "scipy", "numpy"]
+    modules = [{"Phi_inv": ndtri, "plain_erfc": erfc}, "scipy", "numpy"]
     # A Piecewise's condition cannot be taken out as a number.
     is_plain = not sp.Tuple(*expressions).has(sp.Piecewise)
-    function = sp.lambdify(variables, list(expressions), modules, dummify=True, cse=is_plain)
+    accurate = list(map(_with_left_tails, expressions))
+    function = sp.lambdify(variables, accurate, modules, dummify=True, cse=is_plain)
 
     def evaluate(*values: Floats) -> Floats:
         arrays = [np.asarray(value, dtype=float) for value in values]

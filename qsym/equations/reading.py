@@ -10,9 +10,9 @@ from qsym.core.errors import InputError, option, quoted
 from qsym.core.portable import portable
 from qsym.core.reader import as_list, plain_letters, read, read_number
 from qsym.core.symbols import TAU, U
-from qsym.equations.likelihood import log_density
+from qsym.equations.likelihood import read_likelihood
 from qsym.equations.system import System, Unknown, Y
-from qsym.laws.reading import read_law
+from qsym.laws.reading import read_law, with_parameters
 from qsym.model.columns import MAX_K, Columns, listed_sources, read_correlations
 from qsym.model.reading import parameter_name, summary_lines
 from qsym.model.regressors import Regressors
@@ -58,8 +58,9 @@ def read_system(
     else:
         _check_likelihood(estimator, error, equation=texts, response=response, x=x, z=z)
         numbers = {unknown.name: value for unknown, value in starts.items()} | numbers
-        likelihood = log_density(error, unknowns, numbers)
-        equations, starts = [likelihood.diff(unknown) for unknown in unknowns], {}
+        error = with_parameters(error, [*numbers, *(unknown.name for unknown in unknowns)])
+        likelihood = read_likelihood(error, unknowns, numbers)
+        equations, starts = likelihood.scores(), {}
     law = read_law("any" if error is None else error, numbers, "the error")
     reader = Columns({"x": listed_sources(x), "z": listed_sources(z)}, None, numbers)
     regressors = Regressors(reader.laws, read_correlations(correlation or {}, reader.laws), {})
@@ -75,7 +76,8 @@ def read_system(
         regressors=regressors,
         columns=reader.definitions,
         starts={u: numbers[u.name] for u in unknowns if u.name in numbers} | starts,
-        log_density=likelihood,
+        log_density=likelihood and likelihood.log_density,
+        likelihood=likelihood,
         values=numbers,
         summary=summary_lines(
             ("Estimator", estimator and "maximum likelihood"),

@@ -22,6 +22,25 @@ class Unknown(sp.Symbol):
     """What is estimated. It differs from the law's parameter of the same name, its true value."""
 
 
+@dataclass(frozen=True)
+class Likelihood:
+    """The log density in y and the unknowns, but for a term that is free of the unknowns.
+
+    Attributes:
+        example: The values of the parameters, or else values at which the law exists.
+        assumes: What the parameters must satisfy.
+    """
+
+    log_density: sp.Expr
+    unknowns: tuple[Unknown, ...]
+    support: tuple[sp.Expr, sp.Expr]
+    example: dict[sp.Symbol, sp.Expr]
+    assumes: tuple[sp.Basic, ...]
+
+    def scores(self) -> list[sp.Expr]:
+        return [self.log_density.diff(unknown) for unknown in self.unknowns]
+
+
 @dataclass(frozen=True, eq=False)
 class System(Portable):
     """The estimator solves Σ s(row, θ) = 0, with as many equations as unknowns.
@@ -49,6 +68,7 @@ class System(Portable):
     values: dict[str, sp.Expr] = field(repr=False)
     summary: tuple[tuple[str, str], ...] = field(repr=False)
     notes: tuple[str, ...] = field(repr=False)
+    likelihood: Likelihood | None = field(default=None, repr=False)
 
     @property
     def terms(self) -> tuple[str, ...]:

@@ -34,12 +34,43 @@ def invert(
     return np.where(found.success, found.x, np.where(nearer, low, high))
 
 
+def _without_overflow(density: Pieces) -> Callable[[Floats], Floats]:
+    """Far out, u^27 (1 + u)^(−30) is infinity times zero, unless its logarithms are added."""
+
+    def logarithm(part: sp.Expr) -> sp.Expr:
+        powers = (factor.as_base_exp() for factor in sp.Mul.make_args(part))
+        return sp.Add(*(power * sp.log(base) for base, power in powers))
+
+    direct = vectorised(density.expression(), U)
+    if not any(_rises_and_falls(part) for part in density.parts):
+        return direct
+    parts = [logarithm(p) if _rises_and_falls(p) else sp.nan for p in density.parts]
+    logarithms = vectorised(density.with_parts(parts).expression(), U)
+
+    def evaluate(x: Floats) -> Floats:
+        values = direct(x)
+        if (lost := ~np.isfinite(values) | (values == 0)).any():
+            with np.errstate(over="ignore"):
+                again = np.exp(logarithms(x))
+            values = np.where(lost & np.isfinite(again), again, values)
+        return values
+
+    return evaluate
+
+
+def _rises_and_falls(part: sp.Expr) -> bool:
+    """Whether it is a positive number times several factors, one of them a high power."""
+    number, rest = part.as_independent(U, as_Add=False)
+    powers = [factor.exp for factor in rest.args if factor.is_Pow and factor.exp.is_number]
+    return bool(rest.is_Mul and number.is_positive and any(abs(p) > 4 for p in powers))
+
+
 class DensityTable:
     """Panels on which a density is resolved, with their masses. Refuses what is no density."""
 
     def __init__(self, density: Pieces) -> None:
         self._formula = density.expression()
-        self._function = vectorised(self._formula, U)
+        self._function = _without_overflow(density)
         anchors = _anchors(density)
         low, high = float(density.edges[0]), float(density.edges[-1])
         self.edges = self._refine(_first_edges(anchors, low, high))

@@ -7,18 +7,25 @@ import numpy as np
 import sympy as sp
 
 from qsym.core.errors import ConditionError, InputError
-from qsym.core.symbols import DIGITS, Floats
+from qsym.core.symbols import DIGITS, Floats, U
 from qsym.laws.shape import Shape
 
 MAX_ATOMS = 2000
+POISSON_MEAN = "poisson's mean must be a number above 0 and at most 1000"
 
 
 class DiscreteShape(Shape):
-    """Finitely many values. Poisson's tail is cut where no float could see it."""
+    """Finitely many values. Poisson's tail is cut where no float could see it.
+
+    `mass` is a multiple of the probability at u, where the family has one formula for it.
+    """
 
     discrete = True
 
-    def __init__(self, atoms: Iterable[tuple[sp.Expr, sp.Expr]]) -> None:
+    def __init__(
+        self, atoms: Iterable[tuple[sp.Expr, sp.Expr]], mass: sp.Expr | None = None
+    ) -> None:
+        self.mass = mass
         self.atoms: dict[sp.Expr, sp.Expr] = {}
         for value, probability in atoms:
             if not (value.is_number and value.is_finite):
@@ -76,6 +83,32 @@ class AnyShape(Shape):
     cdf = sf = ppf = isf = pdf  # type: ignore[assignment]
 
 
+class SymbolicPoisson(Shape):
+    """A Poisson law whose mean has no value, so that its atoms cannot be listed."""
+
+    discrete = True
+    support = (sp.S.Zero, sp.oo)
+
+    def __init__(self, mean: sp.Expr) -> None:
+        self.mean, self.mass = mean, mean**U * sp.exp(-mean)
+
+    @property
+    def parameters(self) -> set[sp.Symbol]:
+        return self.mean.free_symbols
+
+    @property
+    def tails(self) -> tuple[sp.Expr, sp.Expr]:
+        return sp.oo, sp.oo
+
+    def moment_formula(self, order: int) -> sp.Expr:
+        return sp.bell(order, sp.Dummy()).replace(lambda node: node.is_Dummy, lambda _: self.mean)
+
+    def pdf(self, x: Floats) -> Floats:
+        raise ConditionError("numbers need a value for poisson's mean")
+
+    cdf = sf = ppf = isf = pdf  # type: ignore[assignment]
+
+
 def _probability(p: sp.Expr) -> sp.Expr:
     if p.is_number and not 0 <= p <= 1:
         raise InputError(f"p must lie between 0 and 1, not {float(p):g}")
@@ -94,14 +127,15 @@ def bernoulli(p: sp.Expr) -> DiscreteShape:
 
 def binomial(trials: sp.Expr, p: sp.Expr) -> DiscreteShape:
     m, p = _count(trials, "trials"), _probability(p)
-    return DiscreteShape(
-        (sp.Integer(j), sp.binomial(m, j) * p**j * (1 - p) ** (m - j)) for j in range(m + 1)
-    )
+    atoms = ((sp.Integer(j), sp.binomial(m, j) * p**j * (1 - p) ** (m - j)) for j in range(m + 1))
+    return DiscreteShape(atoms, p**U * (1 - p) ** (m - U))
 
 
-def poisson(mean: sp.Expr) -> DiscreteShape:
-    if not (mean.is_number and 0 < mean <= 1000):
-        raise InputError("poisson's mean must be a number above 0 and at most 1000")
+def poisson(mean: sp.Expr) -> Shape:
+    if mean.free_symbols:
+        return SymbolicPoisson(mean)
+    if not 0 < mean <= 1000:
+        raise InputError(POISSON_MEAN)
     last, rate = int(mean + 15 * sp.sqrt(mean) + 40), mean.evalf(DIGITS)
     return DiscreteShape(
         (sp.Integer(j), sp.exp(-rate) * rate**j / sp.factorial(j)) for j in range(last)
@@ -116,6 +150,6 @@ def discrete(value: sp.Expr, *more: sp.Expr) -> DiscreteShape:
     return DiscreteShape((v, sp.Rational(1, 1 + len(more))) for v in (value, *more))
 
 
-DISCRETE: dict[str, Callable[..., DiscreteShape]] = {
+DISCRETE: dict[str, Callable[..., Shape]] = {
     law.__name__: law for law in (bernoulli, binomial, poisson, discrete_uniform, discrete)
 }

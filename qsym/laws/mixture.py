@@ -10,7 +10,7 @@ from qsym.algebra.pieces import Pieces, added
 from qsym.core.errors import InputError
 from qsym.core.symbols import Floats, U
 from qsym.laws.cdf_table import invert
-from qsym.laws.discrete import AnyShape, DiscreteShape
+from qsym.laws.discrete import POISSON_MEAN, AnyShape, DiscreteShape, SymbolicPoisson
 from qsym.laws.from_formula import TypedShape
 from qsym.laws.shape import Law, Shape
 
@@ -83,6 +83,8 @@ def mixture(text: str, parts: list[tuple[sp.Expr, Law]], typed: str = "") -> Law
     if total != 1 or any(weight.is_negative for weight, _ in parts):
         raise InputError(f"a mixture's weights must be positive and sum to 1; they sum to {total}")
     parts = [(weight, law) for weight, law in parts if weight != 0]
+    if any(isinstance(law.shape, SymbolicPoisson) for _, law in parts):
+        raise InputError(f"in a mixture, {POISSON_MEAN}")
     atoms = [
         (law.loc + law.scale * value, weight * probability)
         for weight, law in parts
@@ -149,7 +151,10 @@ def affine(text: str, law: Law, shift: sp.Expr, slope: sp.Expr) -> Law:
     """The law of shift + slope × law."""
     loc, scale, shape = shift + slope * law.loc, slope * law.scale, law.shape
     assumes = law.assumes
-    if isinstance(shape, DiscreteShape) and loc.is_number and scale.is_number:
+    is_moved = (loc, scale) != (0, 1)
+    if isinstance(shape, SymbolicPoisson) and is_moved:
+        raise InputError(f"in an expression, {POISSON_MEAN}")
+    if isinstance(shape, DiscreteShape) and is_moved and loc.is_number and scale.is_number:
         return Law(text, DiscreteShape((loc + scale * v, p) for v, p in shape.atoms.items()))
     signed = slope.xreplace({s: sp.Dummy(positive=True) for s in slope.free_symbols})
     if signed.is_negative and not isinstance(shape, AnyShape | DiscreteShape):

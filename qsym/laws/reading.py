@@ -2,9 +2,9 @@
 
 import inspect
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import sympy as sp
 
@@ -12,7 +12,7 @@ from qsym.core.errors import InputError, naming, quoted, suggestion
 from qsym.core.reader import FUNCTIONS, as_text, plain_letters, read
 from qsym.core.symbols import P, U
 from qsym.laws import from_formula as typed
-from qsym.laws.discrete import DISCRETE, AnyShape, discrete
+from qsym.laws.discrete import DISCRETE, POISSON_MEAN, AnyShape, SymbolicPoisson, discrete
 from qsym.laws.families import FAMILIES, normal
 from qsym.laws.family_shape import named_law
 from qsym.laws.from_python import foreign_law
@@ -40,7 +40,7 @@ def read_law(source: Any, values: Values | None = None, what: str = "the law") -
     >>> read_law("gamma(3, 2)").moment_formula(2)
     48
     """
-    expression, laws = read_random(source, values or {}, what)
+    expression, laws = _read_random(source, values or {}, what)
     law = as_law(law_text(source, laws), expression, laws)
     if law is None:
         raise InputError(
@@ -52,14 +52,21 @@ def read_law(source: Any, values: Values | None = None, what: str = "the law") -
 
 def read_random(source: Any, values: Values, what: str) -> tuple[sp.Expr, dict[sp.Symbol, Law]]:
     """Read an expression in which each law stands for a new, independent variable."""
+    expression, laws = _read_random(source, values, what)
+    if any(isinstance(law.shape, SymbolicPoisson) for law in laws.values()):
+        raise InputError(f"{what} {quoted(source)}: {POISSON_MEAN}")
+    return expression, laws
+
+
+def _read_random(source: Any, values: Values, what: str) -> tuple[sp.Expr, dict[sp.Symbol, Law]]:
     variable = sp.Dummy(real=True)
     if not _is_written(source):
         law = source if isinstance(source, Law) else foreign_law(source, values)
         return variable, {variable: law}
     with naming(what):
         source = as_text(source)
-    if match := _TYPED.fullmatch(source):
-        return variable, {variable: _typed(source, match[1], match[2], match[3], values, what)}
+    if formula := typed_formula(source, values, what):
+        return variable, {variable: _typed(" ".join(source.split()), formula, what)}
     name = plain_letters(source).strip()
     head = re.fullmatch(r"([A-Za-z]\w*)\s*(\(.*\)|:.*)?", name, re.S)
     if head and head[1] not in (*LAW_NAMES, *FUNCTIONS) and not re.fullmatch(r"[xz]\d+|u", name):
@@ -152,8 +159,21 @@ def _mixture(
     return mixture(text, parts, source)
 
 
-def _typed(text: str, kind: str, body: str, support: str | None, values: Values, what: str) -> Law:
-    kind, text = kind.lower(), " ".join(text.split())
+class Formula(NamedTuple):
+    """A typed law as it was read: a "pdf" or a "cdf" in u, or a "quantile" function in p."""
+
+    kind: str
+    function: sp.Expr
+    low: sp.Expr
+    high: sp.Expr
+
+
+def typed_formula(source: Any, values: Values, what: str) -> Formula | None:
+    """None if the law is not typed as a function."""
+    match = _TYPED.fullmatch(source) if isinstance(source, str) else None
+    if match is None:
+        return None
+    kind, body, support = match[1].lower(), match[2], match[3]
     variable = P if kind == "quantile" else U
     # Many write a density in x. It is the variable only where u does not appear.
     name = "x" if variable == U and not re.search(r"\bu\b", body) else variable.name
@@ -161,11 +181,32 @@ def _typed(text: str, kind: str, body: str, support: str | None, values: Values,
     low, high = -sp.oo, sp.oo
     if support is not None:
         low, high = read(f"on({support})", f"{what}'s support", values, {"on": _INTERVAL}).args
+    with naming(f"{what} {quoted(source)}"):
+        if kind == "quantile" and (support is not None or not function.has(P)):
+            raise InputError("write a quantile function in p, with no support")
+        typed.check_support(low, high)
+    return Formula(kind, function, low, high)
+
+
+def with_parameters(source: Any, names: Collection[str]) -> Any:
+    """A family's bare name, with those of its own parameters that are among the names.
+
+    >>> with_parameters("weibull", ["scale", "shape"]), with_parameters("normal", ["sd"])
+    ('weibull(shape, scale)', 'normal(sd=sd)')
+    """
+    build = {**FAMILIES, **DISCRETE}.get(source.strip()) if isinstance(source, str) else None
+    own = list(inspect.signature(build).parameters) if build else []
+    used = [name for name in own if name in names]
+    listed = (
+        name if used[: j + 1] == own[: j + 1] else f"{name}={name}" for j, name in enumerate(used)
+    )
+    return f"{source.strip()}({', '.join(listed)})" if used else source
+
+
+def _typed(text: str, formula: Formula, what: str) -> Law:
+    kind, function, low, high = formula
     with naming(f"{what} {quoted(text)}"):
         if kind == "quantile":
-            if support is not None or not function.has(P):
-                raise InputError("write a quantile function in p, with no support")
             return typed.from_quantile_function(text, function)
-        typed.check_support(low, high)
         build = typed.from_density if kind == "pdf" else typed.from_distribution_function
         return build(text, function, low, high)
