@@ -46,7 +46,7 @@ def read_likelihood(
 
     >>> rate = Unknown("rate", real=True)
     >>> read_likelihood("pdf: exp(-rate*u) on (0, inf)", [rate], {}).log_density
-    -rate*y + log(rate)
+    -y*rate + log(rate)
     """
     estimated = {named(unknown.name): unknown for unknown in unknowns}
     known = {name: value for name, value in values.items() if named(name) not in estimated}
@@ -81,7 +81,7 @@ def _of_law(law: Law, estimated: list[sp.Symbol], given: Values) -> tuple[Pieces
     open_ones = [each for each in (a.xreplace(given) for a in assumes) if each.free_symbols]
     example = meeting(open_ones, example_values(free)) | given
     # The order in which a mixture's breaks were assumed to lie is found anew below.
-    order = shape.density.assumes if isinstance(shape, MixtureShape) else ()
+    order = shape.density.assumes if isinstance(shape, MixtureShape) and shape.density else ()
     assumes = [each for each in assumes if each not in order]
     if failed := [each for each in assumes if not holds(each, example)]:
         raise InputError(f"its parameters must satisfy {failed[0]}")
@@ -132,8 +132,8 @@ def _of_formula(
         example = example_values(in_typed_order(parameters, text)) | given
         function, low, high = _inverted(function, example)
     else:
-        ends = (end.xreplace(given) for end in (low, high))
-        example = split(function.xreplace(given), U, *ends, text).example | given
+        typed, start, end = (each.xreplace(given) for each in (function, low, high))
+        example = split(typed, U, start, end, text).example | given
     if kind != "pdf":
         slope = split_at(function, U, low, high, example).diff()
         # As a difference of two terms, a density would lose its digits in the tails.
@@ -196,9 +196,8 @@ def _regular(
         (a, b, part if _sign(part, _at(pieces, inside(a, b))) > 0 else 0)
         for a, b, part in pieces.spans()
     ]
-    outside = (None, None, 0)
-    for (_, end, left), (start, _, right) in pairwise([outside, *spans, outside]):
-        edge = start if end is None else end
+    parts = [0, *(part for _, _, part in spans), 0]
+    for edge, (left, right) in zip(pieces.edges, pairwise(parts), strict=True):
         if not edge.has(*estimated) or left == right == 0:
             continue
         sides = [_sides(pieces, edge, values) for values in (example, *others)]

@@ -132,13 +132,15 @@ COX_SNELL = {
         [0.229016255517, -0.00295330566523],
     ),
     "beta": (
-        "pdf: gamma(alpha+beta)/(gamma(alpha)*gamma(beta))*u^(alpha-1)*(1-u)^(beta-1) on (0, 1)",
+        "pdf: gamma(alpha+beta)/(gamma(alpha)*gamma(beta))*u^(alpha-1)*"
+        "(1-u)^(beta-1) on (0, 1)",
         "alpha=5.941,beta=21.2024",
         48,
         [0.358200316217, 1.33151135715],
     ),
     "inverse-beta": (
-        "pdf: gamma(alpha+beta)*u^(alpha-1)*(1+u)^(-alpha-beta)/gamma(alpha)/gamma(beta) on (0, inf)",
+        "pdf: gamma(alpha+beta)*u^(alpha-1)*(1+u)^(-alpha-beta)"
+        "/gamma(alpha)/gamma(beta) on (0, inf)",
         "alpha=28.5719,beta=1.3782",
         116,
         [0.804976562554, 0.0306839773288],

@@ -129,7 +129,7 @@ def test_a_sympy_expression_is_read_back_as_it_was(expression):
     [
         (sp.besselj(0, A), "besselj"),
         (sp.Integral(A, A), "Integral"),
-        (sp.EulerGamma * A, "EulerGamma"),
+        (sp.Catalan * A, "Catalan"),
         (sp.I * A, "ImaginaryUnit"),
         (sp.Symbol("e"), "cannot be called 'e'"),
         (sp.Symbol("a+b"), "cannot be called"),
