@@ -19,8 +19,9 @@ from qnum.simulation.controls.linear import Controls, outer
 from qsym.core.errors import ConditionError
 from qsym.core.symbols import Floats
 from qsym.equations.moments import Moments, is_finite
-from qsym.equations.points import COARSE, FINE, Rule
+from qsym.equations.points import COARSE, FINE
 from qsym.equations.population import SystemPopulation
+from qsym.equations.rule import Rule
 
 _ACCURATE = 1e-7  # of a mean that is taken from quadrature
 _ORDERS = np.array([2, 4, 6])
