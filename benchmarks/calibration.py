@@ -291,10 +291,10 @@ def outcome(verdict):
     return "right" if (verdict.verdict == "confirmed") == (verdict.claim == "0.0") else "wrong"
 
 
-def main(designs=240, first=0):
+def main(designs=240, first=0, judge=judged):
     by_kind, by_claim, seeds = Counter(), Counter(), range(first, first + designs)
     with ProcessPoolExecutor() as pool:
-        for seed, (kind, case, verdicts) in zip(seeds, pool.map(judged, seeds), strict=True):
+        for seed, (kind, case, verdicts) in zip(seeds, pool.map(judge, seeds), strict=True):
             for v in verdicts:
                 by_kind[kind, outcome(v)] += 1
                 by_claim[f"{float(v.claim):.0%} off, {v.method or 'no truth'}", outcome(v)] += 1

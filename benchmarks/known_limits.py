@@ -59,21 +59,27 @@ def root(error, score):
 
 @mp.workdps(DIGITS)
 def one_coefficient(error, score, moments):
-    """With no lattice. `moments` are E x², E x³ and E x⁴.
+    """For s = −x ψ(u − x t), with no lattice. `moments` are E x², E x³ and E x⁴."""
+    centre = root(error, score)
+    return one_equation(lambda power, t: mean_power(error, score, centre + t, power), moments)
 
-    Mⱼ(t) = E (−x ψ(u − x t))ʲ is smooth in t, and inverting the series gives, with each Mⱼ
+
+@mp.workdps(DIGITS)
+def one_equation(moment, factors=(1, 1, 1)):
+    """`moment(j, t)` is Mⱼ(t) = E sʲ, at the distance t from the root.
+
+    It is smooth in t, and inverting the series gives, with each Mⱼ
     divided by M₁′ to the power j,
 
         b  = M₂′/2 − M₁″M₂/2
         m2 = −2M₃′/3 − M₂ + M₁″M₃ + 3M₂M₂″/2 + 3M₂′²/2 − 6M₁″M₂′M₂ + 15M₁″²M₂²/4 − M₁‴M₂².
     """
-    centre = root(error, score)
-    value = cache(lambda power, j: mean_power(error, score, centre + j * STEP, power))
+    value = cache(lambda power, j: moment(power, j * STEP))
     stencils = [{0: 1}, {1: 0.5, -1: -0.5}, {1: 1, 0: -2, -1: 1}, {2: 0.5, 1: -1, -1: 1, -2: -0.5}]
 
     def raw(power, order):
         difference = sum(w * value(power, j) for j, w in stencils[order].items())
-        return moments[power + order - 2] * difference / STEP**order
+        return factors[power + order - 2] * difference / STEP**order
 
     def M(power, order):
         return raw(power, order) / raw(1, 1) ** power
@@ -118,3 +124,26 @@ def offset_of(total, ties):
 def smooth_bias(slopes, tau):
     """n × bias of a quantile regression, apart from its lattice and its design's factor."""
     return (0.5 - tau) * slopes[0] + tau * (1 - tau) * slopes[1] / 2
+
+
+@mp.workdps(100)
+def exponential_tail(tau, like):
+    """The limits of the tau-quantile and of the expected shortfall of exponential(1).
+
+    Y₍ᵣ₎ is a sum of independent exponentials with means 1/n, …, 1/(n − r + 1), and the n − r
+    excesses over it are independent of it (Rényi, 1953). That gives exact moments at a huge n.
+    Returns b of both, and the matrices m1 and m2.
+    """
+    tau = Fraction(str(tau))
+    n = like + tau.denominator * 10**25
+    above, share = int(n - n * tau), number(1 - tau)
+    mean, variance = mp.harmonic(n) - mp.harmonic(above), mp.zeta(2, above + 1) - mp.zeta(2, n + 1)
+    half_gap = 1 / mp.mpf(2 * above) if (n * tau).denominator == 1 else 0  # to the midpoint
+    excess = 1 / (n * share)
+    bias = mp.matrix([mean + half_gap, mean + above * excess - 1]) + mp.log(share)
+    cross = variance + half_gap * excess
+    spread = mp.matrix([[variance + half_gap**2, cross], [cross, variance + above * excess**2]])
+    odds = number(tau) / share
+    m1 = mp.matrix([[odds, odds], [odds, odds + 1 / share]])
+    m2 = n * (n * (spread + bias * bias.T) - m1)
+    return [[[float(x) for x in row] for row in each.tolist()] for each in (n * bias, m1, m2)]

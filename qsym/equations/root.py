@@ -87,9 +87,16 @@ class _Search:
         tried = np.vstack([tried, near]) if np.isfinite(given).any() else tried
         tried = np.unique(np.vstack([tried, *self._through_the_data(given)]), axis=0)
         with np.errstate(all="ignore"):
-            distances = [np.sum((mean / size) ** 2) for mean, size in map(self._means, tried)]
-        best = np.lexsort((np.abs(tried).sum(axis=1), np.round(distances, 9)))
-        return list(tried[best[: _SEARCHES if self.k > 1 else values.size]])
+            gaps = np.array([mean / size for mean, size in map(self._means, tried)])
+        distances = np.nan_to_num(np.sum(gaps**2, axis=1), nan=np.inf).round(9)
+        best = np.lexsort((np.abs(tried).sum(axis=1), distances))
+        if self.k > 1:
+            return list(tried[best[:_SEARCHES]])
+        # On a line, a root shows as a change of sign or as a dip.
+        turns, around = gaps[1:, 0] * gaps[:-1, 0] < 0, np.pad(distances, 1, constant_values=np.inf)
+        is_near = (distances < around[:-2]) & (distances <= around[2:])
+        is_near |= np.append(turns, False) | np.append(False, turns)
+        return list(tried[[j for rank, j in enumerate(best) if is_near[j] or rank < 2]])
 
     def _through_the_data(self, given: Floats) -> Iterator[Floats]:
         """Far from the data a step is flat, so bring the switches' h near zero by least squares."""
