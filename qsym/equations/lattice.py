@@ -20,6 +20,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from math import lcm
+from typing import Protocol
 
 import numpy as np
 import sympy as sp
@@ -54,6 +55,19 @@ class Count:
     fitted: int
     is_plain: bool
     position: Position
+
+
+class Jumps(Protocol):
+    """What the terms need of a count's surface, as numbers or as formulas."""
+
+    def jump(self, count: Count) -> np.ndarray:
+        """g."""
+
+    def jump_slopes(self, count: Count) -> np.ndarray:
+        """∂ⱼgₑ."""
+
+    def pair_moments(self, count: Count) -> tuple[np.ndarray, np.ndarray]:
+        """The means of gₐ ∂ᵢh gⱼ and of ∂ᵢh gⱼ."""
 
 
 class SystemLattice:
@@ -114,7 +128,9 @@ class SystemLattice:
         reaching = [count for count in self.counts if count.fitted in (1, 2)]
         return {k: v for c in reaching for k, v in c.position.definitions(c.level).items()}
 
-    def term(self, quantity: str, found: Mapping[str | Orders, Floats]) -> LatticeTerm | None:
+    def term(
+        self, quantity: str, found: Mapping[str | Orders, Floats], jumps: Jumps | None = None
+    ) -> LatticeTerm | None:
         """What to add; None if nothing. `found` has the smooth results and the moments of G⁻¹s."""
         if quantity == "m1":
             return None
@@ -135,11 +151,11 @@ class SystemLattice:
         if not counts:
             return None
         single = [count for count in counts if count.fitted == 1]
-        k = self.row.system.k
-        shift = sum((-_middle(c) * sp.Matrix(self._jump(c)) for c in single), sp.zeros(k, 1))
+        k, jumps = self.row.system.k, jumps or self
+        shift = sum((-_middle(c) * sp.Matrix(jumps.jump(c)) for c in single), sp.zeros(k, 1))
         if quantity == "b":
             return LatticeTerm(shift, self.definitions)
-        own = (self._one_row(c, found) if c.fitted == 1 else _two_rows(c) for c in counts)
+        own = (_one_row(c, jumps, found) if c.fitted == 1 else _two_rows(c, jumps) for c in counts)
         return LatticeTerm(sum(own, shift * shift.T), self.definitions)
 
     def _jumps_at(self, count: Count, theta: Floats) -> tuple[Floats, Floats]:
@@ -154,37 +170,42 @@ class SystemLattice:
         spread = np.sqrt(np.average(gaps**2, axis=1, weights=near.weights))
         return self.surfaces.inverse @ mean, spread
 
-    def _jump(self, count: Count) -> Floats:
+    def jump(self, count: Count) -> Floats:
         return self._jumps_at(count, self.theta)[0]
 
     def _has_one_jump(self, count: Count) -> bool:
         """Whether J is the same in every row, at the root and near it."""
-        size = np.abs(self._jump(count)) + self.surfaces.spread
+        size = np.abs(self.jump(count)) + self.surfaces.spread
         spreads = [self._jumps_at(count, theta)[1] for theta in (self.theta, self._nudged)]
         return bool((np.max(spreads, axis=0) <= 3e-4 * size).all())
 
-    def _one_row(self, count: Count, found: Mapping[str | Orders, Floats]) -> sp.Matrix:
-        g, steps = self._jump(count), 1e-4 * self.surfaces.spread.clip(1e-300)
+    def jump_slopes(self, count: Count) -> Floats:
+        steps = 1e-4 * self.surfaces.spread.clip(1e-300)
         ends = [
             [self._jumps_at(count, self.theta + s * d)[0] for d in np.diag(steps)] for s in (1, -1)
         ]
-        slopes = np.subtract(ends[0], ends[1]) / (2 * steps[:, None])
-        cross = np.outer(found["b"], g) + found[0, 1] @ g
-        cross += found["m1"] @ (slopes - (found[(2,)] @ g).T)
-        evenness = sp.Rational(1, 12) + count.position.tie / 4
-        return -_middle(count) * sp.Matrix(cross + cross.T) - evenness * sp.Matrix(np.outer(g, g))
+        return np.subtract(ends[0], ends[1]) / (2 * steps[:, None])
+
+    def pair_moments(self, count: Count) -> tuple[Floats, Floats]:
+        g, h, weights = count.surface.jumps, count.surface.gradients, count.surface.points.weights
+        return np.einsum("n,an,in,jn->aij", weights, g, h, g, optimize=True), (h * weights) @ g.T
+
+
+def _one_row(count: Count, jumps: Jumps, found: Mapping[str | Orders, Floats]) -> sp.Matrix:
+    g = jumps.jump(count)
+    cross = np.outer(found["b"], g) + found[0, 1] @ g
+    cross += found["m1"] @ (jumps.jump_slopes(count) - (found[(2,)] @ g).T)
+    evenness = sp.Rational(1, 12) + count.position.tie / 4
+    return -_middle(count) * sp.Matrix(cross + cross.T) - evenness * sp.Matrix(np.outer(g, g))
 
 
 def _middle(count: Count) -> sp.Expr:
     return count.position.a - HALF + count.position.tie / 2
 
 
-def _two_rows(count: Count) -> sp.Matrix:
+def _two_rows(count: Count, jumps: Jumps) -> sp.Matrix:
     """The pair's expectation splits into one-row moments."""
-    surface, a = count.surface, count.position.a
-    g, h, weights = surface.jumps, surface.gradients, surface.points.weights
-    once = np.einsum("n,an,in,jn->aij", weights, g, h, g, optimize=True)
-    plain = (h * weights) @ g.T
+    (once, plain), a = jumps.pair_moments(count), count.position.a
     traces = np.einsum("aii->a", once)
     pairs = np.outer(traces, traces) - np.einsum("aij,bji->ab", once, once)
     total = np.trace(plain) ** 2 - np.trace(plain @ plain)
