@@ -59,14 +59,14 @@ def ring_of(expressions: Iterable[sp.Expr]) -> PolyRing:
 class Algebra:
     """Arithmetic for one job. It raises `TooLargeError` before a step that would pass the bound."""
 
-    def __init__(self, ring: PolyRing) -> None:
-        self.ring, self.work = ring, 0
+    def __init__(self, ring: PolyRing, jobs: int = 1) -> None:
+        self.ring, self.work, self._most = ring, 0, jobs * MOST_WORK
         self._generators = dict(zip(ring.symbols, ring.gens, strict=True))
         self.read = cache(self._read)
 
     def _spend(self, first: PolyElement, second: PolyElement) -> None:
         self.work += len(first) * len(second)
-        require_fit(self.work, MOST_WORK)
+        require_fit(self.work, self._most)
 
     def _times(self, first: PolyElement, second: PolyElement) -> PolyElement:
         self._spend(first, second)

@@ -1,22 +1,23 @@
 """Derives a system's second-order bias and MSE, and evaluates them at a tau and an n."""
 
+from dataclasses import replace
 from functools import cache, cached_property, partial
 from typing import Any
 
 import sympy as sp
 
 from qsym.core.bounded import check_effort
-from qsym.core.display import Equation, Step
+from qsym.core.display import Step
 from qsym.core.errors import ConditionError
 from qsym.core.symbols import N
+from qsym.equations.closed.checking import ClosedForms, numeric_expansion
 from qsym.equations.onset import cautions
 from qsym.equations.population import SystemPopulation, population_of
+from qsym.equations.steps import closed_steps, general_steps, numeric_steps
 from qsym.equations.system import System
 from qsym.expansion.delta import Method
-from qsym.expansion.labelled import labelled_networks
-from qsym.expansion.networks import QUANTITIES, with_indices
 from qsym.results.derivation import Coefficients, Derivation, as_floats, cleaned, read_tau
-from qsym.results.formulas import NUMBERS_ONLY, Formulas
+from qsym.results.formulas import Formulas, missing_notes
 from qsym.results.quantities import Expansion
 from qsym.results.small_n import from_sizes_of_terms, warnings
 
@@ -31,7 +32,8 @@ class SystemDerivation:
     def __init__(self, design: System, effort: float = 1.0) -> None:
         self.design, self.effort = design, check_effort(effort)
         self._population = partial(population_of, design)
-        self._expansion = cache(lambda tau: self._population(tau).expansion())
+        self._closed = ClosedForms(design, self.effort)
+        self._expansion, self._exact = cache(self._new_expansion), cache(self._new_exact)
 
     def has_numbers(self, tau: sp.Rational | None) -> bool:
         design = self.design
@@ -43,14 +45,25 @@ class SystemDerivation:
         return self._population(tau if self.design.uses_tau else None)
 
     def expansion(self, tau: sp.Rational | None) -> Expansion:
-        if not self.has_numbers(tau):
-            reason = "these equations have no closed form, so the results need numbers"
-            return Expansion(reasons=dict.fromkeys(QUANTITIES, reason))
+        """Exact where a closed form gives it, else by quadrature; symbolic without numbers."""
         return self._expansion(tau if self.design.uses_tau else None)
+
+    def _new_expansion(self, tau: sp.Rational | None) -> Expansion:
+        if not self.has_numbers(tau):
+            return self._closed.at(tau).readable(tau)
+        found, exact = numeric_expansion(self.population(tau)), self._exact(tau)
+        values, smooth = found.values | exact.values, found.smooth | exact.smooth
+        return replace(found, values=values, smooth=smooth)
+
+    def _new_exact(self, tau: sp.Rational | None) -> Expansion:
+        return self._closed.at(tau).numbers(tau)
 
     def root(self, tau: sp.Rational | None) -> sp.Matrix | None:
         """The population root, to which the estimator tends; None if it is not known."""
-        return sp.Matrix(self.population(tau).root) if self.has_numbers(tau) else None
+        tau = tau if self.design.uses_tau else None
+        numeric = sp.Matrix(self.population(tau).root) if self.has_numbers(tau) else None
+        exact = self._closed.at(tau).root_at(tau)
+        return exact if numeric is None or as_floats(exact) is not None else numeric
 
     def at(self, tau: Any = None, n: int | None = None) -> Coefficients:
         """The coefficients at one tau and n. What is left out stays symbolic."""
@@ -67,42 +80,42 @@ class SystemDerivation:
                 ("m2", expansion.smooth.get("m2")),
             )
         )
-        reasons, notes = dict(expansion.reasons), self._accuracy_notes(tau)
+        reasons, notes = dict(expansion.reasons), self._notes(tau)
         if n is not None and (variance := as_floats(m1)) is not None:
             withheld, causes = from_sizes_of_terms(n, as_floats(b), variance, as_floats(m2))
             causes += cautions(self.population(tau), n) if self.has_numbers(tau) else []
             reasons |= withheld
             notes += warnings(causes, tau if self.design.uses_tau else None, n)
-        return Coefficients(tau, n, b, m1, m2, m2_smooth, reasons, tuple(notes))
+        assumes = () if self.has_numbers(tau) else self._closed.at(tau).assumes
+        return Coefficients(tau, n, b, m1, m2, m2_smooth, reasons, tuple(notes), assumes)
 
-    def _accuracy_notes(self, tau: sp.Rational | None) -> list[str]:
-        errors = self.population(tau).accuracy if self.has_numbers(tau) else {}
-        return [
+    def _notes(self, tau: sp.Rational | None) -> list[str]:
+        """On what the results assume, or on how accurate their numbers are."""
+        tau = tau if self.design.uses_tau else None
+        checked = self._closed.at(tau)
+        if not self.has_numbers(tau):
+            return checked.assumption_notes()
+        return missing_notes(checked.differ) + [
             f"{quantity} comes from quadrature with a relative error of about {error:.0e}."
-            for quantity, error in errors.items()
-            if error > _NOTED_ERROR
+            for quantity, error in self.population(tau).accuracy.items()
+            if error > _NOTED_ERROR and quantity not in self._exact(tau).values
         ]
 
     @cached_property
     def formulas(self) -> Formulas:
         """b, m1 and m2 with tau symbolic, and the definitions of the symbols in them."""
-        return NUMBERS_ONLY
+        return self._closed.at(None).formulas()
 
     @cached_property
     def steps(self) -> list[Step]:
         """The derivation, step by step."""
-        sums = (
-            Equation(
-                with_indices(quantity),
-                sp.Add(*(w * net.expression() for net, w in labelled_networks(quantity).items())),
-            )
-            for quantity in QUANTITIES
-        )
-        words = "w is the inverse Jacobian times s; a lower index is a derivative by that unknown."
-        return [Step("The expansion", words, tuple(sums))]
+        return [*general_steps(self.design), *closed_steps(self._closed.at(None))]
 
     def numeric_steps(self, tau: sp.Rational | None) -> list[Step]:
-        return []
+        """The root, the Jacobian, the moments and each network's value, at one tau."""
+        if not self.has_numbers(tau):
+            return []
+        return numeric_steps(self.population(tau), self.expansion(tau))
 
     def _repr_latex_(self) -> str:
         return self.formulas._repr_latex_()

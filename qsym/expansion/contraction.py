@@ -14,11 +14,14 @@ from qsym.algebra.ratios import Algebra, Ratio, ring_of
 from qsym.core.bounded import written_length
 from qsym.core.errors import ConditionError
 from qsym.core.symbols import DIGITS, E
+from qsym.expansion.delta import Orders
+from qsym.expansion.labelled import LabelledNetwork, labelled_networks
 from qsym.expansion.networks import JACOBIAN, Moment, Network, slots
 
 Indices = tuple[int, ...]
 Entries = dict[tuple[Indices, Indices], sp.Expr]
 
+_JOBS = 3  # how many times the bound of one contraction all of a quantity's networks share
 _SHORT = 300  # symbols and operations
 _REALS = sp.RealField(dps=DIGITS)
 
@@ -105,8 +108,14 @@ class _Ratios:
                 ]
         return [row[k:] for row in rows]
 
-    def contract(self, inputs: list[str], operands: list[np.ndarray], output: str) -> np.ndarray:
-        algebra = Algebra(self.ring)
+    def contract(
+        self,
+        inputs: list[str],
+        operands: list[np.ndarray],
+        output: str,
+        shared: Algebra | None = None,
+    ) -> np.ndarray:
+        algebra = shared or Algebra(self.ring)
 
         def dot(left: np.ndarray, right: np.ndarray) -> np.ndarray:
             # Not NumPy's loop, which cannot pass on the exception that the bound raises.
@@ -143,6 +152,62 @@ class Tensors:
 
     def to_matrix(self, array: np.ndarray) -> sp.Matrix:
         return sp.Matrix([[self._kind.written(entry) for entry in row] for row in array])
+
+
+class LabelledTensors:
+    """A system's moments as formulas, with G⁻¹ on each factor's equation. (1,) is G."""
+
+    def __init__(self, moments: dict[Orders, np.ndarray]) -> None:
+        self._kind = _Ratios([entry for array in moments.values() for entry in array.flat])
+        self._algebra, self.k = Algebra(self._kind.ring, _JOBS), len(moments[(1,)])
+        self._arrays = {orders: _each(self._kind.read, array) for orders, array in moments.items()}
+        self._inverse = np.array(self._kind.inverse(self._arrays[(1,)]), dtype=object)
+        self._identity = _each(self._kind.read, np.array(sp.eye(self.k)))
+        self._scaled, self._term = cache(self._new_scaled), cache(self._new_term)
+
+    @property
+    def inverse(self) -> np.ndarray:
+        return _each(self._kind.written, self._inverse)
+
+    def moment(self, orders: Orders) -> np.ndarray:
+        """E of a product of derivatives of w = G⁻¹s."""
+        return _each(self._kind.written, self._scaled(orders))
+
+    def term(self, network: LabelledNetwork) -> sp.Matrix:
+        return sp.Matrix(_each(self._kind.written, self._term(network)))
+
+    def total(self, quantity: str) -> sp.Matrix:
+        terms = [
+            (self._kind.read(w), self._term(n)) for n, w in labelled_networks(quantity).items()
+        ]
+
+        def entry(i: int, j: int) -> sp.Expr:
+            parts = (self._algebra.product(weight, term[i, j]) for weight, term in terms)
+            return self._kind.written(self._algebra.sum(parts))
+
+        return sp.Matrix(*terms[0][1].shape, entry)
+
+    def _new_scaled(self, orders: Orders) -> np.ndarray:
+        array = self._arrays[orders]
+        names = ascii_letters[: array.ndim]
+        for axis in np.cumsum([0, *(order + 1 for order in orders[:-1])]):
+            inputs, output = [names, "Z" + names[axis]], names.replace(names[axis], "Z")
+            array = self._kind.contract(inputs, [array, self._inverse], output, self._algebra)
+        return array
+
+    def _new_term(self, network: LabelledNetwork) -> np.ndarray:
+        written, output = network.subscripts.split("->")
+        inputs, operands = written.split(","), list(map(self._scaled, network.orders))
+        for i, names in enumerate(written.split(",")):
+            # A trace is a contraction with the identity.
+            for index in sorted({index for index in names if names.count(index) > 1}):
+                inputs[i] = inputs[i].replace(index, index.upper(), 1)
+                inputs, operands = [*inputs, index + index.upper()], [*operands, self._identity]
+        return self._kind.contract(inputs, operands, output, self._algebra).reshape(self.k, -1)
+
+
+def _each(function: Callable[[Any], Any], array: np.ndarray) -> np.ndarray:
+    return np.array([function(entry) for entry in array.flat], dtype=object).reshape(array.shape)
 
 
 def subscripts(network: Network) -> tuple[list[str], str]:

@@ -96,7 +96,7 @@ def formulas(population: Population, expansion: Expansion, trials: Trials) -> Fo
     }
     too_large = [q for q in _QUANTITIES if reasons.get(q) == TOO_LARGE]
     if not (general or too_large):
-        return Formulas({}, (), tuple(_missing(reasons)))
+        return Formulas({}, (), tuple(missing_notes(reasons)))
     forms = {q: form for q in too_large if (form := _index_form(population, q, symmetry))}
     atoms = error_atoms(sp.Tuple(*general.values(), *_coefficients(forms)))
     results, rewriting, unsimplified = _shortest(design, general, atoms, symmetry.centre)
@@ -122,7 +122,7 @@ def formulas(population: Population, expansion: Expansion, trials: Trials) -> Fo
     differ = checked.differ | spot_check(dict(summed), definitions, tried).differ
     results = {key: value for key, value in results.items() if key[1] not in differ}
     indexed = [_index_equation(q, forms[q]) for q in _QUANTITIES if q in forms and q not in differ]
-    notes = _missing(reasons | differ) + checked.notes()
+    notes = missing_notes(reasons | differ) + checked.notes()
     if unsimplified:
         notes.append(f"Too large to simplify: {', '.join(unsimplified)} ({RAISE_IT}).")
     if not (results or indexed):
@@ -168,7 +168,7 @@ def _summed(form: IndexForm, reading: Reading) -> list[float]:
     return list(index_form.diagonal(form, reading.trial.population.design, reading.number))
 
 
-def _missing(reasons: dict[str, str]) -> list[str]:
+def missing_notes(reasons: dict[str, str]) -> list[str]:
     notes = []
     for reason in dict.fromkeys(reasons.values()):
         names = ", ".join(sorted(q for q in reasons if reasons[q] == reason))

@@ -67,16 +67,7 @@ def steps(design: Design, method: Method) -> list[Step]:
             "the j-th derivative of the density.",
             tuple(factors),
         ),
-        Step(
-            "Inversion",
-            "The estimator's error is a1 + a2 + a3 + ..., where d, V and W are the centred sample "
-            "means of the scaled score and its first two derivatives, and H2, H3 the means of its "
-            "second and third.",
-            tuple(
-                Equation(named(f"a{j}"), sp.Add(*(c * _tree(t) for t, c in error_term(j).items())))
-                for j in (1, 2, 3)
-            ),
-        ),
+        inversion(),
         Step(
             "Pairing",
             "Two sample means give a covariance, three a third cumulant, four their three "
@@ -85,6 +76,19 @@ def steps(design: Design, method: Method) -> list[Step]:
         ),
         _checks(score, method),
     ]
+
+
+def inversion() -> Step:
+    return Step(
+        "Inversion",
+        "The estimator's error is a1 + a2 + a3 + ..., where d, V and W are the centred sample "
+        "means of the scaled score and its first two derivatives, and H2, H3 the means of its "
+        "second and third.",
+        tuple(
+            Equation(named(f"a{j}"), sp.Add(*(c * _tree(t) for t, c in error_term(j).items())))
+            for j in (1, 2, 3)
+        ),
+    )
 
 
 def _derivatives_text(score: Score) -> str:

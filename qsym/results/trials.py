@@ -8,9 +8,9 @@ import inspect
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from itertools import pairwise
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import sympy as sp
@@ -27,11 +27,14 @@ from qsym.algebra.assumptions import (
 from qsym.core.display import text
 from qsym.core.errors import QbiasError
 from qsym.core.symbols import TAU
+from qsym.equations.system import System
 from qsym.expansion.delta import Method
 from qsym.model.design import Design
 from qsym.moments.population import Population
 from qsym.moments.target import Target
 from qsym.results.quantities import Expansion, expand
+
+Tried = TypeVar("Tried", Design, System)
 
 # Skewed, so that no term vanishes, and with every moment that a formula is likely to need.
 _ANY_ERROR, _ANY_REGRESSOR = "gumbel(0, 1)", "gamma(9, 1/7)"
@@ -54,12 +57,12 @@ class Trials:
 
     def __init__(self, design: Design, method: Method) -> None:
         self.design, self.method = design, method
-        self._design_at = cache(self._new_design)
+        self._design_at = cache(partial(with_values, design))
         self._trial = cache(self._new_trial)
 
     def meeting(self, assumes: Sequence[sp.Basic], tau: sp.Rational | None) -> Iterator[Trial]:
         """Trials that meet the assumptions: at this tau, or else in each piece of the density."""
-        for point in self._points(assumes):
+        for point in trial_points(self.design, assumes):
             values = tuple((s, value) for s, value in point.items() if s != TAU)
             design = self._design_at(values)
             if design is None:
@@ -69,38 +72,6 @@ class Trials:
                 taus = [point[TAU], *_in_other_pieces(design, point[TAU])]
                 taus = [t for t in taus if all(holds(a, point | {TAU: t}) for a in assumes)]
             yield from filter(None, (self._trial(values, each) for each in taus))
-
-    def _points(self, assumes: Sequence[sp.Basic]) -> Iterator[Values]:
-        """Small and rising, large and falling, and negative wherever that is not ruled out."""
-        typed = " ; ".join(words for _, words in self.design.summary)
-        parameters = in_typed_order(self.design.parameters, typed)
-        small = example_values(parameters)
-        starts = [{s: small[s] for s in parameters} | {TAU: sp.Rational(3, 10)}]
-        if parameters:
-            large = {s: rounded(1.3 / float(small[s]), 10) for s in parameters}
-            starts.append(large | {TAU: sp.Rational(5, 7)})
-            starts.append({s: -small[s] for s in parameters} | {TAU: sp.Rational(1, 4)})
-        for start in starts:
-            point = meeting([*assumes, *TAU_IS_A_LEVEL], start)
-            is_new = min(start.values()) > 0 or min(point.values()) < 0
-            if is_new and all(holds(each, point) for each in assumes):
-                yield point
-
-    def _new_design(self, values: tuple[tuple[sp.Symbol, sp.Rational], ...]) -> Design | None:
-        """None if these values make no design, as where the scale is not positive."""
-        if not (values or self.design.has_unstated_law):
-            return self.design
-        make, positional, keywords = self.design._call
-        given = inspect.signature(make).bind(*positional, **keywords).arguments
-        given["values"] = dict(given.get("values") or {}) | {s.name: v for s, v in values}
-        error = given.get("error")
-        given["error"] = _stated("any" if error is None else error, _ANY_ERROR)
-        given |= {kind: _stated(given[kind], _ANY_REGRESSOR) for kind in "xz" if kind in given}
-        try:
-            design = make(**given)
-        except QbiasError:
-            return None
-        return None if design.parameters or design.has_unstated_law else design
 
     def _new_trial(
         self, values: tuple[tuple[sp.Symbol, sp.Rational], ...], tau: sp.Rational | None
@@ -112,6 +83,40 @@ class Trials:
             return Trial(dict(values), tau, population, expand(population))
         except QbiasError:
             return None
+
+
+def trial_points(design: Design | System, assumes: Sequence[sp.Basic]) -> Iterator[Values]:
+    """Small and rising, large and falling, and negative wherever that is not ruled out."""
+    typed = " ; ".join(words for _, words in design.summary)
+    parameters = in_typed_order(design.parameters, typed)
+    small = example_values(parameters)
+    starts = [{s: small[s] for s in parameters} | {TAU: sp.Rational(3, 10)}]
+    if parameters:
+        large = {s: rounded(1.3 / float(small[s]), 10) for s in parameters}
+        starts.append(large | {TAU: sp.Rational(5, 7)})
+        starts.append({s: -small[s] for s in parameters} | {TAU: sp.Rational(1, 4)})
+    for start in starts:
+        point = meeting([*assumes, *TAU_IS_A_LEVEL], start)
+        is_new = min(start.values()) > 0 or min(point.values()) < 0
+        if is_new and all(holds(each, point) for each in assumes):
+            yield point
+
+
+def with_values(design: Tried, values: tuple[tuple[sp.Symbol, sp.Rational], ...]) -> Tried | None:
+    """None if these values make no design, as where the scale is not positive."""
+    if not (values or design.has_unstated_law):
+        return design
+    make, positional, keywords = design._call
+    given = inspect.signature(make).bind(*positional, **keywords).arguments
+    given["values"] = dict(given.get("values") or {}) | {s.name: v for s, v in values}
+    error = given.get("error")
+    given["error"] = _stated("any" if error is None else error, _ANY_ERROR)
+    given |= {kind: _stated(given[kind], _ANY_REGRESSOR) for kind in "xz" if kind in given}
+    try:
+        made = make(**given)
+    except QbiasError:
+        return None
+    return None if made.parameters or made.has_unstated_law else made
 
 
 def _stated(source: Any, law: str) -> Any:
