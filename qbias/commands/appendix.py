@@ -31,8 +31,10 @@ from qbias.study.reading import read_study_file
 from qbias.study.settings import Study, load_study
 from qsym.core.display import Step, aligned
 from qsym.core.errors import InputError, quoted
+from qsym.equations.derivation import SystemDerivation
 from qsym.model.sample_quantiles import read_quantile_type
 from qsym.proofs.setting import Setting
+from qsym.proofs.system import SystemSetting
 
 
 def appendix(
@@ -132,6 +134,8 @@ def _proof(study: Study, report: Report) -> Proof | None:
     """None for a two-stage model, whose steps are short as they are."""
     if study.model is not None:
         return None
+    if isinstance(report.derivation, SystemDerivation):
+        return proof(SystemSetting(report.derivation, tuple(study.taus())), report.notes)
     # A report on several quantile types has no one derivation.
     derivation = report.derivation or study.derivation(study.linear_design())
     types = tuple(dict.fromkeys(map(read_quantile_type, study.quantile_type)))

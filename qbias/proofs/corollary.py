@@ -18,7 +18,7 @@ from qsym.proofs.printing import display, fits, flowing, formula, on_one_line
 
 _SAID = ("Estimator", "Score", "Error", "Scale", "Intercept", "Ties", "Rank", "Quantile type")
 _OPTIONS = ("Norm", "Corner", "Step", "Box", "Iterations")
-_CORRELATION = "Correlation of "
+CORRELATION = "Correlation of "
 _MOST_TAUS, _MOST_NUMBERS = 7, 10  # in a table of the error's symbols
 _MOST_MATRICES, _LARGEST_MATRIX = 3, 3
 
@@ -41,8 +41,8 @@ def _design(corollary: Corollary) -> tuple[str, list[str]]:
         text += f" and multiplied by {quoted(summary['Scale'])}"
     variables, values, copulas = [], [], []
     for key, value in summary.items():
-        if key.startswith(_CORRELATION):
-            copulas.append(f"{quoted(value)} for {quoted(key.removeprefix(_CORRELATION))}")
+        if key.startswith(CORRELATION):
+            copulas.append(f"{quoted(value)} for {quoted(key.removeprefix(CORRELATION))}")
         elif key in design.values or key in _OPTIONS:
             values.append(quoted(f"{key if key in design.values else key.lower()} = {value}"))
         elif setting.is_scalar and key in ("x1", "z1"):
@@ -140,11 +140,11 @@ def _ranks(corollary: Corollary) -> Iterator[Passage]:
         head = (
             r"\text{Type} & J + \rho & \lambda \text{ if } \rho > 0 & \lambda \text{ if } \rho = 0"
         )
-        rows = [[str(number), *_rule(QUANTILE_TYPES[number])] for number in setting.quantile_types]
-        yield Passage(kind="continued", text=text, key="ranks", latex=_array("clcl", head, rows))
+        rows = [[str(kind), *_rule(QUANTILE_TYPES[kind])] for kind in setting.quantile_types]
+        yield Passage(kind="continued", text=text, key="ranks", latex=array("clcl", head, rows))
 
 
-def _array(columns: str, head: str, rows: list[list[str]]) -> str:
+def array(columns: str, head: str, rows: list[list[str]]) -> str:
     body = " \\\\\n".join(" & ".join(row) for row in rows)
     head = f"{head} \\\\ \\hline\n" if head else ""
     return f"\\begin{{array}}{{{columns}}}\n{head}{body}\n\\end{{array}}"
@@ -162,19 +162,19 @@ def _numbers(corollary: Corollary) -> Iterator[Passage]:
     if None not in found:
         names = [TAU, *names]
         found = {tau: values | {TAU: float(tau or 0)} for tau, values in found.items()}
-    rows = [[_number(values.get(name)) for name in names] for values in found.values()]
+    rows = [[number(values.get(name)) for name in names] for values in found.values()]
     table = [[formula(name) for name in names], *rows]
     if len(names) > _MOST_NUMBERS:
         head, body = "", [list(column) for column in zip(*table, strict=True)]
     else:
         head, body = " & ".join(table[0]), table[1:]
-    array = _array("r" * len(body[0]), head, body)
+    array = array("r" * len(body[0]), head, body)
     yield Passage(
         text="The error's symbols have the values in [[numbers]].", key="numbers", latex=array
     )
 
 
-def _number(value: float | None) -> str:
+def number(value: float | None) -> str:
     return "" if value is None else formula(sp.Float(f"{value:.5g}")) if value else "0"
 
 
@@ -182,11 +182,11 @@ def _matrices(corollary: Corollary) -> Iterator[Passage]:
     """A design with no closed form."""
     if corollary.design.k > _LARGEST_MATRIX:
         return
-    for number, tau in enumerate(corollary.setting.taus[:_MOST_MATRICES], 1):
+    for place, tau in enumerate(corollary.setting.taus[:_MOST_MATRICES], 1):
         if equations := corollary.matrices(tau):
             text = "Then" if tau is None else rf"At $\tau = {float(tau):g}$,"
             rows = display(equations) + "."
-            yield Passage(kind="continued", text=text, key=f"values{number}", latex=rows)
+            yield Passage(kind="continued", text=text, key=f"values{place}", latex=rows)
 
 
 def _results(corollary: Corollary, law: str) -> Iterator[Passage]:

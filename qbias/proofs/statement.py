@@ -1,6 +1,6 @@
 """The model, its assumptions and the proposition."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 import sympy as sp
 from sympy.core.function import AppliedUndef
@@ -23,7 +23,7 @@ _NO_ROOT = {
     SolvedBy.INVERSE_QUANTILE: "brings the sum near zero by inverse quantile regression",
     SolvedBy.NEWTON_STEPS: "takes Newton steps toward zero from two-stage least squares",
 }
-_SMOOTHNESS = ("continuous", "continuously differentiable", "twice continuously differentiable")
+SMOOTHNESS = ("continuous", "continuously differentiable", "twice continuously differentiable")
 _TIES = {"lower": "the lowest", "upper": "the highest", "midpoint": "the midpoint"}
 _LATTICES = {
     Lattice.GROUPS: "Apart from zero, the regressors take one value for each coefficient.",
@@ -124,7 +124,7 @@ def _assumption(proposition: Proposition) -> Passage:
     on = "" if is_marginal else f" given {'$z$' if design.has_instruments else '$x$'}"
     density = "The density of $u$" + ("" if is_marginal else f" given {given(setting)}")
     orders = (DENSITY_ORDERS[atom.name] for atom in proposition.atoms if not isinstance(atom, E))
-    smooth = _SMOOTHNESS[max(orders, default=0)]
+    smooth = SMOOTHNESS[max(orders, default=0)]
     if score.level is not None:
         level = inline(score.level.xreplace(proposition.parameters))
         parts = [
@@ -215,18 +215,23 @@ def _notation(proposition: Proposition) -> Passage:
     return Passage(text=" ".join(parts))
 
 
+def claim(is_scalar: bool, quantities: Collection[str]) -> str:
+    """What every proposition says, up to its formulas."""
+    error = r"(\hat\beta - \beta)"
+    square = f"{error}^2" if is_scalar else rf"{error}{error}^\top"
+    mse = "m_1/n + m_2/n^2 + o(n^{-2})" if "m2" in quantities else "m_1/n + o(n^{-1})"
+    claims = [rf"mean squared error (MSE) $\mathrm{{E}}[{square}] = {mse}$"]
+    if "b" in quantities:
+        claims.insert(0, r"bias $\mathrm{E}[\hat\beta - \beta] = b/n + o(n^{-1})$")
+    return rf"as $n$ grows, $\hat\beta$ has the {' and the '.join(claims)}, where"
+
+
 def _proposition(proposition: Proposition) -> Iterator[Passage]:
     setting = proposition.setting
-    error = r"(\hat\beta - \beta)"
-    square = f"{error}^2" if setting.is_scalar else rf"{error}{error}^\top"
-    mse = "m_1/n + m_2/n^2 + o(n^{-2})" if "m2" in setting.quantities else "m_1/n + o(n^{-1})"
-    claims = [rf"mean squared error (MSE) $\mathrm{{E}}[{square}] = {mse}$"]
-    if "b" in setting.quantities:
-        claims.insert(0, r"bias $\mathrm{E}[\hat\beta - \beta] = b/n + o(n^{-1})$")
     under = "Under [[Assumption]]"
     if proposition.method.convention == "wang":
         under += " and the convention of Wang (2018), which does not give the true $m_2$"
-    text = rf"{under}, as $n$ grows, $\hat\beta$ has the {' and the '.join(claims)}, where"
+    text = f"{under}, {claim(setting.is_scalar, setting.quantities)}"
     equations = proposition.statement(proposition.results)
     first = [equations[q] for q in ("b", "m1") if q in equations]
     has_mse = "m2" in equations

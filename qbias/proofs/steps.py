@@ -16,7 +16,11 @@ from qsym.proofs.printing import display, formula, grid
 from qsym.proofs.proposition import Proposition
 from qsym.proofs.setting import Setting
 
-_LATTICE_STEP = "Step 5: the lattice"
+LATTICE_STEP = "Step 5: the lattice"
+FORMAL = (
+    "We take expectations term by term, and do not bound the remainder; this is what makes the "
+    "expansion formal."
+)
 
 
 def _key(setting: Setting, name: str) -> str:
@@ -68,12 +72,14 @@ def _equation(proposition: Proposition) -> Iterator[Passage]:
             yield Passage(kind="continued", text=near, key=f"break{number}", latex=rows)
 
 
-def _inversion(setting: Setting) -> Passage:
+def inversion(is_scalar: bool) -> Passage:
+    """Step 2, which a system of equations shares too."""
+
     def written(expression: sp.Expr) -> sp.Expr:
-        return expression if setting.is_scalar else general.as_multilinear(expression)
+        return expression if is_scalar else general.as_multilinear(expression)
 
     series = " + ".join(formula(written(term), True) for term in general.taylor_series())
-    arrays = "" if setting.is_scalar else " Square brackets hold the vectors that an array acts on."
+    arrays = "" if is_scalar else " Square brackets hold the vectors that an array acts on."
     text = (
         "Let $G$, $G_2$ and $G_3$ be the means of the first three derivatives of $g$. Let $D_0$, "
         "$D_1$ and $D_2$ be the sample means of $g$ and its first two derivatives, less their "
@@ -85,7 +91,7 @@ def _inversion(setting: Setting) -> Passage:
         Equation(Letter(f"G {letters.ERROR_TERMS[order].name}"), written(value))
         for order, value in general.inversion().items()
     ]
-    key = _key(setting, "inversion")
+    key = f"{'scalar' if is_scalar else 'matrix'}-inversion"
     return Passage(
         lead="Step 2: inversion",
         text=text,
@@ -97,15 +103,14 @@ def _inversion(setting: Setting) -> Passage:
 
 def _moments(proposition: Proposition) -> Iterator[Passage]:
     setting, expansion = proposition.setting, proposition.expansion
-    inversion = _key(setting, "inversion")
+    terms = _key(setting, "inversion")
     name = "b" if "b" in expansion else "m1"
     key, t = _key(setting, name), "" if setting.is_scalar else r"^\top"
     square = "a_1^2" if setting.is_scalar else r"a_1 a_1^\top"
     bias = r"$b/n = \mathrm{E}[a_2]$ and " if "b" in expansion else ""
     text = (
-        "We take expectations term by term, and do not bound the remainder; this is what makes the "
-        "expansion formal. The mean of a product of two $D_j$ is a covariance in one row, divided "
-        rf"by $n$. With [[{inversion}]], {bias}$m_1/n = \mathrm{{E}}[{square}]$ then come to"
+        f"{FORMAL} The mean of a product of two $D_j$ is a covariance in one row, divided "
+        rf"by $n$. With [[{terms}]], {bias}$m_1/n = \mathrm{{E}}[{square}]$ then come to"
     )
     first = [Equation(RESULTS[q], expansion[q]) for q in ("b", "m1") if q in expansion]
     yield Passage(
@@ -199,7 +204,7 @@ def _order_statistic(proposition: Proposition, text: str, star: str = "") -> Pas
     )
     terms = lattice.of_sample_quantile(proposition)
     rows = display([Equation(Letter(LATTICE[q].name + star), terms[q]) for q in terms]) + "."
-    return Passage(lead=_LATTICE_STEP, text=text, key="lattice", latex=rows)
+    return Passage(lead=LATTICE_STEP, text=text, key="lattice", latex=rows)
 
 
 def _groups(proposition: Proposition) -> Iterator[Passage]:
@@ -234,7 +239,7 @@ def _line(proposition: Proposition) -> Iterator[Passage]:
         "over the pairs gives"
     )
     rows = display([Equation(LATTICE["m2"], lattice.of_line(proposition))], small=True) + "."
-    yield Passage(lead=_LATTICE_STEP, text=text, key="lattice", latex=rows)
+    yield Passage(lead=LATTICE_STEP, text=text, key="lattice", latex=rows)
 
 
 def _lattice(proposition: Proposition) -> Iterator[Passage]:
@@ -258,10 +263,10 @@ def _lattice(proposition: Proposition) -> Iterator[Passage]:
             "enter $m_2$. Averaging the change over the sets of rows that can be fitted gives the "
             "lattice terms of [[Corollary]]."
         )
-        yield Passage(lead=_LATTICE_STEP, text=text)
+        yield Passage(lead=LATTICE_STEP, text=text)
 
 
 def steps(proposition: Proposition) -> list[Passage]:
-    found = [*_equation(proposition), _inversion(proposition.setting)]
+    found = [*_equation(proposition), inversion(proposition.setting.is_scalar)]
     found += [*_moments(proposition), *_means(proposition)]
     return [*found, *_lattice(proposition)] if proposition.setting.with_lattice else found

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from qbias.proofs import system_corollary, system_statement, system_steps
 from qbias.proofs.corollary import corollary
 from qbias.proofs.statement import statement
 from qbias.proofs.steps import steps
@@ -9,20 +10,29 @@ from qbias.results.appendix import Proof
 from qsym.proofs.corollary import Corollary
 from qsym.proofs.proposition import Proposition
 from qsym.proofs.setting import Setting
+from qsym.proofs.system import SystemSetting
 from qsym.results.formulas import NUMBERS_ONLY
 
 _ADVICE_ON_FLAGS = "To get every number"
 
 
-def proof(setting: Setting, notes: Sequence[str] = ()) -> Proof | None:
+def proof(setting: Setting | SystemSetting, notes: Sequence[str] = ()) -> Proof | None:
     """None where the expansion gives nothing. It keeps the `notes` that add something."""
     if not setting.quantities:
         return None
     said = [*setting.missing.values(), *NUMBERS_ONLY.notes, _ADVICE_ON_FLAGS]
+    notes = [note for note in notes if not any(text in note for text in said)]
+    if isinstance(setting, SystemSetting):
+        return Proof(
+            statement=system_statement.statement(setting),
+            steps=system_steps.steps(setting),
+            corollary=system_corollary.corollary(setting),
+            notes=notes,
+        )
     proposition = Proposition(setting)
     return Proof(
         statement=statement(proposition),
         steps=steps(proposition),
         corollary=corollary(Corollary(proposition)),
-        notes=[note for note in notes if not any(text in note for text in said)],
+        notes=notes,
     )

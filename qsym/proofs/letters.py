@@ -68,11 +68,25 @@ DENOMINATOR = Letter("d")  # of tau
 # The error in its law's standard form, and the value of that which is shifted to zero.
 STANDARD, ROOT = Letter(r"\zeta"), Letter(r"\xi")
 
+# In a system: a count's position less 1/2, the jump of w at its step, and two matrices.
+MIDDLE, JUMP, ONE_ROW, TWO_ROWS = Letter(r"\eta"), Letter(r"\gamma"), Letter("X"), Letter("P")
+_MOST_SWITCHES = 12
+
+
+def switch(number: int | None) -> tuple[sp.Symbol, ...]:
+    """A system's step H and its three derivatives, with a number if there are several steps."""
+    if number is None:
+        return STEP, *DELTAS
+    primed = (rf"\delta{primes}_{{{number}}}" for primes in ("", "'", "''"))
+    return Letter(f"H_{{{number}}}"), *map(Letter, primed)
+
+
 FIRST = [N, V, S, TAU, ROOT]
 LAST = [
     *(LEVERAGE, OTHER_LEVERAGE, SPREAD, OTHER_SPREAD, CROSS, OTHER_CROSS, COVARIANCE, FITTED_BIAS),
     *(Z, X, *ERROR_TERMS.values(), ERROR, W, *OUTER.values(), *JACOBIAN_OUTER.values()),
     *(ARGUMENT, STEP, *DELTAS),
+    *(switch(number + 1)[j] for j in range(4) for number in range(_MOST_SWITCHES)),
 ]
 
 _TAKEN = {
@@ -91,4 +105,8 @@ def set_apart(parameter: sp.Symbol) -> sp.Symbol:
     stem = parameter.name.split("_")[0].rstrip("0123456789")
     if stem not in _TAKEN:
         return parameter
-    return Letter(r"\mathsf{" + parameter.name.replace("_", r"\_") + "}")
+    return sans_serif(parameter.name)
+
+
+def sans_serif(name: str) -> Letter:
+    return Letter(r"\mathsf{" + name.replace("_", r"\_") + "}")

@@ -1,0 +1,230 @@
+"""What the proof of a system of equations prints: its derivatives, rules, means and values."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import product
+from math import prod
+
+import sympy as sp
+
+from qsym.core.display import Equation
+from qsym.equations.calculus import Entry, derivative, has_delta, reduced
+from qsym.equations.derivation import SystemDerivation
+from qsym.equations.lattice import Count
+from qsym.equations.population import SystemPopulation
+from qsym.equations.switches import ABOVE, ABSENT, BELOW, DELTA, States
+from qsym.equations.system import System, Y
+from qsym.expansion.delta import DELTAS, STEP, Orders, without_steps
+from qsym.expansion.labelled import moments_in
+from qsym.proofs import letters
+from qsym.proofs.collecting import by_product, times
+from qsym.proofs.general import FACTORS, IN_SUM, SUM, by_power_of_jacobian, in_scalars, scalar_mean
+from qsym.proofs.letters import LATTICE, RESULTS, Letter, Mean
+from qsym.proofs.names import Names
+from qsym.proofs.two_rows import in_two_rows
+from qsym.results.quantities import Expansion
+
+Tau = sp.Rational | None
+
+_FACTORED = 150  # operations, beyond which SymPy may take long to factor
+
+
+@dataclass(frozen=True)
+class SystemSetting:
+    """A system at a study's values of tau; (None,) if it has none."""
+
+    derivation: SystemDerivation
+    taus: tuple[Tau, ...] = (None,)
+
+    @property
+    def design(self) -> System:
+        return self.derivation.design
+
+    @property
+    def is_scalar(self) -> bool:
+        return self.design.k == 1
+
+    @cached_property
+    def names(self) -> Names:
+        return Names(self.design)
+
+    @cached_property
+    def cases(self) -> dict[Tau, tuple[SystemPopulation, Expansion]]:
+        """Those that have numbers."""
+        derivation, taus = self.derivation, self.taus if self.design.uses_tau else (None,)
+        known = filter(derivation.has_numbers, taus)
+        return {tau: (derivation.population(tau), derivation.expansion(tau)) for tau in known}
+
+    @cached_property
+    def quantities(self) -> list[str]:
+        """Those whose conditions hold in some case, or all if there is no case to check."""
+        found = [expansion.smooth for _, expansion in self.cases.values()]
+        return [q for q in RESULTS if not found or any(q in each for each in found)]
+
+    @property
+    def missing(self) -> dict[str, str]:
+        """Why each of the others is left out."""
+        reasons = [expansion.reasons for _, expansion in self.cases.values()]
+        return {q: reasons[0][q] for q in RESULTS if q not in self.quantities}
+
+    @cached_property
+    def underived(self) -> dict[str, str]:
+        """Why a quantity's lattice term is not known."""
+        found = [expansion for _, expansion in self.cases.values()]
+        return {q: each.reasons[q] for each in found for q in each.smooth if q not in each.values}
+
+    @cached_property
+    def with_lattice(self) -> list[str]:
+        """The quantities that have a lattice term, or may have one."""
+        if not self.cases:
+            return list(LATTICE) if self.may_jump else []
+        found = [expansion for _, expansion in self.cases.values()]
+        differing = {q for e in found for q in e.smooth if e.values.get(q) != e.smooth[q]}
+        return [q for q in LATTICE if q in differing]
+
+    @property
+    def may_jump(self) -> bool:
+        if not self.cases:
+            return bool(self.switches)
+        surfaces = [population.surfaces for population, _ in self.cases.values()]
+        return any(each.has_jump(surface) for each in surfaces for surface in each.all)
+
+    def result(self, quantity: str) -> Equation:
+        """The proposition's formula."""
+        if self.is_scalar:
+            value = by_power_of_jacobian(in_scalars(quantity))
+        else:
+            value = in_two_rows(quantity)
+        lattice = LATTICE[quantity] if quantity in self.with_lattice else 0
+        return Equation(RESULTS[quantity], value + lattice)
+
+    @cached_property
+    def _in_data(self) -> System:
+        """The same equations, left in y and the regressors."""
+        return replace(self.design, response=Y, columns={})
+
+    @property
+    def switches(self) -> tuple[sp.Expr, ...]:
+        """The argument h of each step that moves with an unknown."""
+        return self._in_data.switched.switches
+
+    def number(self, switch: int) -> int | None:
+        return switch + 1 if len(self.switches) > 1 else None
+
+    def step_of(self, count: Count) -> sp.Expr:
+        """The engine's step by its letter, or written out if it is none of `switches`."""
+        h = self.design.switched.switches[count.surface.switch]
+        for i, each in enumerate(self.switches):
+            if self.design.in_variables(each) == h:
+                return letters.switch(self.number(i))[0]
+        return self.names.shown(sp.Heaviside(h))
+
+    def _symbols(self, states: States) -> sp.Expr:
+        def symbol(i: int, state: int) -> sp.Expr:
+            step, *deltas = letters.switch(self.number(i))
+            plain = {ABSENT: sp.S.One, BELOW: 1 - step, ABOVE: step}
+            return deltas[state - DELTA] if state >= DELTA else plain[state]
+
+        return sp.Mul(*(symbol(i, state) for i, state in enumerate(states)))
+
+    def _gathered(self, parts: dict[States, sp.Expr]) -> dict[sp.Expr, sp.Expr]:
+        """The factor of each product of deltas."""
+        deltas = [d for i in range(len(self.switches)) for d in letters.switch(self.number(i))[1:]]
+        total = sp.Add(*(self._symbols(states) * smooth for states, smooth in parts.items()))
+        found = {key: _shortest(factor) for key, factor in by_product(total, deltas).items()}
+        return {key: factor for key, factor in found.items() if factor != 0}
+
+    def entries(self, order: int) -> dict[Entry, dict[States, sp.Expr]]:
+        """Of g or of one of its derivatives: the factor of each product of steps and deltas."""
+        found: dict[Entry, dict[States, sp.Expr]] = defaultdict(dict)
+        for states, entries in derivative(self._in_data, order).items():
+            for entry, smooth in entries.items():
+                found[entry][states] = smooth
+        return dict(sorted(found.items()))
+
+    def derivatives(self, order: int) -> Iterator[Equation]:
+        """The entries that are not zero, in H and δ."""
+        for entry, parts in self.entries(order).items():
+            if terms := [times(factor, key) for key, factor in self._gathered(parts).items()]:
+                yield Equation(self.entry_name(entry), sp.Add(*terms))
+
+    def entry_name(self, entry: Entry) -> Letter:
+        """g′ for one unknown; otherwise such as ∂_a ∂_c g₁."""
+        equation, *by = entry
+        if self.is_scalar:
+            return Letter("g" + "'" * len(by))
+        powers = {self.names.letter(self.design.terms[j]).name: by.count(j) for j in by}
+        signs = [rf"\partial_{{{name}}}" + (f"^{p} " if p > 1 else " ") for name, p in powers.items()]
+        return Letter(f"{''.join(signs)}g_{{{equation + 1}}}")
+
+    @cached_property
+    def _products(self) -> set[tuple[int, tuple[int, ...]]]:
+        """For one switch in some moment: the power of its step, and that of each delta."""
+        found = set()
+        needed = {orders for q in self.quantities for orders in moments_in(q) if len(orders) > 1}
+        for orders, i in product(needed, range(len(self.switches))):
+            each = [{states[i] for states in derivative(self._in_data, j)} for j in orders]
+            for states in filter(has_delta, product(*each)):
+                steps = states.count(ABOVE) + states.count(BELOW)
+                found.add((steps, tuple(states.count(DELTA + j) for j in range(len(DELTAS)))))
+        return found
+
+    def rules(self) -> list[Equation]:
+        """Each rewriting of a step times its own delta that the moments take."""
+        ordered = sorted(self._products, key=lambda pair: (pair[1][::-1], pair[0]))
+        return [
+            Equation(STEP**steps * prod(map(pow, DELTAS, deltas)), without_steps(steps, deltas, "exact"))
+            for steps, deltas in ordered
+            if steps
+        ]
+
+    @property
+    def diverges(self) -> bool:
+        """Whether some moment holds the square of a delta."""
+        return any(deltas[0] > 1 for _, deltas in self._products)
+
+    @property
+    def factors(self) -> list[Orders]:
+        """For one unknown, the products of derivatives whose means the proposition holds."""
+        used = sp.Tuple(*map(in_scalars, self.quantities))
+        return [orders for orders in FACTORS if used.has(scalar_mean(orders))]
+
+    @property
+    def is_short(self) -> bool:
+        """Whether products of the derivatives could be worth printing."""
+        return len(self.switches) <= 2 and sp.count_ops(self.design.equations) < _FACTORED / 3
+
+    def means(self) -> list[Equation]:
+        """For one unknown, each of those means once the rules have been applied."""
+        return [Equation(scalar_mean(each), self._mean(summands(each))) for each in self.factors]
+
+    def _mean(self, products: Sequence[Orders]) -> sp.Expr:
+        parts: dict[tuple[bool, States], sp.Expr] = defaultdict(int)
+        for orders in products:
+            each = [self.entries(j).get((0,) * (j + 1), {}).items() for j in orders]
+            for chosen in product(*each):
+                for weight, states, is_square in reduced([states for states, _ in chosen]):
+                    parts[is_square, states] += weight * prod(smooth for _, smooth in chosen)
+        # The squares of a delta cancel.
+        kept = self._gathered({states: e for (is_square, states), e in parts.items() if not is_square})
+        return sp.Add(*(self._expectation(times(factor, key)) for key, factor in kept.items()))
+
+    def _expectation(self, integrand: sp.Expr) -> sp.Expr:
+        steps = [each for i in range(len(self.switches)) for each in letters.switch(self.number(i))]
+        constant, random = integrand.as_independent(Y, *self.design.columns, *steps, as_Add=False)
+        return constant if random == 1 else times(constant, Mean(random))
+
+
+def summands(orders: Orders) -> list[Orders]:
+    return [SUM, IN_SUM] if orders == SUM else [orders]
+
+
+def _shortest(expression: sp.Expr) -> sp.Expr:
+    if expression.has(sp.Piecewise) or sp.count_ops(expression) > _FACTORED:
+        return expression
+    forms = [sp.factor_terms(expression), expression]
+    if max((abs(p.exp) for p in expression.atoms(sp.Pow) if p.exp.is_Number), default=0) < 9:
+        forms.insert(0, sp.factor(expression))
+    return min(forms, key=sp.count_ops)

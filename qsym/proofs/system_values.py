@@ -1,0 +1,128 @@
+"""A system's lattice terms as a proof states them, and the numbers that its corollary gives."""
+
+import numpy as np
+import sympy as sp
+
+from qsym.core.display import Equation
+from qsym.core.symbols import HALF, Floats
+from qsym.equations.lattice import Count
+from qsym.equations.population import SystemPopulation
+from qsym.expansion.labelled import moments_in
+from qsym.proofs.general import scalar_mean
+from qsym.proofs.letters import (
+    FRACTION,
+    JUMP,
+    LATTICE,
+    M1,
+    MEANS,
+    MIDDLE,
+    ONE_ROW,
+    RESULTS,
+    TIE,
+    TWO_ROWS,
+    Letter,
+    Mean,
+)
+from qsym.proofs.system import SystemSetting, Tau, summands
+from qsym.results.quantities import Expansion
+
+_ROUNDING = 1e-9
+
+
+def counts(population: SystemPopulation) -> list[Count]:
+    """The counts of rows that give a lattice term."""
+    return [count for count in population.lattice.counts if count.fitted in (1, 2)]
+
+
+def marked(letter: sp.Symbol, count: Count) -> sp.Symbol:
+    """With the count's number, if there are several."""
+    label = count.position.label
+    return Letter(f"{letter.name}_{{{label}}}") if label else letter
+
+
+def _smooth(quantity: str, setting: SystemSetting) -> sp.Expr:
+    return RESULTS[quantity] - (LATTICE[quantity] if quantity in setting.with_lattice else 0)
+
+
+def scalar_means(setting: SystemSetting, tau: Tau) -> dict[sp.Expr, float]:
+    """For one unknown, the means of the proposition. The engine's are those of g/G."""
+    population, expansion = setting.cases[tau]
+    jacobian, found = population.jacobian.item(), {}
+    for orders in setting.factors:
+        if orders == (1,):
+            found[MEANS[1]] = jacobian
+        elif any(orders in moments_in(quantity) for quantity in expansion.smooth):
+            scaled = sum(population.moment(each).item() for each in summands(orders))
+            unit = population.spread.item() ** (len(orders) - sum(orders))
+            found[scalar_mean(orders)] = _kept(scaled, unit).item() * jacobian ** len(orders)
+    return found
+
+
+def _kept(values: Floats | float, unit: Floats | float) -> Floats:
+    """What is only rounding is zero."""
+    return np.where(np.abs(values) > _ROUNDING * unit, values, 0.0)
+
+
+def jacobian(population: SystemPopulation) -> Floats:
+    scaled = np.abs(population.jacobian) * population.spread
+    return _kept(population.jacobian, scaled.max(axis=1, keepdims=True) / population.spread)
+
+
+def values(setting: SystemSetting, tau: Tau) -> dict[sp.Expr, Floats]:
+    """For each unknown: the root, the parts of b, and its entries of m1, m2 and the lattice."""
+    population, expansion = setting.cases[tau]
+    found, unit = {Letter(r"\beta"): population.root}, population.spread
+    if not setting.is_scalar and "b" in expansion.smooth:
+        for network, value in sorted(population.terms("b").items(), reverse=True):
+            is_curvature = len(network.moments) > 1
+            term = r"-\tfrac{1}{2} \mathrm{E}[W_2[w, w]]" if is_curvature else r"\mathrm{E}[V w]"
+            found[Letter(term)] = _kept(value, unit)
+    for quantity in (q for q in RESULTS if q in expansion.smooth):
+        total = population.total(quantity)
+        own = _kept(total, unit) if quantity == "b" else _kept(np.diag(total), unit**2)
+        found[_smooth(quantity, setting)] = own
+    return found | _lattice_values(population, expansion)
+
+
+def _lattice_values(population: SystemPopulation, expansion: Expansion) -> dict[sp.Expr, Floats]:
+    """γ, X and P are read off the engine's terms, as their derivatives in ρ."""
+    found, unit, every = {}, population.spread, counts(population)
+    centre = {s: v for c in every for s, v in ((c.position.a, HALF), (c.position.tie, 0))}
+
+    def slope(quantity: str, count: Count, order: int) -> Floats:
+        matrix = expansion.values[quantity].diff(count.position.a, order).xreplace(centre)
+        numbers = np.array(matrix, dtype=float)
+        return _kept(numbers[:, 0], unit) if quantity == "b" else _kept(np.diag(numbers), unit**2)
+
+    for count in every:
+        if count.fitted == 1 and "b" in expansion.values:
+            found[marked(JUMP, count)] = -slope("b", count, 1)
+        if "m2" in expansion.values:
+            letter = ONE_ROW if count.fitted == 1 else TWO_ROWS
+            found[marked(letter, count)] = -slope("m2", count, count.fitted) / 2
+    return found
+
+
+def one_row(is_scalar: bool) -> dict[str, list[Equation]]:
+    """What a count adds if one row lies on its step. See `qsym.equations.lattice`."""
+    bias, spread = RESULTS["b"] - LATTICE["b"], MIDDLE**2 - sp.Rational(1, 12) - TIE / 4
+    if is_scalar:
+        moved = scalar_mean((0, 1)) / MEANS[1] ** 2 - M1 * MEANS[2] / MEANS[1]
+        cross = JUMP * (bias + moved) + M1 * Letter(r"\gamma'")
+        both, square = 2 * ONE_ROW, JUMP**2
+    else:
+        cross = Letter(r"(b - L_b) \gamma^\top") + Letter(r"m_1 \gamma'^\top")
+        cross += Mean(Letter(r"w (A \gamma)^\top"))
+        both, square = Letter(r"(X + X^\top)"), Letter(r"\gamma \gamma^\top")
+    return {
+        "b": [Equation(LATTICE["b"], -MIDDLE * JUMP)],
+        "m2": [Equation(LATTICE["m2"], spread * square - MIDDLE * both), Equation(ONE_ROW, cross)],
+    }
+
+
+def two_rows() -> list[Equation]:
+    """What a count adds if two rows lie on its step. D is the determinant of such a pair."""
+    weight = r"D\, \delta \tilde\delta"
+    mean = Mean(Letter(rf"\gamma \tilde\gamma^\top {weight}")) / Mean(Letter(weight))
+    evenness = FRACTION**2 - FRACTION + sp.Rational(1, 6)
+    return [Equation(LATTICE["m2"], -TWO_ROWS * evenness), Equation(TWO_ROWS, mean)]
