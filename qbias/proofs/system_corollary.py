@@ -19,7 +19,7 @@ from qsym.proofs.system import SystemSetting, Tau
 
 _MOST_ROWS = 16  # of values, over all the taus
 _LARGEST_MATRIX = 3  # that stands beside others
-_GAP = 1.2  # ems, between the columns of an array
+_GAP = 1.0  # ems, between the columns of an array
 
 
 def _design(setting: SystemSetting) -> Passage:
@@ -57,12 +57,17 @@ def _design(setting: SystemSetting) -> Passage:
     return Passage(kind="Corollary", text=" ".join(sentences), typed=typed)
 
 
+def _cell_width(text: str) -> float:
+    """A number's sign and point are narrower than `width` takes them to be."""
+    return width(text) - 0.45 * text.startswith("-") - 0.3 * text.count(".")
+
+
 def _arrays(head: Sequence[str], rows: Sequence[Sequence[str]], keys: int) -> list[str]:
     """As many arrays as it takes to fit the page. Each repeats the first `keys` columns."""
-    widths = [_GAP + max(map(width, column)) for column in zip(head, *rows, strict=True)]
+    widths = [_GAP + max(map(_cell_width, column)) for column in zip(head, *rows, strict=True)]
     groups: list[list[int]] = [list(range(keys))]
     for j in range(keys, len(head)):
-        if len(groups[-1]) > keys and sum(widths[i] for i in (*groups[-1], j)) > LINE - 2:
+        if len(groups[-1]) > keys and sum(widths[i] for i in (*groups[-1], j)) > LINE:
             groups.append(list(range(keys)))
         groups[-1].append(j)
     return [
@@ -103,10 +108,10 @@ def _jacobians(setting: SystemSetting, taus: list[Tau]) -> Iterator[Passage]:
     design = setting.design
     found = {tau: system_values.jacobian(setting.cases[tau][0]) for tau in taus}
     if design.k <= _LARGEST_MATRIX:
-        names = ["G" if tau is None else f"G({float(tau):g})" for tau in taus]
+        names = ["G" if len(setting.cases) == 1 else f"G({float(tau or 0):g})" for tau in taus]
         matrices = [sp.Matrix(each).applyfunc(lambda v: Letter(number(v))) for each in found.values()]
         rows = display([Equation(Letter(n), m) for n, m in zip(names, matrices, strict=True)])
-        at = "" if None in found else r", at each $\tau$,"
+        at = "" if len(setting.cases) == 1 else r" at each $\tau$"
         text = f"By quadrature, the Jacobian{at} is"
         yield Passage(kind="continued", text=text, key="numbers", latex=rows + ".")
         return

@@ -118,8 +118,8 @@ def _assumption(setting: SystemSetting) -> Passage:
     if setting.may_jump and setting.cases and len(setting.quantities) > 1:
         parts.append(
             "The combinations of the equations that take whole values are those of Step 5."
-            if setting.with_lattice
-            else "No combination of the equations is confined to a lattice, except as Step 5 says."
+            if setting.with_lattice or setting.counts
+            else "No combination of the equations is confined to a lattice."
         )
     return Passage(kind="Assumption", text=" ".join(parts))
 
@@ -134,7 +134,7 @@ def _notation(setting: SystemSetting) -> Passage:
         names = [rf"${name} = \mathrm{{E}}[g{chr(39) * j}]$" for j, name in enumerate(means, 1)]
         return Passage(text=f"{text} Put {listed(names)}.")
     names = [r"$G = \mathrm{E}[g']$", "$w = G^{-1} g$"]
-    names += [r"$V = w' - \mathrm{I}$", r"$W_2 = \mathrm{E}[w'']$"] if has_b else []
+    names += [r"$V = w' - \mathrm{E}[w']$", r"$W_2 = \mathrm{E}[w'']$"] if has_b else []
     names += [r"$W_3 = \mathrm{E}[w''']$"] if has_m2 else []
     text += f" Put {listed(names)}."
     if has_b:
@@ -151,12 +151,12 @@ def _notation(setting: SystemSetting) -> Passage:
 
 def _proposition(setting: SystemSetting) -> Iterator[Passage]:
     small, has_m2 = not setting.is_scalar, "m2" in setting.quantities
-    first = [setting.result(q) for q in ("b", "m1") if q in setting.quantities]
+    first = [e for q in ("b", "m1") if q in setting.quantities for e in setting.result(q)]
     text = f"Under [[Assumption]], {claim(setting.is_scalar, setting.quantities)}"
     rows = display(first, small) + ("," if has_m2 else ".")
     yield Passage(kind="Proposition", text=text, key="b", latex=rows)
     if has_m2:
-        rows = display([setting.result("m2")], small) + "."
+        rows = display(setting.result("m2"), small) + "."
         yield Passage(kind="continued", text="", key="m2", latex=rows)
     if names := [inline(LATTICE[q]) for q in setting.with_lattice]:
         verb = "terms {} are" if len(names) > 1 else "term {} is"

@@ -57,7 +57,9 @@ def _derivatives(setting: SystemSetting) -> Iterator[Passage]:
     if rows:
         which = "" if printed == needed else f"{listed(_ORDERS[:printed])} "
         subject = "Then $g$ and its" if setting.switches else "Its"
-        text += f" {subject} {which}derivatives, apart from any that are zero, are"
+        is_whole = len(equations) == 1 + printed - (not setting.switches) and setting.is_scalar
+        text += f" {subject} {which}derivatives"
+        text += " are" if is_whole else ", apart from any that are zero, are"
     lead = f"Step 1: the equation{'' if setting.is_scalar else 's'}"
     yield Passage(lead=lead, text=text, key="derivatives", latex=rows)
     if r"\psi" in rows and not sp.Tuple(*setting.design.equations).has(sp.polygamma):
@@ -159,10 +161,10 @@ def _one_row(setting: SystemSetting, derived: list[str], several: bool) -> Itera
     text = (
         rf"Let $\gamma$ be what {w} gains at a step with one row on it. Adding $\epsilon \gamma$ to "
         rf"the sum of {w} changes only that row's $H$, until it reaches zero or one. So the moments "
-        r"are step functions of $\epsilon$, and the smooth expansion is their local average. The "
-        r"step that holds $\epsilon = 0$ has its middle at $\eta = \rho - \tfrac{1}{2}$. Where "
-        r"$\rho = 0$ the estimate is the midpoint of two steps; there we put $\eta = 0$ and "
-        r"$I = 1$, and elsewhere $I = 0$. Expanding in $\epsilon$ gives"
+        r"are piecewise constant in $\epsilon$, and the smooth expansion is their local average. "
+        r"The piece that holds $\epsilon = 0$ has its middle at $\eta = \rho - \tfrac{1}{2}$. If "
+        r"$\rho = 0$ the estimate is the midpoint of two pieces; there we put $\eta = 0$ and "
+        r"$I = 1$, and elsewhere $I = 0$. Expanding in $\epsilon$, with $G$ held fixed, gives"
     )
     terms = system_values.one_row(setting.is_scalar)
     rows = display([each for q in derived for each in terms[q]], small=True) + "."
@@ -200,12 +202,8 @@ def _lattice(setting: SystemSetting) -> Iterator[Passage]:
         )
         yield Passage(lead=LATTICE_STEP, text=text)
         return
-    by_switch: dict[int, dict[sp.Rational | None, Count]] = {}
-    for tau, (population, _) in setting.cases.items():
-        for count in population.lattice.counts:
-            by_switch.setdefault(count.surface.switch, {})[tau] = count
-    sentences = [text, *(_count(setting, own) for own in by_switch.values())]
-    fitted = [next(iter(own.values())).fitted for own in by_switch.values()]
+    sentences = [text, *(_count(setting, own) for own in setting.counts)]
+    fitted = [next(iter(own.values())).fitted for own in setting.counts]
     if fitted:
         sentences.append(
             r"The $H$ of the rows on such a step must add up to $\rho$, the fractional part of "

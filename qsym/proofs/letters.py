@@ -29,6 +29,7 @@ class SymmetricMean(sp.Function):
 
 RESULTS = {"b": Letter("b"), "m1": Letter("m_1"), "m2": Letter("m_2")}
 B, M1 = RESULTS["b"], RESULTS["m1"]
+SMOOTH_BIAS = Letter("b_0")  # without a lattice term that it has
 LATTICE = {"b": Letter("L_b"), "m2": Letter("L_m")}
 
 V, S = Letter("v"), Letter("s")

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from functools import reduce
+from functools import partial, reduce
 
 import sympy as sp
 
@@ -51,6 +51,7 @@ class Names:
             if number.q > _PLAIN_DENOMINATOR and (decimal := _as_decimal(number)):
                 found[number] = decimal
         changes = [(sp.Heaviside, _indicator), (sp.polygamma, _polygamma)]
+        changes += [(sp.Max, partial(_extreme, "max")), (sp.Min, partial(_extreme, "min"))]
         return reduce(lambda each, pair: each.replace(*pair), changes, expression.xreplace(found))
 
 
@@ -72,6 +73,11 @@ def _indicator(argument: sp.Expr, _at_zero: sp.Expr = sp.S.Half) -> Letter:
         sides, sign = (above, below), ">"
     left, right = (formula(side, small=True) for side in sides)
     return Letter(rf"\mathbf{{1}}\{{{left} {sign} {right}\}}")
+
+
+def _extreme(name: str, *arguments: sp.Expr) -> Letter:
+    texts = (formula(each, small=True) for each in sorted(arguments, key=lambda e: e.is_number))
+    return Letter(rf"\{name}({', '.join(texts)})")
 
 
 def _polygamma(order: sp.Expr, argument: sp.Expr) -> Letter:

@@ -61,6 +61,8 @@ def _factor_order(factor: sp.Expr) -> tuple[int, int, str]:
         return 1, FIRST.index(base), ""
     if base.is_Add:
         return 2 if base.free_symbols <= set(FIRST) else 4, 0, latex(base)
+    if isinstance(factor, sp.exp) and not factor.is_number:
+        return 3, True, ""
     name = latex(base).replace("'", "~")
     is_late = r"\tilde" in name or isinstance(base, Mean | SymmetricMean)
     return 0 if base.is_number else 3, is_late, name

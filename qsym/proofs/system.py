@@ -4,12 +4,13 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import product
+from itertools import chain, product
 from math import prod
 
 import sympy as sp
 
 from qsym.core.display import Equation
+from qsym.core.symbols import TAU
 from qsym.equations.calculus import Entry, derivative, has_delta, reduced
 from qsym.equations.derivation import SystemDerivation
 from qsym.equations.lattice import Count
@@ -21,14 +22,15 @@ from qsym.expansion.labelled import moments_in
 from qsym.proofs import letters
 from qsym.proofs.collecting import by_product, times
 from qsym.proofs.general import FACTORS, IN_SUM, SUM, by_power_of_jacobian, in_scalars, scalar_mean
-from qsym.proofs.letters import LATTICE, RESULTS, Letter, Mean
+from qsym.proofs.letters import LATTICE, RESULTS, SMOOTH_BIAS, Letter, Mean
 from qsym.proofs.names import Names
 from qsym.proofs.two_rows import in_two_rows
 from qsym.results.quantities import Expansion
 
 Tau = sp.Rational | None
 
-_FACTORED = 150  # operations, beyond which SymPy may take long to factor
+# Beyond so many operations, or such a power, SymPy may take long to factor.
+_FACTORED, _HIGHEST_POWER = 150, 8
 
 
 @dataclass(frozen=True)
@@ -84,6 +86,15 @@ class SystemSetting:
         differing = {q for e in found for q in e.smooth if e.values.get(q) != e.smooth[q]}
         return [q for q in LATTICE if q in differing]
 
+    @cached_property
+    def counts(self) -> list[dict[Tau, Count]]:
+        """For each step whose rows an equation counts, that count at each tau."""
+        found: dict[int, dict[Tau, Count]] = defaultdict(dict)
+        for tau, (population, _) in self.cases.items():
+            for count in population.lattice.counts:
+                found[count.surface.switch][tau] = count
+        return list(found.values())
+
     @property
     def may_jump(self) -> bool:
         if not self.cases:
@@ -91,14 +102,20 @@ class SystemSetting:
         surfaces = [population.surfaces for population, _ in self.cases.values()]
         return any(each.has_jump(surface) for each in surfaces for surface in each.all)
 
-    def result(self, quantity: str) -> Equation:
+    @property
+    def smooth_bias(self) -> Letter:
+        return SMOOTH_BIAS if "b" in self.with_lattice else RESULTS["b"]
+
+    def result(self, quantity: str) -> list[Equation]:
         """The proposition's formula."""
         if self.is_scalar:
             value = by_power_of_jacobian(in_scalars(quantity))
         else:
-            value = in_two_rows(quantity)
+            value = in_two_rows(quantity, self.smooth_bias.name)
         lattice = LATTICE[quantity] if quantity in self.with_lattice else 0
-        return Equation(RESULTS[quantity], value + lattice)
+        if quantity == "b" and lattice:
+            return [Equation(RESULTS["b"], SMOOTH_BIAS + lattice), Equation(SMOOTH_BIAS, value)]
+        return [Equation(RESULTS[quantity], value + lattice)]
 
     @cached_property
     def _in_data(self) -> System:
@@ -121,6 +138,12 @@ class SystemSetting:
                 return letters.switch(self.number(i))[0]
         return self.names.shown(sp.Heaviside(h))
 
+    @cached_property
+    def _letters(self) -> list[list[sp.Symbol]]:
+        """Every H, every δ, and so on."""
+        own = [letters.switch(self.number(i)) for i in range(len(self.switches))]
+        return [[each[order] for each in own] for order in range(1 + len(DELTAS))]
+
     def _symbols(self, states: States) -> sp.Expr:
         def symbol(i: int, state: int) -> sp.Expr:
             step, *deltas = letters.switch(self.number(i))
@@ -131,9 +154,9 @@ class SystemSetting:
 
     def _gathered(self, parts: dict[States, sp.Expr]) -> dict[sp.Expr, sp.Expr]:
         """The factor of each product of deltas."""
-        deltas = [d for i in range(len(self.switches)) for d in letters.switch(self.number(i))[1:]]
+        steps, *deltas = self._letters
         total = sp.Add(*(self._symbols(states) * smooth for states, smooth in parts.items()))
-        found = {key: _shortest(factor) for key, factor in by_product(total, deltas).items()}
+        found = {key: _shortest(e, steps) for key, e in by_product(total, chain(*deltas)).items()}
         return {key: factor for key, factor in found.items() if factor != 0}
 
     def entries(self, order: int) -> dict[Entry, dict[States, sp.Expr]]:
@@ -212,19 +235,29 @@ class SystemSetting:
         return sp.Add(*(self._expectation(times(factor, key)) for key, factor in kept.items()))
 
     def _expectation(self, integrand: sp.Expr) -> sp.Expr:
-        steps = [each for i in range(len(self.switches)) for each in letters.switch(self.number(i))]
-        constant, random = integrand.as_independent(Y, *self.design.columns, *steps, as_Add=False)
-        return constant if random == 1 else times(constant, Mean(random))
+        steps = list(chain(*self._letters))
+        factors = sp.Mul.make_args(integrand)
+        random = [each for each in factors if each.has(Y, *self.design.columns, *steps)]
+        constants = [each for each in factors if each not in random]
+        return times(*constants, Mean(sp.Mul(*random)) if random else 1)
 
 
 def summands(orders: Orders) -> list[Orders]:
     return [SUM, IN_SUM] if orders == SUM else [orders]
 
 
-def _shortest(expression: sp.Expr) -> sp.Expr:
-    if expression.has(sp.Piecewise) or sp.count_ops(expression) > _FACTORED:
+def _shortest(expression: sp.Expr, steps: Sequence[sp.Symbol]) -> sp.Expr:
+    """Factored where that is no longer, with 1 − τ for τ − 1, and each sum ordered by its steps."""
+    powers = [abs(each.exp) for each in expression.atoms(sp.Pow) if each.exp.is_Number]
+    is_large = sp.count_ops(expression) > _FACTORED or max(powers, default=0) > _HIGHEST_POWER
+    if is_large or expression.has(sp.Piecewise):
         return expression
-    forms = [sp.factor_terms(expression), expression]
-    if max((abs(p.exp) for p in expression.atoms(sp.Pow) if p.exp.is_Number), default=0) < 9:
-        forms.insert(0, sp.factor(expression))
-    return min(forms, key=sp.count_ops)
+    number, rest = sp.factor(expression).as_coeff_Mul()
+    factors = []
+    for base, power in (each.as_base_exp() for each in sp.Mul.make_args(rest)):
+        has_steps = base.is_Add and base.has(*steps) and power == 1
+        if (base == TAU - 1 and power.is_Integer) or (has_steps and number < 0):
+            base, number = -base, number * (-1) ** power
+        factors.append((sp.collect(base, steps) if has_steps else base) ** power)
+    factored = times(number, *factors)
+    return factored if sp.count_ops(factored) <= sp.count_ops(expression) + 2 else expression

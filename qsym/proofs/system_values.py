@@ -18,11 +18,13 @@ from qsym.proofs.letters import (
     MIDDLE,
     ONE_ROW,
     RESULTS,
+    SMOOTH_BIAS,
     TIE,
     TWO_ROWS,
     Letter,
     Mean,
 )
+from qsym.proofs.printing import formula
 from qsym.proofs.system import SystemSetting, Tau, summands
 from qsym.results.quantities import Expansion
 
@@ -41,6 +43,8 @@ def marked(letter: sp.Symbol, count: Count) -> sp.Symbol:
 
 
 def _smooth(quantity: str, setting: SystemSetting) -> sp.Expr:
+    if quantity == "b":
+        return setting.smooth_bias
     return RESULTS[quantity] - (LATTICE[quantity] if quantity in setting.with_lattice else 0)
 
 
@@ -105,13 +109,13 @@ def _lattice_values(population: SystemPopulation, expansion: Expansion) -> dict[
 
 def one_row(is_scalar: bool) -> dict[str, list[Equation]]:
     """What a count adds if one row lies on its step. See `qsym.equations.lattice`."""
-    bias, spread = RESULTS["b"] - LATTICE["b"], MIDDLE**2 - sp.Rational(1, 12) - TIE / 4
+    spread = Letter(rf"({formula(MIDDLE**2 - sp.Rational(1, 12), True)} - {formula(TIE / 4, True)})")
     if is_scalar:
         moved = scalar_mean((0, 1)) / MEANS[1] ** 2 - M1 * MEANS[2] / MEANS[1]
-        cross = JUMP * (bias + moved) + M1 * Letter(r"\gamma'")
+        cross = JUMP * (SMOOTH_BIAS + moved) + M1 * Letter(r"\gamma'")
         both, square = 2 * ONE_ROW, JUMP**2
     else:
-        cross = Letter(r"(b - L_b) \gamma^\top") + Letter(r"m_1 \gamma'^\top")
+        cross = Letter(r"b_0 \gamma^\top") + Letter(r"m_1 \gamma'^\top")
         cross += Mean(Letter(r"w (A \gamma)^\top"))
         both, square = Letter(r"(X + X^\top)"), Letter(r"\gamma \gamma^\top")
     return {

@@ -92,23 +92,23 @@ def _replaced(vector: Vector) -> Combination:
     return [(first, 1), (second, 1), (Vector(_KAPPA, w.rows + other.rows), -1)]
 
 
-def _averaged(term: Term) -> tuple[Term, int]:
+def _averaged(term: Term, bias: Vector) -> tuple[Term, int]:
     """With the mean over each row that stands in one array alone; and a factor."""
     parts = [part for vector in term for part in vector.parts()]
     factor = 1
     for row in (_OWN, _OTHER):
         holders = [part for part in parts if row in part.rows]
         if len(holders) == 1 and holders[0].rows == (row, row):
-            term, factor = tuple(_with_bias(each, holders[0]) for each in term), 2 * factor
+            term, factor = tuple(_with(each, holders[0], bias) for each in term), 2 * factor
         elif len(holders) == 1 and holders[0].name in _CENTRED:
             factor = 0
     return term, factor
 
 
-def _with_bias(vector: Vector, kappa: Vector) -> Vector:
-    if vector == kappa:
-        return Vector("b")
-    return vector._replace(arguments=tuple(_with_bias(each, kappa) for each in vector.arguments))
+def _with(vector: Vector, old: Vector, new: Vector) -> Vector:
+    if vector == old:
+        return new
+    return vector._replace(arguments=tuple(_with(each, old, new) for each in vector.arguments))
 
 
 def _least(term: Term) -> Term:
@@ -122,14 +122,13 @@ def _least(term: Term) -> Term:
     return min(forms, key=lambda form: (form[0].name != "w", form))
 
 
-@cache
-def terms(quantity: str) -> dict[Term, sp.Rational]:
+def _terms(quantity: str, bias: str) -> dict[Term, sp.Rational]:
     """An outer product stands for the average of itself and its transpose."""
     total: dict[Term, sp.Rational] = defaultdict(int)
     for network, weight in labelled_networks(quantity).items():
         sums = (list(_rewritten(vector, quantity == "m2")) for vector in _vectors(network))
         for chosen in product(*sums):
-            term, factor = _averaged(tuple(vector for vector, _ in chosen))
+            term, factor = _averaged(tuple(vector for vector, _ in chosen), Vector(bias))
             total[_least(term)] += weight * factor * sp.prod(sign for _, sign in chosen)
     return {term: weight for term, weight in total.items() if weight}
 
@@ -142,14 +141,16 @@ def _sum(pairs: Combination) -> str:
 
 
 @cache
-def in_two_rows(quantity: str) -> sp.Expr:
+def in_two_rows(quantity: str, bias: str = "b") -> sp.Expr:
     """b, m1 or m2, with one expectation for all the outer products that start with w.
+
+    `bias` is what m2 calls the formula for b.
 
     >>> print(formula(in_two_rows("b"), small=True))
     \\mathrm{E}[V w] - \\tfrac{1}{2}\\, \\mathrm{E}[W_2[w, w]]
     """
     total, beside_w = sp.S.Zero, []
-    for (left, *right), weight in terms(quantity).items():
+    for (left, *right), weight in _terms(quantity, bias).items():
         if right and right != [left]:
             assert left == _w(_OWN), "every other outer product is a square"
             beside_w.append((right[0], weight))
