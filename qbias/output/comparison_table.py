@@ -15,6 +15,7 @@ _NAMES = {"bias": "Bias", "mse": "MSE"}
 _SURE = 3  # standard errors, or error bounds
 _FAR = 0.1  # of the truth
 _WIDEST = 11  # columns, with the bias and the MSE in one table
+ROOT = "The root solves the population's equations, and the bias and MSE are measured from it."
 _ORDERS = "With bias = b/n and MSE = m1/n + m2/n^2, first order is m1/n, second order the whole."
 
 
@@ -53,6 +54,13 @@ def keys(rows: Sequence[Row]) -> list[Column]:
     return [*found, Column("term", [row.term for row in rows], numeric=False)]
 
 
+def roots(rows: Sequence[Row]) -> list[Column]:
+    """For a system of equations, what each estimate tends to."""
+    if all(row.truth is None for row in rows):
+        return []
+    return [Column("root", [short(row.truth) for row in rows])]
+
+
 def source(result: StudyResult) -> str:
     """Where the true values come from."""
     counts = [row.reps for row in result.rows if row.reps is not None]
@@ -61,9 +69,12 @@ def source(result: StudyResult) -> str:
         parts.append("Exact values are by numerical integration.")
     if counts:
         count = " to ".join(f"{each:,}" for each in sorted({min(counts), max(counts)}))
-        failed = sum(row.failed or 0 for row in result.rows if row.term == result.rows[0].term)
+        cells = [row for row in result.rows if row.term == result.rows[0].term]
+        trouble = f"{sum(row.failed or 0 for row in cells):,} failed"
+        if any(row.multiple is not None for row in cells):
+            trouble += f", and {sum(row.multiple or 0 for row in cells):,} had several roots"
         parts.append(
-            f"Simulated values use {count} replications ({failed:,} failed) and seed {result.seed}."
+            f"Simulated values use {count} replications ({trouble}) and seed {result.seed}."
         )
     return " ".join(parts)
 
@@ -80,19 +91,23 @@ def comparison_tables(result: StudyResult) -> list[Table]:
     if not quantities:
         return []
     whole = _table(result, quantities)
-    return [whole] if len(whole.columns) <= _WIDEST else [_table(result, [q]) for q in quantities]
+    if len(whole.columns) <= _WIDEST:
+        return [whole]
+    return [_table(result, [q], with_root=q == quantities[0]) for q in quantities]
 
 
-def _table(result: StudyResult, quantities: list[str]) -> Table:
+def _table(result: StudyResult, quantities: list[str], with_root: bool = True) -> Table:
     columns, terms = keys(result.rows), {row.term for row in result.rows}
     clauses: list[str] = []
     caption = " and ".join(_NAMES[q] for q in quantities)
     if len(terms) == 1:
         caption += f" of {columns.pop().cells[0]}"
+    root = roots(result.rows) if with_root else []
+    columns += root
     for quantity in quantities:
         own, clause = _one_quantity(result, quantity)
         columns, clauses = columns + own, [*clauses, clause]
-    legend = [_ORDERS]
+    legend = [_ORDERS, ROOT] if root else [_ORDERS]
     if any(column.header == "debiased" for column in columns):
         legend.append("Debiased is the true MSE of the estimate less b/n.")
     if any(cell.endswith("*") for column in columns if column.numeric for cell in column.cells):

@@ -1,6 +1,9 @@
-"""A study's figure: n × bias against tau, and how the truth nears each limit as n grows."""
+"""A study's figure: n × bias against tau, and how the truth nears each limit as n grows.
 
-from collections.abc import Callable, Sequence
+With no tau and no truth, it shows how much the second order matters at each n.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import cycle
@@ -13,8 +16,10 @@ from matplotlib.ticker import LogLocator, NullFormatter
 from qbias.output.verdict_table import claim_labels
 from qbias.results.study import Curve, Row, StudyResult
 from qsym.claims.verdict import DERIVED, REFUTED, Verdict
+from qsym.core.symbols import Floats
 
 _ACROSS = 3
+_USUAL_N = 100
 _MOST_SERIES = 3  # of the convergence, in one panel
 _DASHES = ["--", ":", "-."]
 _SCALED = {"bias": r"$n \times$ bias", "mse": r"$n^2\,(\mathrm{MSE} - m_1/n)$"}
@@ -43,11 +48,12 @@ def literal(text: str) -> str:
 def figure(
     result: StudyResult, curves: list[Curve], new_figure: Callable[..., Figure] = Figure
 ) -> Figure | None:
-    """None if no bias is known at any tau, and no truth at two values of n."""
+    """None if no bias is known."""
     panels: list[Callable[[Any], None]] = [*_over_tau(result, curves)]
     for quantity in _SCALED:
         if approaches := _chosen(_approaches(result, quantity)):
             panels.append(partial(_convergence_panel, quantity, approaches))
+    panels = panels or _without_tau(result)
     if not panels:
         return None
     across = 2 if len(panels) == 4 else min(len(panels), _ACROSS)
@@ -72,6 +78,12 @@ def caption(result: StudyResult, curves: list[Curve]) -> str:
             sentences.append("Markers are n times the true bias.")
     if any(_approaches(result, quantity) for quantity in _SCALED):
         sentences.append("Against n, the truth as n grows, with each formula's limit as a line.")
+    if not sentences and result.command == "derive":
+        sentences.append("How much the terms of second order matter, by the formulas.")
+        if any(row.m2_smooth not in (None, row.m2) for row in result.rows):
+            sentences.append("The lattice terms are held at their values for the last n.")
+    elif not sentences:
+        sentences.append("Markers are n times the true bias.")
     if any(row.reps for row in result.rows):
         sentences.append("Bars are two standard errors.")
     return " ".join(sentences)
@@ -96,6 +108,28 @@ def _over_tau(result: StudyResult, curves: list[Curve]) -> list[Callable[[Any], 
     ]
 
 
+def _without_tau(result: StudyResult) -> list[Callable[[Any], None]]:
+    rows = [row for row in result.rows if row.tau is None]
+    if any(result.found(row, "bias")[0] is not None for row in rows):
+        return [partial(_term_panel, result, rows)]
+    # The last n of each term stands for all, although a lattice term may differ between them.
+    known = list({row.term: row for row in rows if row.m1}.values())
+    sizes = [row.n for row in rows if row.n] or [_USUAL_N]
+    grid = np.geomspace(min(sizes) / 2, 4 * max(sizes))
+    biases = {r.term: r.b / np.sqrt(grid * r.m1) for r in known if r.m1 and r.b is not None}
+    changes = {r.term: r.m2 / (grid * r.m1) for r in known if r.m1 and r.m2 is not None}
+    shares = {"bias, % of the first-order s.d.": biases, "change in the MSE, %": changes}
+    return [partial(_share_panel, label, grid, own) for label, own in shares.items() if own]
+
+
+def _share_panel(label: str, grid: Floats, shares: Mapping[str, Floats], axes: Any) -> None:
+    axes.axhline(0, color="0.9", linewidth=0.8, zorder=0)
+    for (term, share), dashes in zip(shares.items(), cycle(["-", *_DASHES])):
+        axes.plot(grid, 100 * share, dashes, label=literal(term))
+    axes.set(ylabel=label)
+    _over_n(axes)
+
+
 def _tau_panel(
     result: StudyResult, term: str, rows: list[Row], curves: list[Curve], axes: Any
 ) -> None:
@@ -114,7 +148,8 @@ def _term_panel(result: StudyResult, rows: list[Row], axes: Any) -> None:
     terms = list(dict.fromkeys(row.term for row in rows))
     _marks(axes, result, rows, [terms.index(row.term) for row in rows], with_derived=True)
     axes.set_xticks(range(len(terms)), map(literal, terms), rotation=90 if len(terms) > 3 else 0)
-    axes.set(title=rf"$\tau$ = {rows[0].tau:g}", xlim=(-0.5, len(terms) - 0.5))
+    title = "" if rows[0].tau is None else rf"$\tau$ = {rows[0].tau:g}"
+    axes.set(title=title, xlim=(-0.5, len(terms) - 0.5))
 
 
 def _line(is_derived: bool, dashes: "cycle[str]") -> dict[str, Any]:
@@ -200,7 +235,12 @@ def _convergence_panel(quantity: str, approaches: list[_Approach], axes: Any) ->
     first = approaches[0]
     title = [literal(first.term)] if len(terms) == 1 else []
     title += [] if first.tau is None else [rf"$\tau$ = {first.tau:g}"]
-    axes.set(xscale="log", xlabel="$n$", ylabel=_SCALED[quantity], title=", ".join(title))
+    axes.set(ylabel=_SCALED[quantity], title=", ".join(title))
+    _over_n(axes)
+
+
+def _over_n(axes: Any) -> None:
+    axes.set(xscale="log", xlabel="$n$")
     low, high = axes.get_xlim()
     if high < 1e5:
         axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 12 * low else (1, 3)))

@@ -5,7 +5,7 @@ from dataclasses import replace
 from itertools import count
 
 from qbias.output.blocks import Column, Table
-from qbias.output.comparison_table import comparison_tables, first_order, keys, source
+from qbias.output.comparison_table import ROOT, comparison_tables, first_order, keys, roots, source
 from qbias.output.numbers import Scale, Values, column, decimals, error_text, fixed
 from qbias.output.verdict_table import verdict_table
 from qbias.results.study import Row, StudyResult
@@ -186,7 +186,9 @@ def _derived(result: StudyResult) -> list[Table]:
     numbers += _scaled("Bias", {"second order": [row.bias for row in rows]})
     numbers += _scaled("MSE", {"first order": firsts, "second order": seconds})
     notes = (*_second_order(rows), "The bias is b/n, and the MSE is m1/n + m2/n^2.")
-    found = [Table("Second-order bias and MSE", keys(rows) + numbers, notes, symbols=True)]
+    root = roots(rows)
+    notes += (ROOT,) if root else ()
+    found = [Table("Second-order bias and MSE", keys(rows) + root + numbers, notes, symbols=True)]
     if any(row.bias_to_order is not None for row in rows):
         sums = []
         for name, key in (("Bias", "bias"), ("MSE", "mse")):
@@ -225,11 +227,15 @@ def _simulated(result: StudyResult) -> list[Table]:
     biases, errors = [row.bias for row in rows], [row.bias_se for row in rows]
     columns = [
         *keys(rows),
+        *roots(rows),
         *_scaled("Bias", {"simulated": biases}, errors),
         *_scaled("MSE", {"simulated": [row.mse for row in rows]}, [row.mse_se for row in rows]),
         Column("failed", [str(row.failed) for row in rows]),
     ]
+    if any(row.multiple is not None for row in rows):
+        columns.append(Column("several roots", [str(row.multiple or 0) for row in rows]))
     notes = (*_beyond_noise("The bias differs from zero", biases, errors), source(result))
+    notes += (ROOT,) if roots(rows) else ()
     return [Table("Simulated bias and MSE", columns, notes), *_performance(rows)]
 
 

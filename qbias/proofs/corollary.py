@@ -168,9 +168,9 @@ def _numbers(corollary: Corollary) -> Iterator[Passage]:
         head, body = "", [list(column) for column in zip(*table, strict=True)]
     else:
         head, body = " & ".join(table[0]), table[1:]
-    array = array("r" * len(body[0]), head, body)
+    shown = array("r" * len(body[0]), head, body)
     yield Passage(
-        text="The error's symbols have the values in [[numbers]].", key="numbers", latex=array
+        text="The error's symbols have the values in [[numbers]].", key="numbers", latex=shown
     )
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import sympy as sp
 
 from qbias.proofs.corollary import CORRELATION, array, number
-from qbias.proofs.system_statement import MOST_LINES, data
+from qbias.proofs.system_statement import data
 from qbias.proofs.wording import inline, listed
 from qbias.results.appendix import Passage
 from qsym.core.display import Equation
@@ -14,7 +14,7 @@ from qsym.equations.system import Y
 from qsym.laws.discrete import AnyShape
 from qsym.proofs import system_values
 from qsym.proofs.letters import Letter
-from qsym.proofs.printing import LINE, display, fits, formula, width
+from qsym.proofs.printing import LINE, display, formula, width
 from qsym.proofs.system import SystemSetting, Tau
 
 _MOST_ROWS = 16  # of values, over all the taus
@@ -109,7 +109,9 @@ def _jacobians(setting: SystemSetting, taus: list[Tau]) -> Iterator[Passage]:
     found = {tau: system_values.jacobian(setting.cases[tau][0]) for tau in taus}
     if design.k <= _LARGEST_MATRIX:
         names = ["G" if len(setting.cases) == 1 else f"G({float(tau or 0):g})" for tau in taus]
-        matrices = [sp.Matrix(each).applyfunc(lambda v: Letter(number(v))) for each in found.values()]
+        matrices = [
+            sp.Matrix(each).applyfunc(lambda v: Letter(number(v))) for each in found.values()
+        ]
         rows = display([Equation(Letter(n), m) for n, m in zip(names, matrices, strict=True)])
         at = "" if len(setting.cases) == 1 else r" at each $\tau$"
         text = f"By quadrature, the Jacobian{at} is"

@@ -83,13 +83,12 @@ def _smoothness(setting: SystemSetting) -> str:
     pairs = zip(map(Letter, arguments(setting)), setting.switches, strict=True)
     steps = [inline(Equation(name, setting.names.shown(h))) for name, h in pairs]
     several, needed = len(steps) > 1, order - 1 - (not setting.may_jump)
-    text = (
+    return (
         rf"Near $\beta$, $g$ is {times} differentiable in the unknowns, except where "
         f"{'one of ' if several else ''}{listed(steps)} is zero. Near zero, the density of "
         f"{'each of these' if several else '$h$'}, and the means given it, are "
         f"{SMOOTHNESS[max(needed, 0)]}."
     )
-    return text
 
 
 def _assumption(setting: SystemSetting) -> Passage:

@@ -159,8 +159,8 @@ def _count(setting: SystemSetting, own: dict[sp.Rational | None, Count]) -> str:
 def _one_row(setting: SystemSetting, derived: list[str], several: bool) -> Iterator[Passage]:
     w = "$g/G$" if setting.is_scalar else "$w$"
     text = (
-        rf"Let $\gamma$ be what {w} gains at a step with one row on it. Adding $\epsilon \gamma$ to "
-        rf"the sum of {w} changes only that row's $H$, until it reaches zero or one. So the moments "
+        rf"Let $\gamma$ be what {w} gains at a step with one row on it. Adding $\epsilon \gamma$ "
+        rf"to the sum of {w} changes only that row's $H$, up to zero or one. So the moments "
         r"are piecewise constant in $\epsilon$, and the smooth expansion is their local average. "
         r"The piece that holds $\epsilon = 0$ has its middle at $\eta = \rho - \tfrac{1}{2}$. If "
         r"$\rho = 0$ the estimate is the midpoint of two pieces; there we put $\eta = 0$ and "
@@ -225,7 +225,9 @@ def _lattice(setting: SystemSetting) -> Iterator[Passage]:
     if setting.underived:
         names = listed(inline(LATTICE[q]) for q in setting.underived)
         reason = next(iter(setting.underived.values()))
-        yield Passage(kind="continued", text=f"No value is claimed for {names}: [[0]].", typed=[reason])
+        yield Passage(
+            kind="continued", text=f"No value is claimed for {names}: [[0]].", typed=[reason]
+        )
     elif derived:
         yield Passage(kind="continued", text="This completes [[Proposition]].")
 

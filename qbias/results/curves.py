@@ -48,30 +48,33 @@ def _curves(
     design = derivation.design
     if not design.uses_tau or design.parameters:
         return {}
-    values = [_derived(derivation, tau) for tau in grid]
+    smooth = [c for c in claims if c.claim.quantity == "bias" and not c.depends_on_lattice]
+    # One tau at a time, since only a few of a system's populations are kept.
+    found = {tau: (_derived(derivation, tau), [_claimed(c, tau) for c in smooth]) for tau in grid}
+    values = [b for b, _ in found.values()]
     if isinstance(derivation, Derivation):
         is_smooth = lattice_of(derivation.design) in (Lattice.NONE, Lattice.LINE)
     else:
-        known = [tau for tau, b in zip(grid, values, strict=True) if b is not None]
-        is_smooth = not any(derivation.population(tau).lattice.reaches_bias for tau in known[:1])
+        known = [tau for tau, (b, _) in found.items() if b is not None]
+        is_smooth = not any(derivation.population(tau).lattice.reaches_bias for tau in known[-1:])
     curves = {
         (term, DERIVED if is_smooth else LESS_LATTICE): [
             np.nan if b is None else b[j, 0] for b in values
         ]
         for j, term in enumerate(design.terms)
     }
-    smooth = [c for c in claims if c.claim.quantity == "bias" and not c.depends_on_lattice]
     whole = list(dict.fromkeys(each.claim for each in smooth))
-    for claim in smooth:
+    for i, claim in enumerate(smooth):
         label = claim.claim.name or f"claim {whole.index(claim.claim) + 1}"
-        curves[design.terms[claim.index[0]], label] = [_claimed(claim, tau) for tau in grid]
+        curves[design.terms[claim.index[0]], label] = [own[i] for _, own in found.values()]
     return {key: curve for key, curve in curves.items() if np.isfinite(curve).any()}
 
 
 def _derived(derivation: AnyDerivation, tau: sp.Rational) -> Floats | None:
     try:
         if isinstance(derivation, SystemDerivation):
-            return derivation.population(tau).total("b")[:, None]
+            population = derivation.population(tau)
+            return population.without_rounding(population.total("b"))[:, None]
         return as_floats(derivation.expansion(tau).smooth.get("b"))
     except QbiasError:  # a system need not have a root at every tau
         return None

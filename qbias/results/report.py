@@ -94,14 +94,14 @@ class Report:
         return frame.astype({name: float for name in frame if frame[name].isna().all()})
 
     def plot(self) -> "Figure":
-        """A pyplot figure: n × bias against tau, or a fit's coefficients over the bias's parts."""
+        """A pyplot figure: the bias against tau or n, or a fit's coefficients over its parts."""
         from matplotlib import pyplot
 
         from qbias.output.plot import result_figure
 
         figure = result_figure(self._result, self._curves(), pyplot.figure)
         if figure is None:
-            raise ConditionError("there is nothing to plot: no b and no bias is known at any tau")
+            raise ConditionError("there is nothing to plot: no b and no bias is known as a number")
         return figure
 
     def plot_density(self) -> "Figure":

@@ -26,6 +26,7 @@ from qsym.results.quantities import Expansion
 _WIDTHS = (0.25, 0.03, 3e-3, 2e-4)
 _SQUARED = 1e-3
 _ACCURATE, _USABLE = 1e-7, 1e-3
+_ROUNDING = 1e-9
 
 
 class SystemPopulation:
@@ -104,6 +105,10 @@ class SystemPopulation:
     def total(self, quantity: str) -> Floats:
         """Without the lattice term."""
         return np.sum(list(self.terms(quantity).values()), axis=0)
+
+    def without_rounding(self, values: Floats, power: int = 1) -> Floats:
+        """Zero where an entry is only rounding. Each is in its unknown's unit, to this power."""
+        return np.where(np.abs(values) > _ROUNDING * self.spread**power, values, 0.0)
 
     def moment(self, orders: Orders) -> Floats:
         """E of a product of derivatives of w = G⁻¹s. Raises ConditionError."""

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain, product
 from math import prod
+from typing import TypeAlias
 
 import sympy as sp
 
@@ -27,7 +28,7 @@ from qsym.proofs.names import Names
 from qsym.proofs.two_rows import in_two_rows
 from qsym.results.quantities import Expansion
 
-Tau = sp.Rational | None
+Tau: TypeAlias = sp.Rational | None
 
 # Beyond so many operations, or such a power, SymPy may take long to factor.
 _FACTORED, _HIGHEST_POWER = 150, 8
@@ -179,7 +180,9 @@ class SystemSetting:
         if self.is_scalar:
             return Letter("g" + "'" * len(by))
         powers = {self.names.letter(self.design.terms[j]).name: by.count(j) for j in by}
-        signs = [rf"\partial_{{{name}}}" + (f"^{p} " if p > 1 else " ") for name, p in powers.items()]
+        signs = [
+            rf"\partial_{{{name}}}" + (f"^{p} " if p > 1 else " ") for name, p in powers.items()
+        ]
         return Letter(f"{''.join(signs)}g_{{{equation + 1}}}")
 
     @cached_property
@@ -198,7 +201,9 @@ class SystemSetting:
         """Each rewriting of a step times its own delta that the moments take."""
         ordered = sorted(self._products, key=lambda pair: (pair[1][::-1], pair[0]))
         return [
-            Equation(STEP**steps * prod(map(pow, DELTAS, deltas)), without_steps(steps, deltas, "exact"))
+            Equation(
+                STEP**steps * prod(map(pow, DELTAS, deltas)), without_steps(steps, deltas, "exact")
+            )
             for steps, deltas in ordered
             if steps
         ]
@@ -231,7 +236,9 @@ class SystemSetting:
                 for weight, states, is_square in reduced([states for states, _ in chosen]):
                     parts[is_square, states] += weight * prod(smooth for _, smooth in chosen)
         # The squares of a delta cancel.
-        kept = self._gathered({states: e for (is_square, states), e in parts.items() if not is_square})
+        kept = self._gathered(
+            {states: e for (is_square, states), e in parts.items() if not is_square}
+        )
         return sp.Add(*(self._expectation(times(factor, key)) for key, factor in kept.items()))
 
     def _expectation(self, integrand: sp.Expr) -> sp.Expr:

@@ -8,6 +8,7 @@ from qsym.core.symbols import HALF, Floats
 from qsym.equations.lattice import Count
 from qsym.equations.population import SystemPopulation
 from qsym.expansion.labelled import moments_in
+from qsym.proofs.collecting import times
 from qsym.proofs.general import scalar_mean
 from qsym.proofs.letters import (
     FRACTION,
@@ -24,7 +25,6 @@ from qsym.proofs.letters import (
     Letter,
     Mean,
 )
-from qsym.proofs.printing import formula
 from qsym.proofs.system import SystemSetting, Tau, summands
 from qsym.results.quantities import Expansion
 
@@ -57,46 +57,47 @@ def scalar_means(setting: SystemSetting, tau: Tau) -> dict[sp.Expr, float]:
             found[MEANS[1]] = jacobian
         elif any(orders in moments_in(quantity) for quantity in expansion.smooth):
             scaled = sum(population.moment(each).item() for each in summands(orders))
-            unit = population.spread.item() ** (len(orders) - sum(orders))
-            found[scalar_mean(orders)] = _kept(scaled, unit).item() * jacobian ** len(orders)
+            kept = population.without_rounding(np.array(scaled), len(orders) - sum(orders))
+            found[scalar_mean(orders)] = kept.item() * jacobian ** len(orders)
     return found
-
-
-def _kept(values: Floats | float, unit: Floats | float) -> Floats:
-    """What is only rounding is zero."""
-    return np.where(np.abs(values) > _ROUNDING * unit, values, 0.0)
 
 
 def jacobian(population: SystemPopulation) -> Floats:
     scaled = np.abs(population.jacobian) * population.spread
-    return _kept(population.jacobian, scaled.max(axis=1, keepdims=True) / population.spread)
+    return np.where(scaled > _ROUNDING * scaled.max(axis=1, keepdims=True), population.jacobian, 0)
 
 
 def values(setting: SystemSetting, tau: Tau) -> dict[sp.Expr, Floats]:
     """For each unknown: the root, the parts of b, and its entries of m1, m2 and the lattice."""
     population, expansion = setting.cases[tau]
-    found, unit = {Letter(r"\beta"): population.root}, population.spread
+    found: dict[sp.Expr, Floats] = {Letter(r"\beta"): population.root}
     if not setting.is_scalar and "b" in expansion.smooth:
         for network, value in sorted(population.terms("b").items(), reverse=True):
             is_curvature = len(network.moments) > 1
             term = r"-\tfrac{1}{2} \mathrm{E}[W_2[w, w]]" if is_curvature else r"\mathrm{E}[V w]"
-            found[Letter(term)] = _kept(value, unit)
+            found[Letter(term)] = population.without_rounding(value)
     for quantity in (q for q in RESULTS if q in expansion.smooth):
-        total = population.total(quantity)
-        own = _kept(total, unit) if quantity == "b" else _kept(np.diag(total), unit**2)
-        found[_smooth(quantity, setting)] = own
+        found[_smooth(quantity, setting)] = _own_entries(
+            population, quantity, expansion.smooth[quantity]
+        )
     return found | _lattice_values(population, expansion)
+
+
+def _own_entries(population: SystemPopulation, quantity: str, matrix: sp.Matrix) -> Floats:
+    numbers = np.array(matrix, dtype=float)
+    if quantity == "b":
+        return population.without_rounding(numbers[:, 0])
+    return population.without_rounding(np.diag(numbers), 2)
 
 
 def _lattice_values(population: SystemPopulation, expansion: Expansion) -> dict[sp.Expr, Floats]:
     """γ, X and P are read off the engine's terms, as their derivatives in ρ."""
-    found, unit, every = {}, population.spread, counts(population)
+    found, every = {}, counts(population)
     centre = {s: v for c in every for s, v in ((c.position.a, HALF), (c.position.tie, 0))}
 
     def slope(quantity: str, count: Count, order: int) -> Floats:
         matrix = expansion.values[quantity].diff(count.position.a, order).xreplace(centre)
-        numbers = np.array(matrix, dtype=float)
-        return _kept(numbers[:, 0], unit) if quantity == "b" else _kept(np.diag(numbers), unit**2)
+        return _own_entries(population, quantity, matrix)
 
     for count in every:
         if count.fitted == 1 and "b" in expansion.values:
@@ -109,7 +110,7 @@ def _lattice_values(population: SystemPopulation, expansion: Expansion) -> dict[
 
 def one_row(is_scalar: bool) -> dict[str, list[Equation]]:
     """What a count adds if one row lies on its step. See `qsym.equations.lattice`."""
-    spread = Letter(rf"({formula(MIDDLE**2 - sp.Rational(1, 12), True)} - {formula(TIE / 4, True)})")
+    spread = MIDDLE**2 + times(-sp.Rational(1, 12), 1 + 3 * TIE)
     if is_scalar:
         moved = scalar_mean((0, 1)) / MEANS[1] ** 2 - M1 * MEANS[2] / MEANS[1]
         cross = JUMP * (SMOOTH_BIAS + moved) + M1 * Letter(r"\gamma'")
