@@ -106,8 +106,8 @@ def _assumption(setting: SystemSetting) -> Passage:
     parts.append(r"Among several solutions, $\hat\beta$ is one that tends to $\beta$.")
     if setting.may_jump:
         parts.append(
-            "A row that lies on a step counts with any value between its two sides, and of an "
-            "interval of solutions the midpoint is taken."
+            "A row that lies on a step counts with any value between its two sides, and of "
+            "solutions about $1/n$ apart the midpoint is taken."
         )
     parts.append(_smoothness(setting))
     parts.append(
