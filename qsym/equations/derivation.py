@@ -50,7 +50,7 @@ class SystemDerivation:
 
     def _new_expansion(self, tau: sp.Rational | None) -> Expansion:
         if not self.has_numbers(tau):
-            return self._closed.at(tau).readable(tau)
+            return self._closed.at(tau).symbolic(tau)
         found, exact = numeric_expansion(self.population(tau)), self._exact(tau)
         values, smooth = found.values | exact.values, found.smooth | exact.smooth
         return replace(found, values=values, smooth=smooth)

@@ -1,23 +1,28 @@
 """A closed form that has agreed with the numeric route, as formulas and as values."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
+from typing import TypeVar
 
 import sympy as sp
 
-from qsym.core.bounded import RAISE_IT, fits, written_length
+from qsym.core.bounded import RAISE_IT, TooLargeError, fits, written_length
 from qsym.core.display import Equation, text
 from qsym.core.symbols import DIGITS, TAU, E, named
 from qsym.equations.closed.form import ClosedForm
+from qsym.equations.closed.terms import terms_of
 from qsym.equations.closed.turns import PLACES
 from qsym.equations.system import System
-from qsym.expansion.networks import QUANTITIES
 from qsym.lattice.positions import LATTICE_SYMBOLS
 from qsym.results.formulas import NUMBERS_ONLY, Formulas, lattice_definitions, missing_notes
 from qsym.results.quantities import Expansion
 
+Formula = TypeVar("Formula", sp.Expr, sp.Matrix)
+
+_DECIMALS = 15
 _READABLE = 260  # symbols and operations in one formula
-_TOO_LONG = f"it is too long to read ({RAISE_IT})"
+_TOO_LONG = f"its closed form is too long to read ({RAISE_IT})"
 
 
 @dataclass
@@ -27,7 +32,7 @@ class Checked:
     Attributes:
         expansion: In the user's symbols, with tau and a likelihood's parameters symbolic.
         differ: The quantities that did not agree, with both values.
-        too_long: The quantities that are kept for their values, and not shown.
+        shown: The quantities that are short enough to read; the others only give values.
     """
 
     system: System
@@ -37,44 +42,46 @@ class Checked:
     definitions: list[Equation] = field(default_factory=list)
     assumes: tuple[sp.Basic, ...] = ()
     differ: dict[str, str] = field(default_factory=dict)
-    too_long: list[str] = field(default_factory=list)
+    shown: dict[str, sp.Matrix] = field(default_factory=dict)
 
     def _at(self, matrix: sp.Matrix, tau: sp.Rational | None) -> sp.Matrix:
         """With the given values, and with each definition that they make simple."""
         given = {named(name): value for name, value in self.system.values.items()}
         if tau is None and self.system.uses_tau:
-            return matrix.applyfunc(lambda entry: evaluated(entry, given))
+            return evaluated(matrix, given)
         given |= {} if tau is None else {TAU: tau}
         for each in self.definitions:
             if each.left.is_Symbol and each.right is not None and not each.right.has(E):
                 value = evaluated(each.right, given)
                 given[each.left] = value if value.is_Rational else value.evalf(DIGITS)
-        return matrix.applyfunc(lambda entry: evaluated(evaluated(entry, given), given))
+        return evaluated(evaluated(matrix, given), given)
 
     def root_at(self, tau: sp.Rational | None) -> sp.Matrix | None:
         return None if self.root is None else self._at(self.root, tau)
 
-    def _only(self, quantities: list[str], tau: sp.Rational | None) -> Expansion:
-        found = self.expansion
-        values, smooth = (
-            {q: self._at(each[q], tau) for q in quantities} for each in (found.values, found.smooth)
-        )
-        definitions = {s: value.subs(TAU, tau or TAU) for s, value in found.definitions.items()}
-        return Expansion(values, smooth, dict(found.reasons), definitions)
+    @property
+    def _reasons(self) -> dict[str, str]:
+        too_long = (q for q in self.expansion.values if q not in self.shown)
+        return self.expansion.reasons | dict.fromkeys(too_long, _TOO_LONG)
 
-    def readable(self, tau: sp.Rational | None) -> Expansion:
+    def symbolic(self, tau: sp.Rational | None) -> Expansion:
         """For a design that lacks numbers."""
-        found = self._only([q for q in self.expansion.values if q not in self.too_long], tau)
-        found.reasons |= dict.fromkeys(
-            self.too_long, f"its formula is too long to read ({RAISE_IT})"
+        found = self.expansion
+        return Expansion(
+            {q: self._at(value, tau) for q, value in self.shown.items()},
+            {
+                q: self._at(found.smooth[q] if found.definitions else value, tau)
+                for q, value in self.shown.items()
+            },
+            self._reasons,
+            {s: value.subs(TAU, tau or TAU) for s, value in found.definitions.items()},
         )
-        return found
 
     def numbers(self, tau: sp.Rational | None) -> Expansion:
         """The quantities that are numbers at each n."""
-        found = self._only(list(self.expansion.values), tau)
-        kept = [q for q, value in found.values.items() if value.free_symbols <= {*LATTICE_SYMBOLS}]
-        return Expansion({q: found.values[q] for q in kept}, {q: found.smooth[q] for q in kept})
+        values = {q: self._at(value, tau) for q, value in self.expansion.values.items()}
+        kept = {q: value for q, value in values.items() if value.free_symbols <= {*LATTICE_SYMBOLS}}
+        return Expansion(kept, {q: self._at(self.expansion.smooth[q], tau) for q in kept})
 
     def assumption_notes(self) -> list[str]:
         return [f"Assumes {', '.join(map(text, self.assumes))}."] if self.assumes else []
@@ -82,14 +89,15 @@ class Checked:
     def formulas(self) -> Formulas:
         system, found = self.system, self.expansion
         if self.form is None or self.root is None:
-            return Formulas({}, (), tuple(missing_notes(self.differ)) or NUMBERS_ONLY.notes)
+            return (
+                Formulas({}, (), tuple(missing_notes(self.differ))) if self.differ else NUMBERS_ONLY
+            )
         results = {
-            (term, q): found.values[q][j, 0 if q == "b" else j]
+            (term, q): self.shown[q][j, 0 if q == "b" else j]
             for j, term in enumerate(system.terms)
-            for q in sorted(found.values)
-            if q not in self.too_long
+            for q in sorted(self.shown)
         }
-        notes = missing_notes(found.reasons | dict.fromkeys(self.too_long, _TOO_LONG))
+        notes = missing_notes(self._reasons)
         if not results:
             return Formulas({}, (), tuple(notes))
         used = sp.Tuple(*results.values(), *self.root)
@@ -116,18 +124,35 @@ def _needed(definitions: list[Equation], used: sp.Basic) -> list[Equation]:
     return [e for e in definitions if not e.left.is_Symbol or used.has(e.left) or e.left in PLACES]
 
 
-def too_long(values: Mapping[str, sp.Matrix]) -> list[str]:
-    """The MSE needs m1, so without it m2 is of no use."""
-    lengths = {
-        q: max(map(written_length, values[q] if q == "b" else values[q].diagonal()))
-        for q in QUANTITIES
-        if q in values
-    }
-    found = [q for q, length in lengths.items() if not fits(length, _READABLE)]
-    return [q for q in lengths if q in found or (q == "m2" and "m1" in found)]
+def readable(values: Mapping[str, sp.Matrix]) -> dict[str, sp.Matrix]:
+    """Those that are short, if need be with decimals for constants such as π and ζ(3)."""
+    found = {}
+    for quantity, value in values.items():
+        if not _is_short(value) and value.has(sp.pi, sp.zeta, sp.EulerGamma):
+            value = value.applyfunc(_in_decimals)
+        if _is_short(value):
+            found[quantity] = value
+    if "m1" not in found:  # the MSE needs both
+        found.pop("m2", None)
+    return found
 
 
-def evaluated(expression: sp.Expr, given: Mapping[sp.Symbol, sp.Expr]) -> sp.Expr:
+def _is_short(value: sp.Matrix) -> bool:
+    entries = value.diagonal() if value.is_square else value
+    return fits(max(map(written_length, entries)), _READABLE)
+
+
+def _in_decimals(entry: sp.Expr) -> sp.Expr:
+    """Only where the weights of the parameters' powers are then all that is left."""
+    if entry.has(E) or any(each.free_symbols for each in entry.atoms(sp.Function)):
+        return entry
+    with suppress(TooLargeError):
+        terms = terms_of(entry, entry.free_symbols).items()
+        return sp.Add(*(weight.evalf(_DECIMALS) * factor for factor, weight in terms))
+    return entry
+
+
+def evaluated(expression: Formula, given: Mapping[sp.Symbol, sp.Expr]) -> Formula:
     """Sums, products and whole powers stay exact. SymPy can be slow with exact functions."""
     reals = {s: value.evalf(DIGITS) for s, value in given.items()}
     numbers = {

@@ -17,7 +17,7 @@ from qsym.core.bounded import with_effort
 from qsym.core.display import Equation, text
 from qsym.core.errors import ConditionError, QbiasError, option
 from qsym.core.symbols import DIGITS, TAU, E, Floats, named, real_number
-from qsym.equations.closed.checked import Checked, too_long
+from qsym.equations.closed.checked import Checked, evaluated, readable
 from qsym.equations.closed.form import ClosedForm
 from qsym.equations.closed.likelihoods import likelihood_row
 from qsym.equations.closed.typed import TypedRow
@@ -96,14 +96,13 @@ class ClosedForms:
                 own_tau = (tau or point[TAU]) if system.uses_tau else None
                 yield Trial(system, design, values, own_tau)
 
-    def _choose(self, roots: list[list[sp.Expr]]) -> int:
+    def _choose(self, roots: list[sp.Matrix]) -> int:
         """The numeric root; else the nearest to the given values; else the most positive."""
         system = self.system
         trial = next(self._trials([a for law in system.laws for a in law.assumes], None), None)
         if trial is None:
             raise ConditionError("the equations have several roots")
-        plain = {s: named(s.name) for s in sp.Tuple(*roots).free_symbols - {TAU}}
-        numbers = np.array([trial.numbers(sp.Matrix(r).xreplace(plain)).ravel() for r in roots])
+        numbers = np.array([trial.numbers(root).ravel() for root in roots])
         wanted = np.array([float(system.starts.get(u, np.nan)) for u in system.unknowns])
         if trial.design is system and not system.uses_tau:
             wanted = population_of(system, None).root
@@ -112,7 +111,7 @@ class ClosedForms:
 
 
 def _assumed(form: ClosedForm, quantities: list[str]) -> list[sp.Basic]:
-    margins = (form.plain(margin(each)) for q in quantities for each in form.assumes[q])
+    margins = (form.row.plain(margin(each)) for q in quantities for each in form.assumes[q])
     return without_implied(positive(each) for each in margins if each.free_symbols)
 
 
@@ -129,23 +128,27 @@ class Trial:
 
     def place(self) -> str:
         shown = self.values or self._known
-        return ", ".join(f"{s} = {text(value.evalf(6))}" for s, value in shown.items())
+        return ", ".join(f"{s} = {text(value.evalf(), 6)}" for s, value in shown.items())
 
     def numbers(self, matrix: sp.Matrix, more: dict[sp.Symbol, sp.Expr] | None = None) -> Floats:
         """NaN where an entry is no real number."""
         known = {s: value.evalf(DIGITS) for s, value in (self._known | (more or {})).items()}
-        means = {m: self._laws.expect(m.args[0].xreplace(known)) for m in matrix.atoms(E)}
-        entries = [real_number(entry.xreplace(means).xreplace(known)) for entry in matrix]
+        means = {m: self._mean(m.args[0].xreplace(known)) for m in matrix.atoms(E)}
+        entries = [real_number(entry) for entry in evaluated(matrix.xreplace(means), known)]
         return np.array(entries, dtype=float).reshape(matrix.shape)
+
+    def _mean(self, function: sp.Expr) -> sp.Expr:
+        if function.has(sp.Piecewise):
+            return self._laws.expect_polynomial(sp.S.One, self._laws.weight(function))
+        return self._laws.expect(function)
 
     def check(self, form: ClosedForm) -> Checked:
         """Raises QbiasError if the numeric route refuses the design."""
-        row, system = form.row, self.system
-        root = sp.Matrix([form.written(each) for each in row.root])
+        row, system, root = form.row, self.system, form.root
         population = self._population(root)
         numeric, found = numeric_expansion(population), Expansion(reasons=dict(form.reasons))
         where = f"at {self.place()}, " if self.values else ""
-        found.reasons |= {q: where + reason for q, reason in numeric.reasons.items()}
+        found.reasons = {q: where + why for q, why in numeric.reasons.items()} | found.reasons
         for quantity in (q for q in form.smooth if q in numeric.values):
             try:
                 form.add_to(found, quantity, population.lattice)
@@ -167,8 +170,8 @@ class Trial:
             for each in _assumed(form, list(found.values))
             if results.has(*each.free_symbols) or not row.is_free(margin(each))
         ]
-        long = too_long(found.values)
-        return Checked(system, found, form, root, definitions, tuple(assumes), differ, long)
+        shown = readable(found.values)
+        return Checked(system, found, form, root, definitions, tuple(assumes), differ, shown)
 
     def _population(self, root: sp.Matrix) -> SystemPopulation:
         """A trial design is told where to look, since its root may be one of several."""

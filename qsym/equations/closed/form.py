@@ -1,7 +1,7 @@
 """Contracts a symbolic row's moments into b, m1 and m2, and gives its jumps to the lattice."""
 
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 
 import numpy as np
 import sympy as sp
@@ -11,8 +11,8 @@ from qsym.core.display import Equation
 from qsym.core.errors import ConditionError
 from qsym.core.symbols import U
 from qsym.equations.calculus import switch_gradients
-from qsym.equations.closed.terms import SymbolicRow
-from qsym.equations.closed.turns import DENSITY_ORDERS
+from qsym.equations.closed.terms import SymbolicRow, terms_of
+from qsym.equations.closed.turns import DENSITY_ORDERS, PLACES
 from qsym.equations.closed.typed import TypedRow
 from qsym.equations.lattice import Count, SystemLattice
 from qsym.equations.switches import ABOVE, BELOW
@@ -54,6 +54,10 @@ class ClosedForm:
         self.smooth[quantity] = tensors.total(quantity)
         self.tensors[quantity], self.assumes[quantity] = tensors, list(self.row.assumes)
 
+    @cached_property
+    def root(self) -> sp.Matrix:
+        return self.row.plain(sp.Matrix([tidy(each, PLACES) for each in self.row.root]))
+
     def add_to(self, expansion: Expansion, quantity: str, lattice: SystemLattice) -> None:
         """With the lattice term that the same system has in numbers. Raises ConditionError."""
         smooth = value = self.smooth[quantity]
@@ -63,7 +67,7 @@ class ClosedForm:
                 found |= {"b": np.array(self.smooth["b"]), "m1": np.array(self.smooth["m1"])}
                 found |= {orders: self.tensors["b"].moment(orders) for orders in moments_in("b")}
             if term := lattice.term(quantity, found, self.jumps):
-                value = smooth + term.value
+                value = smooth + term.value.applyfunc(partial(_with_ties, counts=counts))
             for count in counts:
                 level = self.written(self.jumps.level(count))
                 expansion.definitions |= count.position.definitions(level)
@@ -73,7 +77,9 @@ class ClosedForm:
     def definitions(self, used: sp.Basic) -> list[Equation]:
         """Of the symbols in these formulas. Each uses only those after it."""
         return [
-            Equation(self.plain(each.left), each.right and self.plain(each.right), each.words)
+            Equation(
+                self.row.plain(each.left), each.right and self.row.plain(each.right), each.words
+            )
             for each in self.row.definitions(used)
         ]
 
@@ -81,15 +87,38 @@ class ClosedForm:
         """Gathered and factored, in the user's symbols."""
         turns = self.row.turns if isinstance(self.row, TypedRow) else []
         densities = [turn.density(order) for turn in turns for order in DENSITY_ORDERS]
-        return self.plain(tidy(expression, densities, LATTICE_SYMBOLS))
-
-    def plain(self, expression: sp.Basic) -> sp.Basic:
-        return expression.xreplace({new: old for old, new in self.row.positive.items()})
+        return _without_minus(self.row.plain(tidy(expression, densities, LATTICE_SYMBOLS)))
 
     @cached_property
     def jumps(self) -> "SymbolicJumps":
         assert isinstance(self.row, TypedRow)
         return SymbolicJumps(self.row, self.tensors["m1"].inverse)
+
+
+def _with_ties(term: sp.Expr, counts: list[Count]) -> sp.Expr:
+    """A tie's indicator is its own square, and where it is 1 the fractional part is 0."""
+    positions = [count.position for count in counts]
+    squares = {each.tie**2: each.tie for each in positions}
+    return sp.Add(
+        *(
+            weight * factor.xreplace(squares)
+            for factor, weight in terms_of(term, LATTICE_SYMBOLS).items()
+            if not any(factor.has(each.a) and factor.has(each.tie) for each in positions)
+        )
+    )
+
+
+def _without_minus(expression: sp.Expr) -> sp.Expr:
+    """−p (p − 1) as p (1 − p)."""
+    if expression.is_Add:
+        return sp.Add(*map(_without_minus, expression.args))
+    number, factors = expression.as_coeff_mul()
+    for factor in factors if number < 0 and len(factors) > 1 else ():
+        base, power = factor.as_base_exp()
+        signs = [sp.sign(term.as_coeff_Mul()[0]) for term in sp.Add.make_args(base)]
+        if base.is_Add and power.is_odd and sum(signs) <= 0 and base.as_coeff_Add()[0] <= 0:
+            return sp.Mul(-number, (-base) ** power, *(f for f in factors if f != factor))
+    return expression
 
 
 @dataclass(frozen=True)

@@ -36,6 +36,7 @@ from qsym.equations.switches import States
 from qsym.equations.system import Likelihood, Y
 
 _MOST_UNKNOWNS = 3
+_MOST_STEPS = 12  # of the polygamma functions' recurrence
 _LONGEST = 150  # symbols and operations in a log density
 _W, _SIGNED_ROOT = sp.Dummy("w", positive=True), sp.Dummy("r", real=True)
 
@@ -54,13 +55,13 @@ class LikelihoodRow(SymbolicRow):
 
     def __init__(self, likelihood: Likelihood) -> None:
         super().__init__()
-        self.assumes, self.positive = list(likelihood.assumes), as_positive(likelihood.assumes)
-        self.root = [named(u.name).xreplace(self.positive) for u in likelihood.unknowns]
-        self.support = [end.xreplace(self.positive) for end in likelihood.support]
+        self.assumes, self.stand_ins = list(likelihood.assumes), as_positive(likelihood.assumes)
+        self.root = [named(u.name).xreplace(self.stand_ins) for u in likelihood.unknowns]
+        self.support = [end.xreplace(self.stand_ins) for end in likelihood.support]
         self.y = sp.Dummy("y", positive=True) if self.support[0].is_nonnegative else Y
         names = dict(zip(likelihood.unknowns, self.root, strict=True))
         self.log_density = _in_one_piece(likelihood.log_density).xreplace(
-            self.positive | names | {Y: self.y}
+            self.stand_ins | names | {Y: self.y}
         )
         self.by = cache(self._by)
 
@@ -81,7 +82,7 @@ class LikelihoodRow(SymbolicRow):
 
     def is_free(self, symbol: sp.Expr) -> bool:
         """A location: the log density takes it only in a sum with a function of y."""
-        own = [s.xreplace(self.positive) for s in symbol.free_symbols]
+        own = [s.xreplace(self.stand_ins) for s in symbol.free_symbols]
         if len(own) != 1 or abs(symbol.diff(*symbol.free_symbols)) != 1:
             return False
         sums = (each for each in self.log_density.atoms(sp.Add) if each.has(self.y))
@@ -227,7 +228,16 @@ class GammaOrBeta(LikelihoodRow):
             if sign > 0 and not here.is_positive:
                 self.assumes.append(positive(here))
             ratio *= (sp.expand_func(sp.gamma(here)) / sp.expand_func(sp.gamma(start))) ** sign
-        return ratio * sp.expand_func(polynomial.xreplace(at))
+        return ratio * polynomial.replace(sp.polygamma, lambda j, x: _polygamma(j, x.xreplace(at)))
+
+
+def _polygamma(order: sp.Expr, x: sp.Expr) -> sp.Expr:
+    """By its recurrence, at an argument whose constant part is at most 1."""
+    constant, rest = sp.expand(x).as_coeff_Add()
+    steps = sp.floor(constant) if rest != 0 else sp.ceiling(constant) - 1
+    require_fit(abs(steps), _MOST_STEPS)
+    start = sp.Dummy(positive=True)
+    return sp.expand_func(sp.polygamma(order, start + steps)).subs(start, constant - steps + rest)
 
 
 def _branches(expression: sp.Expr) -> list[sp.Expr]:

@@ -78,13 +78,13 @@ class SymbolicRow(ABC):
         root: θ with E s = 0.
         method: How the expectations are taken, in words.
         assumes: What the parameters must satisfy. It grows as expectations are taken.
-        positive: The symbols that stand for the positive parameters in all the algebra.
+        stand_ins: The symbols that the algebra uses for positive parameters and for each E(...).
     """
 
     root: list[sp.Expr]
     method: str
     assumes: list[sp.Basic]
-    positive: dict[sp.Symbol, sp.Symbol]
+    stand_ins: dict[sp.Expr, sp.Symbol]
 
     def __init__(self) -> None:
         self.moment = cache(self._moment)
@@ -97,6 +97,10 @@ class SymbolicRow(ABC):
     @abstractmethod
     def mean(self, factor: sp.Expr, states: States) -> sp.Expr:
         """E of a random factor times a product of steps and deltas. Raises NotClosed."""
+
+    def plain(self, expression: sp.Basic) -> sp.Basic:
+        """In the user's symbols."""
+        return expression.xreplace({new: old for old, new in self.stand_ins.items()})
 
     def definitions(self, used: sp.Basic) -> list[Equation]:
         """Of the symbols that the means have brought in."""

@@ -98,14 +98,16 @@ class Turn:
         for order in (j for j in DENSITY_ORDERS if used.has(self.density(j))):
             value = None if part is None else part.diff(U, order).subs(U, standard)
             value = _if_short(None if value is None else value / scale ** (order + 1))
-            what = ("density", "density's slope", "density's second derivative")[order]
-            found.append(Equation(self.density(order), value, f"the error's {what} at {text(q)}"))
+            what = ("", "the slope of ", "the second derivative of ")[order]
+            found.append(
+                Equation(self.density(order), value, f"{what}the error's density at {text(q)}")
+            )
         for order in (j for j in range(self.highest + 1) if used.has(self.partial(j))):
             if part is not None and (value := _partial(part, order, standard, shape.support[1])):
                 value = _if_short(scale**order * value)
-                words = f"the mean of (u - {text(q)})^{order} times the indicator of u > {text(q)}"
+                words = f"moment {order} of max(u - {text(q)}, 0)" if order else f"P(u > {text(q)})"
                 if value is not None:
-                    found.append(Equation(self.partial(order), value, words.replace("^", "**")))
+                    found.append(Equation(self.partial(order), value, words))
                     continue
             found.append(Equation(self.partial(order), self.as_mean(order)))
         if q != self.symbol:

@@ -13,7 +13,8 @@ from qsym.algebra.assumptions import example_values, signs_at
 from qsym.algebra.tidying import gathered
 from qsym.core.bounded import require_fit, within_steps, written_length
 from qsym.core.display import Equation
-from qsym.core.symbols import E, U
+from qsym.core.errors import ConditionError
+from qsym.core.symbols import TAU, E, U
 from qsym.equations.calculus import Entry, derivative
 from qsym.equations.closed.terms import NotClosed, SymbolicRow, Terms, as_positive, terms_of
 from qsym.equations.closed.turns import DENSITY_ORDERS, MOST_SWITCHES, Turn
@@ -40,7 +41,7 @@ class TypedRow(SymbolicRow):
         "The error is independent of the regressors, so each moment is a sum of products of theirs."
     )
 
-    def __init__(self, system: System, choose: Callable[[list[list[sp.Expr]]], int]) -> None:
+    def __init__(self, system: System, choose: Callable[[list[sp.Matrix]], int]) -> None:
         super().__init__()
         require_fit(system.k, _MOST_UNKNOWNS)
         require_fit(len(system.switched.switches), MOST_SWITCHES)
@@ -48,10 +49,10 @@ class TypedRow(SymbolicRow):
             raise NotClosed
         self.system, self.variables = system, list(system.variables)
         self.assumes = [each for law in system.laws for each in law.assumes]
-        self.positive = as_positive(self.assumes)
+        self.stand_ins = as_positive(self.assumes)
         self._laws = Regressors(system.variables, system.regressors.correlations, {})
         self._has_numbers = not (system.parameters or system.has_unstated_law)
-        self.at_root = _matched(system, self.positive)
+        self.at_root = _matched(system, self.stand_ins)
         switches = system.switched.switches
         self.turns = [
             Turn(self._slope(h), str(i) if len(switches) > 1 else "")
@@ -63,7 +64,7 @@ class TypedRow(SymbolicRow):
 
     def placed(self, expression: sp.Expr) -> sp.Expr:
         """With as much of the root as is known."""
-        return expression.xreplace(self.positive).xreplace(self.at_root)
+        return expression.replace(sp.Abs, _absolute).xreplace(self.stand_ins).xreplace(self.at_root)
 
     def _slope(self, h: sp.Expr) -> sp.Expr:
         slope = self.placed(h).diff(U)
@@ -72,7 +73,7 @@ class TypedRow(SymbolicRow):
             raise NotClosed
         return slope
 
-    def _solve(self, choose: Callable[[list[list[sp.Expr]]], int]) -> None:
+    def _solve(self, choose: Callable[[list[sp.Matrix]], int]) -> None:
         """First that each step turn at one q; then E s = 0, for a partial moment in q's place."""
         system = self.system
         same_in_every_row = [
@@ -94,7 +95,7 @@ class TypedRow(SymbolicRow):
                 break
         else:
             raise NotClosed(_NO_ROOT)
-        roots = [[self.placed(u).xreplace(each) for u in system.unknowns] for each in found]
+        roots = [self.plain(self.placed(sp.Matrix(system.unknowns)).xreplace(s)) for s in found]
         self.has_other_roots = len(found) > 1
         self._learn(_only(found) if self.turns or len(found) == 1 else found[choose(roots)])
         self.root = [gathered(self.at_root[unknown], []) for unknown in system.unknowns]
@@ -172,7 +173,7 @@ class TypedRow(SymbolicRow):
         if first.level is not None and second.level is not None:
             gap = second.level - first.level
         values = example_values(list(sp.ordered(gap.free_symbols)))
-        if gap.has(E, *(turn.symbol for turn in self.turns)) or gap.xreplace(values) == 0:
+        if gap.has(sp.Dummy, *(turn.symbol for turn in self.turns)) or gap.xreplace(values) == 0:
             raise NotClosed
         self.assumes += signs_at([gap], values)
         return bool(gap.xreplace(values) > 0)
@@ -183,18 +184,24 @@ class TypedRow(SymbolicRow):
             return factor
         if self._has_numbers and not factor.is_polynomial(*self.variables):
             raise NotClosed
-        plain = factor.xreplace({new: old for old, new in self.positive.items()})
-        value = self._laws.expect(plain)
-        if value.has(sp.Float) and self._has_numbers and not self.system.uses_tau:
-            raise NotClosed
+        try:
+            value = self._laws.expect(self.plain(factor))
+        except ConditionError as error:
+            raise NotClosed(str(error).replace("the regressor's", "the")) from None
+        if value.has(sp.Float):
+            if self._has_numbers and not self.system.uses_tau:
+                raise NotClosed
+            value = E(self.plain(factor))
         self.assumes += self._laws.assumes
         self.assumes += (c for law in self.system.laws for c in moment_conditions(law.shape))
-        return (E(plain) if value.has(sp.Float) else value).xreplace(self.positive)
+        for mean in sp.ordered(value.atoms(E)):
+            self.stand_ins.setdefault(mean, sp.Dummy(real=True))
+        return value.xreplace(self.stand_ins)
 
     def definitions(self, used: sp.Basic) -> list[Equation]:
         law = self.system.error
         used = sp.Tuple(used, *(value for turn in self.turns for value in turn.known.values()))
-        return [each for turn in self.turns for each in turn.definitions(law, self.positive, used)]
+        return [each for turn in self.turns for each in turn.definitions(law, self.stand_ins, used)]
 
     def numbers_at(self, population: SystemPopulation) -> dict[sp.Symbol, sp.Expr]:
         law, found = population.design.error, {}
@@ -214,9 +221,20 @@ class TypedRow(SymbolicRow):
             notes.append("The equations have other roots; the formulas are for the one stated.")
         if self.turns and (error.shape.kinks or isinstance(error.shape, AnyShape)):
             notes.append("The formulas need the error's density to be smooth where a step turns.")
-        if used.has(E, *(turn.partial(turn.highest) for turn in self.turns)):
+        if used.has(
+            E, *(turn.partial(j) for turn in self.turns for j in range(1, turn.highest + 1))
+        ):
             notes.append("Assumes that the expectations in the formulas are finite.")
         return notes
+
+
+def _absolute(argument: sp.Expr) -> sp.Expr:
+    """tau lies between 0 and 1, so |tau − 1| is 1 − tau."""
+    if argument.free_symbols == {TAU} and argument.diff(TAU).is_number:
+        low, high = (argument.subs(TAU, end) for end in (0, 1))
+        if low * high >= 0:
+            return sp.sign(low + high) * argument
+    return sp.Abs(argument)
 
 
 def _matched(system: System, positive: dict[sp.Symbol, sp.Symbol]) -> Solution:
@@ -256,21 +274,16 @@ def _solutions(equations: Sequence[sp.Expr], wanted: Sequence[sp.Symbol]) -> lis
     for each, symbol in product(above, wanted):
         if each.is_polynomial(symbol) and sp.degree(each, symbol) > _MOST_DEGREE:
             raise NotClosed(_NO_ROOT)
-    # SymPy would solve inside an expectation.
-    means = {mean: sp.Dummy(real=True) for mean in sp.Tuple(*above).atoms(E)}
-    hidden = [each.xreplace(means) for each in above]
     try:
         found = within_steps(
             _SOLVING_STEPS,
-            lambda: sp.solve(hidden, list(wanted), dict=True, simplify=False, check=False),
+            lambda: sp.solve(above, list(wanted), dict=True, simplify=False, check=False),
         )
     except (NotImplementedError, sp.PolynomialError):
         found = None
-    shown = {dummy: mean for mean, dummy in means.items()}
-    solutions = [{s: value.xreplace(shown) for s, value in each.items()} for each in found or []]
     return [
         each
-        for each in solutions
+        for each in found or []
         if not sp.Tuple(*each.values()).has(sp.I, sp.LambertW, sp.RootOf)
         and not sp.Tuple(*kept).xreplace(each).has(sp.zoo, sp.nan)
     ]
