@@ -55,7 +55,7 @@ def _equations(system: System) -> Iterator[Step]:
     yield Step("Equations", words, (*first, *typed))
     if switches:
         arguments = [Equation(_of_switch("h", i, system), h) for i, h in enumerate(switches)]
-        words = "Each s is a sum of smooth parts times steps. H is 1 where h > 0, and else 0."
+        words = "With y written in u, each s is a sum of smooth parts times steps. H is 1 if h > 0."
         yield Step("Parts", words, (*arguments, *_derivatives(system, 0)))
     words = (
         "A lower index is a derivative by that unknown, in the order given. The second and third "
@@ -103,7 +103,7 @@ def _shown(left: sp.Expr, right: sp.Expr) -> Equation:
 def _derivatives(system: System, order: int) -> Iterator[Equation]:
     parts = derivative(system, order)
     if system.log_density is not None and not system.switched.switches:
-        in_y = {
+        in_y: dict[Entry, sp.Expr] = {
             (a, j): s.diff(u)
             for a, s in enumerate(system.equations)
             for j, u in enumerate(system.unknowns)
@@ -130,7 +130,7 @@ def _rules(system: System) -> list[Equation]:
                     weight * (delta**2 if divergent else factors[state])
                     for weight, (state,), divergent in reduced([(state,) for state in states])
                 )
-    return [Equation(*rule) for rule in found.items()]
+    return [Equation(term, found[term]) for term in sp.ordered(found)]
 
 
 def closed_steps(checked: Checked) -> list[Step]:

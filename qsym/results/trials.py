@@ -6,11 +6,11 @@ result neither the order of the breaks nor any closed form that holds a paramete
 
 import inspect
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
 from itertools import pairwise
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 import sympy as sp
@@ -27,14 +27,29 @@ from qsym.algebra.assumptions import (
 from qsym.core.display import text
 from qsym.core.errors import QbiasError
 from qsym.core.symbols import TAU
-from qsym.equations.system import System
 from qsym.expansion.delta import Method
 from qsym.model.design import Design
 from qsym.moments.population import Population
 from qsym.moments.target import Target
 from qsym.results.quantities import Expansion, expand
 
-Tried = TypeVar("Tried", Design, System)
+
+class Readable(Protocol):
+    """A `Design` or a `System`: it keeps the call that read it."""
+
+    _call: tuple[Callable[..., Any], tuple, dict[str, Any]]
+
+    @property
+    def summary(self) -> tuple[tuple[str, str], ...]: ...
+
+    @property
+    def parameters(self) -> list[sp.Symbol]: ...
+
+    @property
+    def has_unstated_law(self) -> bool: ...
+
+
+Tried = TypeVar("Tried", bound=Readable)
 
 # Skewed, so that no term vanishes, and with every moment that a formula is likely to need.
 _ANY_ERROR, _ANY_REGRESSOR = "gumbel(0, 1)", "gamma(9, 1/7)"
@@ -85,7 +100,7 @@ class Trials:
             return None
 
 
-def trial_points(design: Design | System, assumes: Sequence[sp.Basic]) -> Iterator[Values]:
+def trial_points(design: Readable, assumes: Sequence[sp.Basic]) -> Iterator[Values]:
     """Small and rising, large and falling, and negative wherever that is not ruled out."""
     typed = " ; ".join(words for _, words in design.summary)
     parameters = in_typed_order(design.parameters, typed)
