@@ -166,7 +166,7 @@ def _proposition(setting: SystemSetting) -> Iterator[Passage]:
     if setting.missing:
         names = [inline(RESULTS[quantity]) for quantity in setting.missing]
         reason = next(iter(setting.missing.values()))
-        yield Passage(text=f"No formula is claimed for {listed(names)}: [[0]].", typed=[reason])
+        yield Passage(text=f"No formula is claimed for {listed(names)}: {reason}.")
 
 
 def statement(setting: SystemSetting) -> list[Passage]:

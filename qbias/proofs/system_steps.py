@@ -225,9 +225,7 @@ def _lattice(setting: SystemSetting) -> Iterator[Passage]:
     if setting.underived:
         names = listed(inline(LATTICE[q]) for q in setting.underived)
         reason = next(iter(setting.underived.values()))
-        yield Passage(
-            kind="continued", text=f"No value is claimed for {names}: [[0]].", typed=[reason]
-        )
+        yield Passage(kind="continued", text=f"No value is claimed for {names}: {reason}.")
     elif derived:
         yield Passage(kind="continued", text="This completes [[Proposition]].")
 
