@@ -20,6 +20,7 @@ from qsym.core.symbols import Floats
 
 _ACROSS = 3
 _USUAL_N = 100
+_LONGEST_LEGEND = 4  # within a panel
 _MOST_SERIES = 3  # of the convergence, in one panel
 _DASHES = ["--", ":", "-."]
 _SCALED = {"bias": r"$n \times$ bias", "mse": r"$n^2\,(\mathrm{MSE} - m_1/n)$"}
@@ -62,7 +63,7 @@ def figure(
     for i, panel in enumerate(panels, 1):
         axes = drawn.add_subplot(down, across, i)
         panel(axes)
-        if axes.get_legend_handles_labels()[0]:
+        if axes.get_legend_handles_labels()[0] and not drawn.legends:
             axes.legend(frameon=False, fontsize="x-small")
         axes.title.set_fontsize("medium")
         axes.spines[["top", "right"]].set_visible(False)
@@ -126,6 +127,8 @@ def _share_panel(label: str, grid: Floats, shares: Mapping[str, Floats], axes: A
     axes.axhline(0, color="0.9", linewidth=0.8, zorder=0)
     for (term, share), dashes in zip(shares.items(), cycle(["-", *_DASHES])):
         axes.plot(grid, 100 * share, dashes, label=literal(term))
+    if len(shares) > _LONGEST_LEGEND and not axes.figure.legends:
+        axes.figure.legend(loc="outside right", frameon=False, fontsize="x-small")
     axes.set(ylabel=label)
     _over_n(axes)
 

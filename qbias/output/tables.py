@@ -6,13 +6,14 @@ from itertools import count
 
 from qbias.output.blocks import Column, Table
 from qbias.output.comparison_table import ROOT, comparison_tables, first_order, keys, roots, source
-from qbias.output.numbers import Scale, Values, column, decimals, error_text, fixed
+from qbias.output.numbers import Scale, Values, column, decimals, error_text, fixed, listed
 from qbias.output.verdict_table import verdict_table
 from qbias.results.study import Row, StudyResult
 from qsym.core.rounding import percent
 
 _SURE = 3  # standard errors
 _ROUNDING = 1e-9
+_UNLIKE = 1000  # the ratio of two variances
 
 
 def study_tables(result: StudyResult) -> list[Table]:
@@ -23,16 +24,42 @@ def study_tables(result: StudyResult) -> list[Table]:
     elif result.command == "verify":
         found = _exact_law([row for row in result.rows if row.coverage is not None])
     else:
-        found = _derived(result) if result.command == "derive" else _simulated(result)
+        tables = _derived if result.command == "derive" else _simulated
+        found = [
+            table for part in _by_unit(result) for table in _titled(tables(part), part, result)
+        ]
     if result.verdicts:
         found.append(verdict_table(result))
     found += _components([row for row in result.rows if row.components])
     if result.two_stage or result.command != "verify":
         return found
-    compared = comparison_tables(result)
+    first, *others = _by_unit(result)
+    compared = comparison_tables(first)
+    compared += [replace(table, numbers=()) for part in others for table in comparison_tables(part)]
     free = count(1 + sum(len(table.numbers) for table in compared))
     found = [replace(table, numbers=(next(free),)) for table in found]
     return [replace(table, numbers=table.numbers or (next(free),)) for table in compared] + found
+
+
+def _by_unit(result: StudyResult) -> list[StudyResult]:
+    """A table's rows share their decimals, so a system's unknowns of unlike sizes stand apart."""
+    if not roots(result.rows):
+        return [result]
+    variances = {row.term: row.m1 or (row.mse or 0) * (row.n or 0) for row in result.rows}
+    groups: list[list[str]] = []
+    for term in sorted(variances, key=variances.__getitem__, reverse=True):
+        if not groups or 0 < _UNLIKE * variances[term] < variances[groups[-1][0]]:
+            groups.append([])
+        groups[-1].append(term)
+    groups.sort(key=lambda group: min(map(list(variances).index, group)))
+    return [result.having(rows=[r for r in result.rows if r.term in group]) for group in groups]
+
+
+def _titled(tables: list[Table], part: StudyResult, whole: StudyResult) -> list[Table]:
+    if part.rows == whole.rows:
+        return tables
+    terms = listed(list(dict.fromkeys(row.term for row in part.rows)))
+    return [replace(table, caption=f"{table.caption}: {terms}") for table in tables]
 
 
 def _known(*columns: tuple[str, Values], group: str = "") -> list[Column]:

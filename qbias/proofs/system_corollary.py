@@ -65,11 +65,17 @@ def _cell_width(text: str) -> float:
 def _arrays(head: Sequence[str], rows: Sequence[Sequence[str]], keys: int) -> list[str]:
     """As many arrays as it takes to fit the page. Each repeats the first `keys` columns."""
     widths = [_GAP + max(map(_cell_width, column)) for column in zip(head, *rows, strict=True)]
-    groups: list[list[int]] = [list(range(keys))]
-    for j in range(keys, len(head)):
-        if len(groups[-1]) > keys and sum(widths[i] for i in (*groups[-1], j)) > LINE:
-            groups.append(list(range(keys)))
-        groups[-1].append(j)
+
+    def split(room: float) -> list[list[int]]:
+        groups = [list(range(keys))]
+        for j in range(keys, len(head)):
+            if len(groups[-1]) > keys and sum(widths[i] for i in (*groups[-1], j)) > room:
+                groups.append(list(range(keys)))
+            groups[-1].append(j)
+        return groups
+
+    # The narrowest of the fewest, so that no column stands alone.
+    groups = min((split(room) for room in range(1, int(LINE) + 3)), key=len)
     return [
         array("r" * len(own), " & ".join(head[j] for j in own), [[r[j] for j in own] for r in rows])
         for own in groups

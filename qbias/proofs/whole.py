@@ -21,6 +21,8 @@ def proof(setting: Setting | SystemSetting, notes: Sequence[str] = ()) -> Proof 
     if not setting.quantities:
         return None
     said = [*setting.missing.values(), *NUMBERS_ONLY.notes, _ADVICE_ON_FLAGS]
+    if isinstance(setting, SystemSetting):
+        said += setting.underived.values()
     notes = [note for note in notes if not any(text in note for text in said)]
     if isinstance(setting, SystemSetting):
         return Proof(

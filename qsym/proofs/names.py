@@ -2,7 +2,8 @@
 
 import re
 from collections import Counter
-from functools import partial, reduce
+from collections.abc import Callable
+from functools import partial
 
 import sympy as sp
 
@@ -50,9 +51,9 @@ class Names:
         for number in expression.atoms(sp.Rational):
             if number.q > _PLAIN_DENOMINATOR and (decimal := _as_decimal(number)):
                 found[number] = decimal
-        changes = [(sp.Heaviside, _indicator), (sp.polygamma, _polygamma)]
-        changes += [(sp.Max, partial(_extreme, "max")), (sp.Min, partial(_extreme, "min"))]
-        return reduce(lambda each, pair: each.replace(*pair), changes, expression.xreplace(found))
+        return expression.xreplace(found).replace(
+            lambda node: type(node) in _CALLS, lambda call: _CALLS[type(call)](*call.args)
+        )
 
 
 def _as_decimal(number: sp.Rational) -> sp.Float | None:
@@ -76,10 +77,18 @@ def _indicator(argument: sp.Expr, _at_zero: sp.Expr = sp.S.Half) -> Letter:
 
 
 def _extreme(name: str, *arguments: sp.Expr) -> Letter:
-    texts = (formula(each, small=True) for each in sorted(arguments, key=lambda e: e.is_number))
-    return Letter(rf"\{name}({', '.join(texts)})")
+    text = ", ".join(formula(each, True) for each in sorted(arguments, key=lambda e: e.is_number))
+    return Letter(rf"\{name}\left({text}\right)" if r"\frac" in text else rf"\{name}({text})")
 
 
 def _polygamma(order: sp.Expr, argument: sp.Expr) -> Letter:
     primes = "'" * order if order < 4 else f"^{{({order})}}"
     return Letter(rf"\psi{primes}({formula(argument, small=True)})")
+
+
+_CALLS: dict[type, Callable[..., Letter]] = {
+    sp.Heaviside: _indicator,
+    sp.Max: partial(_extreme, "max"),
+    sp.Min: partial(_extreme, "min"),
+    sp.polygamma: _polygamma,
+}

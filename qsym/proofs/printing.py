@@ -13,6 +13,7 @@ from qsym.proofs.letters import FIRST, LAST, LATTICE, M1, OUTER, Letter, Mean, S
 LINE = 41.0  # ems, beside an equation's number, in a text 17 cm wide
 
 _OUTER_BREAK, _INNER_BREAK = "\0", "\1"  # where a line may end: between terms, or within one
+_WORD = re.compile(r"\\math(?:it|rm|sf)\{[^}]{2}")  # a name of several letters
 _SIGN = r"\\quad|\\qquad|[-+=<>]|\\le|\\ge"
 _SILENT = r"\\(?:left|right|[bB]igg?[lr]|math[a-z]+|operatorname|text|(?:wide)?tilde|overline|!)"
 
@@ -169,7 +170,8 @@ def _product(term: sp.Expr, small: bool) -> str:
 
     def joined(count: object, parts: list[sp.Expr]) -> str:
         texts = [_power(part, small) for part in parts]
-        text = " ".join(texts if str(count) == "1" and texts else [str(count), *texts])
+        gap = r"\, " if any(map(_WORD.match, texts)) else " "
+        text = gap.join(texts if str(count) == "1" and texts else [str(count), *texts])
         return re.sub(r"(?<=[\w\]}']) (?=\\mathrm\{E\}|\\overline)", r"\\, ", text)
 
     def whole(count: object, parts: list[sp.Expr]) -> str:

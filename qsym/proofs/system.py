@@ -265,6 +265,9 @@ def _shortest(expression: sp.Expr, steps: Sequence[sp.Symbol]) -> sp.Expr:
         has_steps = base.is_Add and base.has(*steps) and power == 1
         if (base == TAU - 1 and power.is_Integer) or (has_steps and number < 0):
             base, number = -base, number * (-1) ** power
+        if has_steps and not number.is_Integer:
+            base, number = number * base, sp.S.One
         factors.append((sp.collect(base, steps) if has_steps else base) ** power)
     factored = times(number, *factors)
-    return factored if sp.count_ops(factored) <= sp.count_ops(expression) + 2 else expression
+    slack = 2 if len(steps) < 2 else 0  # several steps read best as the parts that they came from
+    return factored if sp.count_ops(factored) <= sp.count_ops(expression) + slack else expression
