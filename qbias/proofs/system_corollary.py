@@ -1,5 +1,6 @@
 """A system's own laws as a corollary: closed forms where there are any, and the numbers."""
 
+import re
 from collections.abc import Iterator, Sequence
 
 import sympy as sp
@@ -8,17 +9,18 @@ from qbias.proofs.corollary import CORRELATION, array, number
 from qbias.proofs.system_statement import data
 from qbias.proofs.wording import inline, listed
 from qbias.results.appendix import Passage
-from qsym.core.display import Equation
+from qsym.core.display import Equation, latex
 from qsym.core.symbols import TAU, U
 from qsym.equations.system import Y
 from qsym.laws.discrete import AnyShape
 from qsym.proofs import system_values
 from qsym.proofs.letters import Letter
-from qsym.proofs.printing import LINE, display, formula, width
+from qsym.proofs.printing import LINE, display, flowing, formula, width
 from qsym.proofs.system import SystemSetting, Tau
+from qsym.proofs.system_formulas import MOST_UNKNOWNS, SystemFormulas
 
 _MOST_ROWS = 16  # of values, over all the taus
-_LARGEST_MATRIX = 3  # that stands beside others
+_WORD = r"\w+"
 _GAP = 1.0  # ems, between the columns of an array
 
 
@@ -33,8 +35,8 @@ def _design(setting: SystemSetting) -> Passage:
     is_any = isinstance(design.error.shape, AnyShape)
     law = "any law" if is_any else f"the law {quoted(summary['Error'])}"
     response = Equation(Y, names.shown(design.response))
-    if design.response == U or Y not in data(setting):
-        sentences = [f"Let {'$y$' if design.response == U else '$u$'} have {law}."]
+    if design.log_density is not None or Y not in data(setting):
+        sentences = [f"Let {'$y$' if Y in data(setting) else '$u$'} have {law}."]
     elif width(formula(response.right, True)) < LINE / 2:
         sentences = [f"Let {inline(response)}, where $u$ has {law}."]
     else:
@@ -53,8 +55,54 @@ def _design(setting: SystemSetting) -> Passage:
     if values:
         sentences.append(f"For numbers, take {listed(values)}.")
     if names.true_values:
-        sentences.append("A subscript zero marks the law's parameter of an unknown's name.")
+        sentences.append("A subscript zero tells a true value from the unknown of that name.")
     return Passage(kind="Corollary", text=" ".join(sentences), typed=typed)
+
+
+def _meanings(formulas: SystemFormulas) -> str:
+    """The engine's words for its symbols, with the symbols in them as mathematics."""
+    symbols = {str(each.left): each.left for each in formulas.definitions} | {"tau": TAU, "u": U}
+
+    def typeset(word: re.Match[str]) -> str:
+        return inline(formulas.shown(symbols[word[0]])) if word[0] in symbols else word[0]
+
+    clauses = [
+        f"{inline(formulas.shown(each.left))} for {re.sub(_WORD, typeset, each.words)}"
+        for each in formulas.definitions
+        if each.words
+    ]
+    return f"Write {listed(clauses)}." if clauses else ""
+
+
+def _closed_forms(formulas: SystemFormulas) -> Iterator[Passage]:
+    setting, shown = formulas.setting, formulas.shown
+
+    def rows(equations: list[Equation]) -> list[Equation]:
+        return [Equation(shown(each.left), shown(each.right)) for each in equations]
+
+    sentences = [_meanings(formulas)]
+    if assumes := setting.derivation.formulas.assumes:
+        sentences.insert(0, f"Suppose that {listed(f'${latex(shown(a))}$' for a in assumes)}.")
+    defined = rows([each for each in formulas.definitions if each.right is not None])
+    law = flowing(defined) + "." if defined else ""
+    if text := " ".join([*sentences, "Then" if law else ""]).strip():
+        yield Passage(kind="continued", text=text, key="law", latex=law)
+    subjects = ["the population root"] if formulas.root else []
+    subjects += ["the means" if setting.is_scalar else "the Jacobian"] if formulas.means else []
+    if subjects:
+        verb = "is" if len(subjects) == 1 and subjects != ["the means"] else "are"
+        text = f"{listed(subjects).replace('the', 'The', 1)} {verb}"
+        equations = flowing(rows([*formulas.root, *formulas.means])) + "."
+        yield Passage(kind="continued", text=text, key="root", latex=equations)
+    cited = "[[b]] and [[m2]] give" if "m2" in setting.quantities else "[[b]] gives"
+    for place, (term, equations) in enumerate(formulas.results.items()):
+        name = inline(setting.names.letter(term))
+        text = f"So {cited}" + ("" if setting.is_scalar else f", as the entries for {name},")
+        text = f"The entries for {name} are" if place else text
+        key = f"result{setting.design.terms.index(term) + 1}"
+        yield Passage(kind="continued", text=text, key=key, latex=display(rows(equations)) + ".")
+    if not formulas.is_whole:
+        yield Passage(kind="continued", text="No formula is printed for the rest.")
 
 
 def _cell_width(text: str) -> float:
@@ -113,7 +161,7 @@ def _means(setting: SystemSetting, taus: list[Tau]) -> Iterator[Passage]:
 def _jacobians(setting: SystemSetting, taus: list[Tau]) -> Iterator[Passage]:
     design = setting.design
     found = {tau: system_values.jacobian(setting.cases[tau][0]) for tau in taus}
-    if design.k <= _LARGEST_MATRIX:
+    if design.k <= MOST_UNKNOWNS:
         names = ["G" if len(setting.cases) == 1 else f"G({float(tau or 0):g})" for tau in taus]
         matrices = [
             sp.Matrix(each).applyfunc(lambda v: Letter(number(v))) for each in found.values()
@@ -149,9 +197,11 @@ def _values(setting: SystemSetting, taus: list[Tau]) -> Iterator[Passage]:
 
 def corollary(setting: SystemSetting) -> list[Passage]:
     """Empty if there are neither formulas nor numbers."""
-    found: list[Passage] = []
+    formulas = SystemFormulas(setting)
+    found = list(_closed_forms(formulas)) if formulas.results else []
     taus = [tau for tau, (_, expansion) in setting.cases.items() if expansion.smooth]
-    if taus := taus[: max(1, _MOST_ROWS // setting.design.k)]:
+    taus = taus[: max(1, _MOST_ROWS // setting.design.k)]
+    if taus and not formulas.is_whole:
         found += _means(setting, taus) if setting.is_scalar else _jacobians(setting, taus)
         found += _values(setting, taus)
     return [_design(setting), *found] if found else []

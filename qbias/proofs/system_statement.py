@@ -95,13 +95,13 @@ def _assumption(setting: SystemSetting) -> Passage:
     parts = ["The rows are independent and identically distributed."]
     if setting.design.log_density is None:
         parts.append(
-            r"The value $\beta$ is an isolated root of $\mathrm{E}[g]$, the population root; no "
-            "model need hold there."
+            r"The value $\beta$ is an isolated root of $\mathrm{E}[g]$, the population root. It "
+            "need not be the parameter of a true model."
         )
     else:
         parts.append(
-            r"Their log density is $\ell$ at the true value $\beta$, and its support does not "
-            r"depend on $\beta$."
+            r"Up to a term in $y$ alone, their log density is $\ell$ at the true value $\beta$. "
+            r"Its support does not depend on $\beta$."
         )
     parts.append(r"Among several solutions, $\hat\beta$ is one that tends to $\beta$.")
     if setting.may_jump:
@@ -114,7 +114,7 @@ def _assumption(setting: SystemSetting) -> Passage:
         "All the moments below are finite, and $G$ below is "
         + ("not zero." if setting.is_scalar else "nonsingular.")
     )
-    if setting.may_jump and setting.cases and len(setting.quantities) > 1:
+    if setting.may_jump and setting.examples and len(setting.quantities) > 1:
         parts.append(
             "The combinations of the equations that take whole values are those of Step 5."
             if setting.with_lattice or setting.counts
@@ -159,7 +159,7 @@ def _proposition(setting: SystemSetting) -> Iterator[Passage]:
         yield Passage(kind="continued", text="", key="m2", latex=rows)
     if names := [inline(LATTICE[q]) for q in setting.with_lattice]:
         verb = "terms {} are" if len(names) > 1 else "term {} is"
-        is_found = setting.cases and not setting.underived
+        is_found = setting.examples and not setting.underived
         text = f"The lattice {verb.format(listed(names))} bounded in $n$"
         text += ", and found in Step 5." if is_found else "; Step 5 says what is known."
         yield Passage(kind="continued", text=text)

@@ -146,7 +146,9 @@ def _count(setting: SystemSetting, own: dict[sp.Rational | None, Count]) -> str:
     p = formula(system_values.marked(letters.Letter("p"), count))
     levels = [inline(setting.names.shown(each.level)) for each in own.values()]
     value = f"${p}$ = {listed(dict.fromkeys(levels))} in turn"
-    for level in (count.level, TAU, 1 - TAU):
+    if not setting.cases:
+        value = rf"${p} = \mathrm{{E}}[{formula(setting.step_of(count))}]$"
+    for level in (count.level, TAU, 1 - TAU) if setting.cases else ():
         if all(level.subs(TAU, tau or TAU) == each.level for tau, each in own.items()):
             value = f"${p} = {formula(setting.names.shown(level), True)}$"
     rows = ("no row", "one row", "two rows")[count.fitted] if count.fitted < 3 else None
@@ -194,7 +196,7 @@ def _lattice(setting: SystemSetting) -> Iterator[Passage]:
         r"The rules for $\delta$ treat the values of $H$ in the rows that lie on a step as "
         "independent and uniform."
     )
-    if not setting.cases:
+    if not setting.examples:
         text += (
             " That fails if some combination of the equations takes only whole values, apart from "
             "a constant. Whether one does is checked only in a design with numbers; if none does, "

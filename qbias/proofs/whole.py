@@ -14,6 +14,7 @@ from qsym.proofs.system import SystemSetting
 from qsym.results.formulas import NUMBERS_ONLY
 
 _ADVICE_ON_FLAGS = "To get every number"
+_ASSUMED = ("Assumes ", "need the error's density to be smooth")  # as a system's statements say
 
 
 def proof(setting: Setting | SystemSetting, notes: Sequence[str] = ()) -> Proof | None:
@@ -22,7 +23,7 @@ def proof(setting: Setting | SystemSetting, notes: Sequence[str] = ()) -> Proof 
         return None
     said = [*setting.missing.values(), *NUMBERS_ONLY.notes, _ADVICE_ON_FLAGS]
     if isinstance(setting, SystemSetting):
-        said += setting.underived.values()
+        said += [*setting.underived.values(), *_ASSUMED]
     notes = [note for note in notes if not any(text in note for text in said)]
     if isinstance(setting, SystemSetting):
         return Proof(

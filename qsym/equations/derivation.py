@@ -10,6 +10,7 @@ from qsym.core.bounded import check_effort
 from qsym.core.display import Step
 from qsym.core.errors import ConditionError
 from qsym.core.symbols import N
+from qsym.equations.closed.checked import Checked
 from qsym.equations.closed.checking import ClosedForms, numeric_expansion
 from qsym.equations.onset import cautions
 from qsym.equations.population import SystemPopulation, population_of
@@ -101,15 +102,20 @@ class SystemDerivation:
             if error > _NOTED_ERROR and quantity not in self._exact(tau).values
         ]
 
+    @property
+    def closed(self) -> Checked:
+        """The closed form with tau symbolic, or the reason why there is none."""
+        return self._closed.at(None)
+
     @cached_property
     def formulas(self) -> Formulas:
         """b, m1 and m2 with tau symbolic, and the definitions of the symbols in them."""
-        return self._closed.at(None).formulas()
+        return self.closed.formulas()
 
     @cached_property
     def steps(self) -> list[Step]:
         """The derivation, step by step."""
-        return [*general_steps(self.design), *closed_steps(self._closed.at(None))]
+        return [*general_steps(self.design), *closed_steps(self.closed)]
 
     def numeric_steps(self, tau: sp.Rational | None) -> list[Step]:
         """The root, the Jacobian, the moments and each network's value, at one tau."""

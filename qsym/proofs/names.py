@@ -8,9 +8,9 @@ from functools import partial
 import sympy as sp
 
 from qsym.core.display import latex_name
-from qsym.core.symbols import TAU, N, U
+from qsym.core.symbols import TAU, E, N, U
 from qsym.equations.system import System, Unknown, Y
-from qsym.proofs.letters import Letter, sans_serif
+from qsym.proofs.letters import Letter, Mean, sans_serif
 from qsym.proofs.printing import formula
 
 # The letters of a system's proof, with or without a subscript.
@@ -49,7 +49,11 @@ class Names:
             if symbol in self.true_values and not isinstance(symbol, Unknown):
                 found[symbol] = Letter(f"{{{self.letter(symbol.name).name}}}_0")
         for number in expression.atoms(sp.Rational):
-            if number.q > _PLAIN_DENOMINATOR and (decimal := _as_decimal(number)):
+            if (
+                number.q > _PLAIN_DENOMINATOR
+                and number.q % 5 == 0
+                and (decimal := _as_decimal(number))
+            ):
                 found[number] = decimal
         return expression.xreplace(found).replace(
             lambda node: type(node) in _CALLS, lambda call: _CALLS[type(call)](*call.args)
@@ -76,6 +80,13 @@ def _indicator(argument: sp.Expr, _at_zero: sp.Expr = sp.S.Half) -> Letter:
     return Letter(rf"\mathbf{{1}}\{{{left} {sign} {right}\}}")
 
 
+def _cases(*pairs: sp.Tuple) -> sp.Expr:
+    (value, test), *others = pairs
+    if value == 1 and others == [(0, True)] and isinstance(test, sp.Lt | sp.Gt):
+        return _indicator(test.gts - test.lts)
+    return sp.Piecewise(*pairs)
+
+
 def _extreme(name: str, *arguments: sp.Expr) -> Letter:
     text = ", ".join(formula(each, True) for each in sorted(arguments, key=lambda e: e.is_number))
     return Letter(rf"\{name}\left({text}\right)" if r"\frac" in text else rf"\{name}({text})")
@@ -86,8 +97,10 @@ def _polygamma(order: sp.Expr, argument: sp.Expr) -> Letter:
     return Letter(rf"\psi{primes}({formula(argument, small=True)})")
 
 
-_CALLS: dict[type, Callable[..., Letter]] = {
+_CALLS: dict[type, Callable[..., sp.Expr]] = {
     sp.Heaviside: _indicator,
+    sp.Piecewise: _cases,
+    E: Mean,
     sp.Max: partial(_extreme, "max"),
     sp.Min: partial(_extreme, "min"),
     sp.polygamma: _polygamma,

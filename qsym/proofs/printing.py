@@ -7,6 +7,7 @@ from itertools import pairwise
 import sympy as sp
 
 from qsym.core.display import Equation, aligned, latex
+from qsym.equations.system import Y
 from qsym.proofs.collecting import times
 from qsym.proofs.letters import FIRST, LAST, LATTICE, M1, OUTER, Letter, Mean, SymmetricMean
 
@@ -65,7 +66,9 @@ def _factor_order(factor: sp.Expr) -> tuple[int, int, str]:
     if isinstance(factor, sp.exp) and not factor.is_number:
         return 3, True, ""
     name = latex(base).replace("'", "~")
-    is_late = r"\tilde" in name or isinstance(base, Mean | SymmetricMean)
+    is_late = re.search(r"\\tilde|^\\psi.*\(", name) is not None or isinstance(
+        base, Mean | SymmetricMean
+    )
     return 0 if base.is_number else 3, is_late, name
 
 
@@ -76,7 +79,7 @@ def _term_order(term: sp.Expr) -> tuple[int, float]:
     factors = sp.Mul.make_args(term)
     powers = [factor.as_base_exp()[1] for factor in factors]
     below = -sum(float(power) for power in powers if power.is_Number and power < 0)
-    if term == -M1:
+    if term in (-M1, Y):
         return kind, -1
     return kind, below or 100 * any(factor.is_Add for factor in factors)
 

@@ -1,7 +1,7 @@
 """What the proof of a system of equations prints: its derivatives, rules, means and values."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain, product
@@ -13,6 +13,7 @@ import sympy as sp
 from qsym.core.display import Equation
 from qsym.core.symbols import TAU
 from qsym.equations.calculus import Entry, derivative, has_delta, reduced
+from qsym.equations.closed.checking import numeric_expansion
 from qsym.equations.derivation import SystemDerivation
 from qsym.equations.lattice import Count
 from qsym.equations.population import SystemPopulation
@@ -61,6 +62,13 @@ class SystemSetting:
         return {tau: (derivation.population(tau), derivation.expansion(tau)) for tau in known}
 
     @cached_property
+    def examples(self) -> dict[Tau, tuple[SystemPopulation, Expansion]]:
+        """What shows the lattice: the cases, or else the design that checked the closed form."""
+        if self.cases or (tried := self.derivation.closed.tried) is None:
+            return self.cases
+        return {tried.tau: (tried, numeric_expansion(tried))}
+
+    @cached_property
     def quantities(self) -> list[str]:
         """Those whose conditions hold in some case, or all if there is no case to check."""
         found = [expansion.smooth for _, expansion in self.cases.values()]
@@ -75,32 +83,33 @@ class SystemSetting:
     @cached_property
     def underived(self) -> dict[str, str]:
         """Why a quantity's lattice term is not known."""
-        found = [expansion for _, expansion in self.cases.values()]
+        found = [expansion for _, expansion in self.examples.values()]
         return {q: each.reasons[q] for each in found for q in each.smooth if q not in each.values}
 
     @cached_property
     def with_lattice(self) -> list[str]:
         """The quantities that have a lattice term, or may have one."""
-        if not self.cases:
+        if not self.examples:
             return list(LATTICE) if self.may_jump else []
-        found = [expansion for _, expansion in self.cases.values()]
-        differing = {q for e in found for q in e.smooth if e.values.get(q) != e.smooth[q]}
-        return [q for q in LATTICE if q in differing]
+        fitted = {count.fitted for own in self.counts for count in own.values()}
+        has_one = {"b": 1 in fitted or "b" in self.underived}
+        has_one["m2"] = has_one["b"] or 2 in fitted or "m2" in self.underived
+        return [q for q in self.quantities if has_one.get(q)]
 
     @cached_property
     def counts(self) -> list[dict[Tau, Count]]:
         """For each step whose rows an equation counts, that count at each tau."""
         found: dict[int, dict[Tau, Count]] = defaultdict(dict)
-        for tau, (population, _) in self.cases.items():
+        for tau, (population, _) in self.examples.items():
             for count in population.lattice.counts:
                 found[count.surface.switch][tau] = count
         return list(found.values())
 
     @property
     def may_jump(self) -> bool:
-        if not self.cases:
+        if not self.examples:
             return bool(self.switches)
-        surfaces = [population.surfaces for population, _ in self.cases.values()]
+        surfaces = [population.surfaces for population, _ in self.examples.values()]
         return any(each.has_jump(surface) for each in surfaces for surface in each.all)
 
     @property
@@ -214,19 +223,16 @@ class SystemSetting:
         return any(deltas[0] > 1 for _, deltas in self._products)
 
     @property
-    def factors(self) -> list[Orders]:
-        """For one unknown, the products of derivatives whose means the proposition holds."""
-        used = sp.Tuple(*map(in_scalars, self.quantities))
-        return [orders for orders in FACTORS if used.has(scalar_mean(orders))]
-
-    @property
     def is_short(self) -> bool:
         """Whether products of the derivatives could be worth printing."""
         return len(self.switches) <= 2 and sp.count_ops(self.design.equations) < _FACTORED / 3
 
     def means(self) -> list[Equation]:
         """For one unknown, each of those means once the rules have been applied."""
-        return [Equation(scalar_mean(each), self._mean(summands(each))) for each in self.factors]
+        return [
+            Equation(scalar_mean(each), self._mean(summands(each)))
+            for each in factors(self.quantities)
+        ]
 
     def _mean(self, products: Sequence[Orders]) -> sp.Expr:
         parts: dict[tuple[bool, States], sp.Expr] = defaultdict(int)
@@ -243,10 +249,16 @@ class SystemSetting:
 
     def _expectation(self, integrand: sp.Expr) -> sp.Expr:
         steps = list(chain(*self._letters))
-        factors = sp.Mul.make_args(integrand)
-        random = [each for each in factors if each.has(Y, *self.design.columns, *steps)]
-        constants = [each for each in factors if each not in random]
+        parts = sp.Mul.make_args(integrand)
+        random = [each for each in parts if each.has(Y, *self.design.columns, *steps)]
+        constants = [each for each in parts if each not in random]
         return times(*constants, Mean(sp.Mul(*random)) if random else 1)
+
+
+def factors(quantities: Iterable[str]) -> list[Orders]:
+    """For one unknown, the products of derivatives whose means these quantities hold."""
+    used = sp.Tuple(*map(in_scalars, quantities))
+    return [orders for orders in FACTORS if used.has(scalar_mean(orders))]
 
 
 def summands(orders: Orders) -> list[Orders]:
@@ -260,14 +272,14 @@ def _shortest(expression: sp.Expr, steps: Sequence[sp.Symbol]) -> sp.Expr:
     if is_large or expression.has(sp.Piecewise):
         return expression
     number, rest = sp.factor(expression).as_coeff_Mul()
-    factors = []
+    parts = []
     for base, power in (each.as_base_exp() for each in sp.Mul.make_args(rest)):
         has_steps = base.is_Add and base.has(*steps) and power == 1
         if (base == TAU - 1 and power.is_Integer) or (has_steps and number < 0):
             base, number = -base, number * (-1) ** power
         if has_steps and not number.is_Integer:
             base, number = number * base, sp.S.One
-        factors.append((sp.collect(base, steps) if has_steps else base) ** power)
-    factored = times(number, *factors)
+        parts.append((sp.collect(base, steps) if has_steps else base) ** power)
+    factored = times(number, *parts)
     slack = 2 if len(steps) < 2 else 0  # several steps read best as the parts that they came from
     return factored if sp.count_ops(factored) <= sp.count_ops(expression) + slack else expression

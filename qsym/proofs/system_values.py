@@ -7,7 +7,6 @@ from qsym.core.display import Equation
 from qsym.core.symbols import HALF, Floats
 from qsym.equations.lattice import Count
 from qsym.equations.population import SystemPopulation
-from qsym.expansion.labelled import moments_in
 from qsym.proofs.collecting import times
 from qsym.proofs.general import scalar_mean
 from qsym.proofs.letters import (
@@ -25,7 +24,7 @@ from qsym.proofs.letters import (
     Letter,
     Mean,
 )
-from qsym.proofs.system import SystemSetting, Tau, summands
+from qsym.proofs.system import SystemSetting, Tau, factors, summands
 from qsym.results.quantities import Expansion
 
 _ROUNDING = 1e-9
@@ -52,10 +51,10 @@ def scalar_means(setting: SystemSetting, tau: Tau) -> dict[sp.Expr, float]:
     """For one unknown, the means of the proposition. The engine's are those of g/G."""
     population, expansion = setting.cases[tau]
     jacobian, found = population.jacobian.item(), {}
-    for orders in setting.factors:
+    for orders in factors(expansion.smooth):
         if orders == (1,):
             found[MEANS[1]] = jacobian
-        elif any(orders in moments_in(quantity) for quantity in expansion.smooth):
+        else:
             scaled = sum(population.moment(each).item() for each in summands(orders))
             kept = population.without_rounding(np.array(scaled), len(orders) - sum(orders))
             found[scalar_mean(orders)] = kept.item() * jacobian ** len(orders)

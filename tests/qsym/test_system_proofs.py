@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import sympy as sp
 
-from qsym.core.symbols import TAU, U, vectorised
+from qsym.core.symbols import TAU, N, U, named, vectorised
 from qsym.equations.derivation import SystemDerivation
 from qsym.equations.reading import read_system
 from qsym.equations.system import Y
@@ -18,6 +18,7 @@ from qsym.proofs.general import scalar_mean
 from qsym.proofs.letters import Letter, Mean
 from qsym.proofs.printing import formula
 from qsym.proofs.system import SystemSetting
+from qsym.proofs.system_formulas import SystemFormulas
 from qsym.results.derivation import as_floats
 
 AT = sp.Rational(3, 10)
@@ -300,6 +301,38 @@ def test_the_lattice_term_with_two_rows_on_the_step():
         np.diag(matrix), 1e-5
     )
     assert setting.with_lattice == ["m2"]
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {**SYSTEMS["shortfall"], "equation": ["step(q - y) - tau", "es - max(y - q, 0)/(1 - tau)"]},
+        {"estimator": "mle", "error": "pdf: (1 + u)*exp(-a*u) on (0, inf)", "estimate": "a=0.4"},
+    ],
+)
+def test_the_corollarys_closed_forms_give_the_numbers_of_quadrature(options):
+    setting = SystemSetting(SystemDerivation(read_system(**options)), (AT,))
+    formulas, (tau,) = SystemFormulas(setting), setting.cases
+    population, expansion = setting.cases[tau]
+    known = {TAU: AT, N: 52} | {named(name): v for name, v in setting.design.values.items()}
+    lattice = {s: value.subs(known) for s, value in expansion.definitions.items()}
+    known |= {s: value for s, value in lattice.items() if s.name.startswith("I")}
+
+    def value(expression):
+        return expression.subs([(e.left, e.right) for e in formulas.definitions]).subs(known)
+
+    assert formulas.is_whole and formulas.means
+    for each, root in zip(formulas.root, population.root, strict=False):
+        assert float(value(each.right)) == pytest.approx(root)
+    means = system_values.scalar_means(setting, tau) if setting.is_scalar else {}
+    for each in formulas.means:
+        found = np.array(value(each.right), dtype=float)
+        assert found == pytest.approx(means.get(each.left, population.jacobian), abs=1e-7)
+    numeric = population.expansion().values
+    for j, equations in enumerate(formulas.results.values()):
+        for quantity, each in zip(("b", "m1", "m2"), equations, strict=True):
+            expected = numeric[quantity][j, 0 if quantity == "b" else j].subs(lattice)
+            assert float(value(each.right)) == pytest.approx(float(expected), rel=1e-5)
 
 
 def test_a_users_names_stay_apart_from_the_proofs_and_from_each_other():

@@ -13,6 +13,7 @@ from qsym.core.symbols import DIGITS, TAU, E, named
 from qsym.equations.closed.form import ClosedForm
 from qsym.equations.closed.terms import terms_of
 from qsym.equations.closed.turns import PLACES
+from qsym.equations.population import SystemPopulation
 from qsym.equations.system import System
 from qsym.lattice.positions import LATTICE_SYMBOLS
 from qsym.results.formulas import NUMBERS_ONLY, Formulas, lattice_definitions, missing_notes
@@ -33,6 +34,7 @@ class Checked:
         expansion: In the user's symbols, with tau and a likelihood's parameters symbolic.
         differ: The quantities that did not agree, with both values.
         shown: The quantities that are short enough to read; the others only give values.
+        tried: The design with numbers in which it was checked.
     """
 
     system: System
@@ -43,6 +45,7 @@ class Checked:
     assumes: tuple[sp.Basic, ...] = ()
     differ: dict[str, str] = field(default_factory=dict)
     shown: dict[str, sp.Matrix] = field(default_factory=dict)
+    tried: SystemPopulation | None = None
 
     def _at(self, matrix: sp.Matrix, tau: sp.Rational | None) -> sp.Matrix:
         """With the given values, and with each definition that they make simple."""

@@ -171,7 +171,9 @@ class Trial:
             if results.has(*each.free_symbols) or not row.is_free(margin(each))
         ]
         shown = readable(found.values)
-        return Checked(system, found, form, root, definitions, tuple(assumes), differ, shown)
+        return Checked(
+            system, found, form, root, definitions, tuple(assumes), differ, shown, population
+        )
 
     def _population(self, root: sp.Matrix) -> SystemPopulation:
         """A trial design is told where to look, since its root may be one of several."""
