@@ -44,7 +44,7 @@ class SystemModel:
         subjects: list[Subject] = [(each, each.claim.quantity, each.index) for each in claims]
         subjects = subjects or own_subjects(self.design.k, QUANTITIES, request.off_diagonal)
         truth = SystemTruth(self.derivation, tau, request.seed, request.runner)
-        step = lcm(truth.population.lattice.period, *(claim.period(tau) for claim in claims))
+        step = lcm(truth.period, *(claim.period(tau) for claim in claims))
         classes: dict[int, list[int]] = {}
         for n in request.sizes:
             classes.setdefault(n % step, []).append(n)

@@ -8,8 +8,10 @@ import sympy as sp
 from qnum.equations.run import new_run
 from qnum.exact.moments import NotCovered
 from qnum.moments import Moments
+from qnum.problem import derivation_of
 from qnum.simulation.run import Run
 from qnum.simulation.runner import Runner
+from qnum.verdicts.linear_truth import LinearTruth, period
 from qnum.verdicts.truth import ROWS_IN_TAIL, SMALLEST_RUNG, Truth, from_extreme_rows
 from qsym.core.symbols import Floats
 from qsym.equations.derivation import SystemDerivation
@@ -44,7 +46,22 @@ class SystemTruth(Truth):
         above = population.row.sides(points.values, population.root) @ points.weights
         shares = [above[each.switch] for each in surfaces.jumping]
         tail = min([0.5, *shares, *(1 - share for share in shares)])
-        return max(SMALLEST_RUNG, ROWS_IN_TAIL * self.derivation.design.k / tail)
+        least = max(SMALLEST_RUNG, ROWS_IN_TAIL * self.derivation.design.k / tail)
+        return max(least, self._linear.first_rung()) if self._linear else least
+
+    @cached_property
+    def _linear(self) -> LinearTruth | None:
+        """With discrete regressors, the linear design knows when its lattice terms set in."""
+        if (linear := self.population.lattice.linear) is None:
+            return None
+        level = linear.target.score.level
+        return LinearTruth(derivation_of(linear.design), level, self.seed, self.runner)
+
+    @property
+    def period(self) -> int:
+        """Sample sizes that differ by a multiple of this have the same limits."""
+        linear = self._linear
+        return period(linear.design, linear.tau) if linear else self.population.lattice.period
 
     @cached_property
     def onset(self) -> tuple[float, str]:
@@ -56,6 +73,9 @@ class SystemTruth(Truth):
         return max([*found, (share / _SECOND_ORDER_SHARE, "the second-order terms are large")])
 
     def rate(self, coefficient: str) -> float:
+        surfaces = self.population.surfaces
+        if not all(map(surfaces.turns_one_way, surfaces.jumping)):
+            return 0.25  # the choice among near roots is symmetric only to that order
         has_next = coefficient != "b" or "m2" in self.derivation.expansion(self.tau).smooth
         return 1.0 if has_next else 0.5
 

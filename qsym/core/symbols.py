@@ -75,6 +75,32 @@ class Phi_inv(sp.Function):
         return f"{text}^{{{exp}}}" if exp else text
 
 
+class Phi(sp.Function):
+    """The standard normal distribution function, kept whole.
+
+    SymPy turns `normal_cdf` into 1 − erfc/2 on one side, which a float cannot tell from zero.
+    """
+
+    nargs = 1
+    is_extended_real = True
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        return normal_pdf(self.args[0])
+
+    def _eval_evalf(self, prec: int) -> sp.Expr | None:
+        return normal_cdf(self.args[0])._eval_evalf(prec) if self.args[0].is_number else None
+
+    @staticmethod
+    def _imp_(x: Floats) -> Floats:  # what `lambdify` calls
+        from scipy.special import ndtr
+
+        return ndtr(x)
+
+    def _latex(self, printer: Any, exp: str | None = None) -> str:
+        text = rf"\Phi({printer._print(self.args[0])})"
+        return f"{text}^{{{exp}}}" if exp else text
+
+
 class E(sp.Function):
     """An expectation that is left as a symbol, such as E(x1**3)."""
 

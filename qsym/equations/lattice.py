@@ -25,8 +25,9 @@ from typing import Protocol
 import numpy as np
 import sympy as sp
 
-from qsym.core.errors import ConditionError, InputError, option
+from qsym.core.errors import ConditionError, InputError
 from qsym.core.symbols import HALF, Floats
+from qsym.equations.linear_quantile import as_linear_quantile, borrowed_term
 from qsym.equations.moments import Moments
 from qsym.equations.points import ROUGH, spread_out
 from qsym.equations.rule import Rule
@@ -35,6 +36,7 @@ from qsym.equations.whole_steps import least_order, ones_and_zeros
 from qsym.expansion.delta import Orders
 from qsym.lattice.positions import Position
 from qsym.lattice.terms import LatticeTerm
+from qsym.moments.population import Population
 
 _ZERO = 1e-7
 _NUDGE = 0.01  # of each unknown's unit
@@ -111,6 +113,11 @@ class SystemLattice:
         """The least r of any lattice that is no count."""
         return least_order(self.surfaces, len(self.counts))
 
+    @cached_property
+    def linear(self) -> Population | None:
+        """The linear quantile regression that the system is, if its lattice terms are needed."""
+        return as_linear_quantile(self.surfaces) if self._others <= 2 else None
+
     @property
     def reaches_bias(self) -> bool:
         return self._others == 1 or any(count.fitted == 1 for count in self.counts)
@@ -136,11 +143,13 @@ class SystemLattice:
             return None
         reach = 1 if quantity == "b" else 2
         if self._others <= reach:
-            raise ConditionError(
-                "a sum of the equations moves in whole steps (as with a discrete regressor), and "
-                "the lattice term that this adds is derived only for a linear quantile regression "
-                f"({option('estimator', 'qr')})"
-            )
+            if self.linear is None:
+                raise ConditionError(
+                    "a sum of the equations moves in whole steps (as with a discrete regressor), "
+                    "and the lattice term that this adds is derived only for a linear quantile "
+                    "regression that is correctly specified"
+                )
+            return borrowed_term(self.linear, quantity)
         counts = [count for count in self.counts if 1 <= count.fitted <= reach]
         for count in counts:
             if not (count.is_plain and (count.fitted == 2 or self._has_one_jump(count))):

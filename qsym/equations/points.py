@@ -24,6 +24,7 @@ class Grade:
         order: The nodes in a panel.
         reach: The logit of the furthest tail probability.
         outer: The most points for all variables but the pivot.
+        nodes: The most nodes of a Gauss rule.
         spare: Nodes beyond a polynomial's degree.
         margin: How near, relatively, a node may be to an end of the support.
     """
@@ -31,14 +32,16 @@ class Grade:
     order: int
     reach: float
     outer: int
+    nodes: int
     spare: int
     margin: float
 
 
-ROUGH = Grade(5, 29, 100, 0, 1e-10)
-COARSE = Grade(9, 110, 1100, 2, 1e-12)
-FINE = Grade(12, 230, 3200, 3, 1e-15)
+ROUGH = Grade(5, 29, 100, 10, 0, 1e-10)
+COARSE = Grade(9, 110, 1100, 18, 2, 1e-12)
+FINE = Grade(12, 230, 3200, 24, 3, 1e-15)
 FAR = replace(COARSE, reach=FINE.reach, margin=FINE.margin)  # it adds nothing but the tails
+DENSE = replace(COARSE, outer=1600, nodes=40), replace(FINE, order=10, reach=150, nodes=56)
 
 
 @dataclass(frozen=True)

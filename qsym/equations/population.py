@@ -1,6 +1,7 @@
 """A system with numbers, at one tau: its root, its moments, and b, m1 and m2."""
 
 from functools import cache, cached_property, lru_cache
+from math import isclose
 
 import numpy as np
 import sympy as sp
@@ -9,7 +10,7 @@ from qsym.core.errors import ConditionError
 from qsym.core.symbols import Floats
 from qsym.equations.lattice import SystemLattice
 from qsym.equations.moments import Moments, is_finite
-from qsym.equations.points import COARSE, FAR, FINE
+from qsym.equations.points import COARSE, DENSE, FAR, FINE, Grade
 from qsym.equations.root import population_root
 from qsym.equations.row import Row
 from qsym.equations.rule import Rule
@@ -25,7 +26,7 @@ from qsym.results.quantities import Expansion
 # feature within the wider; it loses more digits to rounding.
 _WIDTHS = (0.25, 0.03, 3e-3, 2e-4)
 _SQUARED = 1e-3
-_ACCURATE, _USABLE = 1e-7, 1e-3
+_ACCURATE, _FAIR, _USABLE = 1e-7, 1e-6, 1e-3
 
 
 class SystemPopulation:
@@ -47,27 +48,33 @@ class SystemPopulation:
         self._rules = cache(self._new_rules)
         self._settled = cache(self._settle)
 
-    def _new_rules(self, width: float) -> tuple[Moments, Moments]:
+    def _new_rules(
+        self, width: float, grades: tuple[Grade, Grade] = (COARSE, FINE)
+    ) -> tuple[Moments, Moments]:
         """E δ² cancels in m2. The two rules give it different values, so a failure would show."""
         widths = width * self.surfaces.reaches
-        coarse = Moments(Rule(self.row, self.root, COARSE, list(1.5 * widths)), squared=_SQUARED)
-        return coarse, Moments(Rule(self.row, self.root, FINE, list(widths)))
+        coarse = Moments(Rule(self.row, self.root, grades[0], list(1.5 * widths)), squared=_SQUARED)
+        return coarse, Moments(Rule(self.row, self.root, grades[1], list(widths)))
 
     def _settle(self, quantity: str) -> Moments:
-        """The fine rule at the width at which it agrees best with the coarse one."""
+        """The fine rule of the pair, coarse and fine, that agrees best."""
         if failure := self.surfaces.failure(quantity):
             raise ConditionError(failure)
         self._require_moments(quantity)
-        errors = {}
+        errors: dict[tuple[Moments, Moments], float] = {}
         for width in _WIDTHS if self.row.switches else _WIDTHS[:1]:
-            errors[width] = self._error(quantity, *self._rules(width))
-            if errors[width] < _ACCURATE:
+            rules, earlier = self._rules(width), list(errors.values())
+            errors[rules] = error = self._error(quantity, *rules)
+            if error < _ACCURATE or any(isclose(error, each, rel_tol=0.1) for each in earlier):
                 break
-        width = min(errors, key=errors.__getitem__)
-        if not errors[width] < _USABLE:
+        if min(errors.values()) > _FAIR and rules[1].rule.is_compressed:
+            rules = self._rules(_WIDTHS[0], DENSE)
+            errors[rules] = self._error(quantity, *rules)
+        rules = min(errors, key=errors.__getitem__)
+        if not errors[rules] < _USABLE:
             raise ConditionError("its moments are infinite, or cannot be integrated accurately")
-        self.accuracy[quantity] = errors[width]
-        return self._rules(width)[1]
+        self.accuracy[quantity] = errors[rules]
+        return rules[1]
 
     @cached_property
     def _far(self) -> Moments:

@@ -9,7 +9,7 @@ import sympy as sp
 from qsym.core.errors import InputError, option, quoted
 from qsym.core.portable import portable
 from qsym.core.reader import as_list, plain_letters, read, read_number
-from qsym.core.symbols import TAU, U
+from qsym.core.symbols import TAU, Phi, U
 from qsym.equations.likelihood import read_likelihood
 from qsym.equations.system import System, Unknown, Y
 from qsym.laws.reading import read_law, with_parameters
@@ -125,7 +125,7 @@ def _typed_equations(
             f"{', '.join(map(str, unknowns))}; give {option('equation')} once for each unknown"
         )
     names = {**numbers, "tau": TAU, **{unknown.name: unknown for unknown in unknowns}}
-    equations = [read(text, "the equation", names) for text in texts]
+    equations = [read(text, "the equation", names, {"Phi": Phi}) for text in texts]
     for text, equation in zip(texts, equations, strict=True):
         if equation.has(U):
             raise InputError(

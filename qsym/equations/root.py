@@ -53,7 +53,7 @@ def population_root(row: Row) -> Root:
         if not roots:
             _require_means(row, starts[0])
             raise InputError(_no_root(row))
-    return _polished(row, _chosen(row, roots, given).theta, _MOST_POLISHING)
+    return _chosen(row, roots, given)
 
 
 def _start(row: Row, unknown: sp.Symbol) -> float:
@@ -162,16 +162,16 @@ def _distinct(roots: list[Root]) -> list[Root]:
 
 def _chosen(row: Row, roots: list[Root], given: Floats) -> Root:
     if len(roots) == 1:
-        return roots[0]
+        return _polished(row, roots[0].theta)
     distances = np.array([np.nansum((each.theta - given) ** 2) for each in roots])
     first, second = np.argsort(distances, kind="stable")[:2]
     if distances[first] < distances[second] / 2:
-        return roots[first]
-    # A ridge of roots, or a place where the equations are flat, is the better explanation.
+        return _polished(row, roots[first].theta)
+    # Some may lie on a ridge, beside a pole, or where the equations are flat.
     regular, failure = [], None
     for each in roots:
         try:
-            regular.append(_polished(row, each.theta, 1))
+            regular.append(_polished(row, each.theta))
         except InputError as error:
             failure = error
     if len(regular := _distinct(regular)) == 1:
@@ -185,7 +185,7 @@ def _chosen(row: Row, roots: list[Root], given: Floats) -> Root:
     )
 
 
-def _polished(row: Row, theta: Floats, steps: int) -> Root:
+def _polished(row: Row, theta: Floats, steps: int = _MOST_POLISHING) -> Root:
     """Newton's steps on the fine rule, and the checks of the root that they reach."""
     _require_means(row, theta)
     spread = np.abs(theta)
@@ -197,14 +197,17 @@ def _polished(row: Row, theta: Floats, steps: int) -> Root:
             influence = np.nan_to_num(inverse @ row.score(points.values, theta), posinf=0, neginf=0)
         spread = np.abs(influence) @ points.weights + 1e-6 * np.abs(theta)
         move = inverse @ moments[(0,)]
-        if (np.abs(move) <= 1e-13 * (spread + np.abs(theta))).all() or step == steps:
+        if not (np.abs(move) > 1e-13 * (spread + np.abs(theta))).any() or step == steps:
             break
         theta = theta - move
-    if steps != 1 and not (np.abs(move) <= 1e-6 * spread).all():
+    coarse = _at(row, theta, COARSE)
+    # Beside a pole, each rule has roots of its own.
+    is_shared = (np.abs(inverse @ coarse[(0,)]) <= 1e-3 * spread).all()
+    if not (is_shared and (np.abs(move) <= 1e-6 * spread).all()):
         raise InputError(_no_root(row))
     theta = np.where(np.abs(theta) < _ROUNDING * spread, 0.0, theta)
     # At a double root G is zero but for rounding, and so changes wholly within a tiny distance.
-    here = _at(row, theta, COARSE)[(1,)]
+    here = coarse[(1,)]
     for sign in (-1, 1):
         change = inverse @ (_at(row, theta + sign * 1e-6 * spread, COARSE)[(1,)] - here)
         if not (np.isfinite(change).all() and np.abs(np.linalg.eigvals(change)).max() < 0.1):

@@ -59,6 +59,7 @@ class Rule:
         if row.pivot is not None:
             law = row.laws[row.pivot]
             self._kinks = law.place(np.array(law.shape.kinks, dtype=float))
+        self.is_compressed = False  # whether a Gauss rule stands in for panels
         self._outer = self._outer_points()
         self.near = cache(self._near)
 
@@ -188,8 +189,9 @@ class Rule:
             raise ConditionError(
                 "the steps lie in too many directions for their moments to be integrated"
             )
-        size = min(int(room ** (1 / max(len(rest), 1)) + 1e-9), 2 * grade.order)
-        size = max(size, 3 if grade is FINE else 2)
+        self.is_compressed = bool(rest)
+        size = min(int(room ** (1 / max(len(rest), 1)) + 1e-9), grade.nodes)
+        size = max(size, grade.spare, 2)
         if linked:
             points = joined_if_few(points, hermite_points(row, linked, size))
         for variable in (v for v in rest if v not in linked):

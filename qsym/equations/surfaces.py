@@ -107,7 +107,7 @@ class Surfaces:
             for derivatives, cause in self._irregularities(surface):
                 if _DERIVATIVES_NEEDED[quantity] > smoothness + derivatives:
                     return f"where {self.named(surface)} turns, {cause}"
-            if quantity == "m2" and not smoothness and not self._turns_one_way(surface):
+            if quantity == "m2" and not smoothness and not self.turns_one_way(surface):
                 return (
                     f"the jump at {self.named(surface)} works against the equations' slope in some "
                     "rows, so a sample has several roots about 1/n apart, and m2 depends on which "
@@ -154,7 +154,7 @@ class Surfaces:
         (variance, covariance), _ = np.cov(np.nan_to_num(logs), aweights=points.weights, ddof=0)
         return bool(covariance > _SOME_SHARE * variance)
 
-    def _turns_one_way(self, surface: Surface) -> bool:
+    def turns_one_way(self, surface: Surface) -> bool:
         """Whether no set of rows on the surface has det[∇hᵢ′G⁻¹Jⱼ] < 0, as a root's count needs."""
         shares = np.cumsum(surface.points.weights)
         for size in range(1, self.row.system.k + 1):

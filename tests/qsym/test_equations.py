@@ -9,6 +9,8 @@ import pytest
 import sympy as sp
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
+from scipy.integrate import quad
+from scipy.stats import norm
 
 from qsym import InputError, derive, read_design
 from qsym.core.symbols import N
@@ -180,12 +182,29 @@ def test_censored_quantile_regression_has_powells_variance_and_no_m2():
     assert "b" in values and "several roots" in reasons["m2"]
 
 
-def test_a_dummy_has_the_special_cases_b_and_its_lattice_term_is_declared_missing():
-    design = {"error": "gumbel", "x": "bernoulli(0.4)"}
-    _, values, reasons = by_quadrature(QUANTILE, "a,c", 0.75, **design)
-    special = derive(read_design(**design)).at(0.75, 101)
-    np.testing.assert_allclose(values["b"], as_floats(special.b), rtol=1e-8)
+@pytest.mark.parametrize(("response", "scale"), [("1 + x1 + u", None), ("(1 + x1)*u", "1 + x1")])
+def test_a_dummy_gives_the_special_case(response, scale):
+    design, equations = {"error": "gumbel", "x": "bernoulli(0.4)"}, QUANTILE[::-1]
+    values = by_quadrature(equations, "a,c", 0.75, response=response, **design)[1]
+    special = derive(read_design(**design, scale=scale)).at(0.75, 101)
+    assert_same(values, (special.b, special.m1, special.m2))
+
+
+def test_a_dummys_lattice_term_is_declared_missing_in_a_nonlinear_model():
+    equations = [f"{z}*(tau - step(exp(a + c*x1) - y))" for z in ("1", "x1")]
+    design = {"error": "lognormal", "x": "bernoulli(0.4)"}
+    _, values, reasons = by_quadrature(equations, "a,c", 0.75, **design)
+    in_logs = derive(read_design("normal", "bernoulli(0.4)")).at(0.75, 101)
+    np.testing.assert_allclose(values["b"], as_floats(in_logs.b), rtol=1e-8)
     assert "lattice term" in reasons["m2"]
+
+
+def test_a_probit_far_in_its_tails_has_the_information_matrix():
+    weight = "phi(a*x1)*(y - Phi(a*x1))/(Phi(a*x1)*Phi(-a*x1))"
+    design = {"error": "normal", "x": "uniform(-1, 1)", "response": "step(12*x1 + u)"}
+    root, values, _ = by_quadrature(f"x1*{weight}", "a=10", **design)
+    information = quad(lambda t: (t * norm.pdf(t)) ** 2 / (norm.cdf(t) * norm.sf(t)), 0, 12)[0]
+    assert [*root, values["m1"][0, 0]] == pytest.approx([12, 12**3 / information])
 
 
 @pytest.mark.parametrize(
@@ -195,7 +214,7 @@ def test_a_dummy_has_the_special_cases_b_and_its_lattice_term_is_declared_missin
         ("y - exp(a)", {"error": "pareto(3)"}, "m2", "E|s × s × s| is infinite"),
         ("x1*sign(y - a*x1)", {"error": "normal", "x": "t(3)"}, "b", "is infinite"),
         ("sign(y - a)", {"error": "laplace"}, "b", "has a kink"),
-        ("x1*sign(y - a*x1)", {"error": "gumbel", "x": "discrete(1, 2)"}, "b", "lattice term"),
+        ("x1*sign(y - a^3*x1)", {"error": "gumbel", "x": "discrete(1, 2)"}, "b", "lattice term"),
     ],
 )
 def test_a_failed_condition_is_named(equation, design, first_missing, cause):
