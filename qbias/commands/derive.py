@@ -102,7 +102,7 @@ def _limits(study: Study, design: TwoStageDesign) -> Report:
 
 def _general_sections(study: Study, derivation: Derivation) -> list[Step]:
     """With no error law given: the theorem for any k, and for one regressor in its moments."""
-    if study.error is not None:
+    if study.error is not None or derivation.design.regressors.persistent:
         return []
     sections = [
         Step(

@@ -84,6 +84,7 @@ def compute_with(
     derivation: Derivation, tau: sp.Rational | None, n: int, rank: int | None, effort: Effort
 ) -> Moments:
     design, target = derivation.design, derivation.population(tau).target
+    _require_independent_rows(design)
     tails = tail_index(design, tau, n, rank)
     usable = _USABLE if n < _BEYOND_SIMULATION else np.inf
     notes: tuple[str, ...] = ()
@@ -119,12 +120,18 @@ def compute_with(
     return Moments(n, "exact", bias, bias_error, mse, mse_error, notes=notes).where_finite(tails)
 
 
+def _require_independent_rows(design: Design) -> None:
+    if design.regressors.persistent:
+        raise NotCovered("exact moments need independent rows, which an ar1 regressor rules out")
+
+
 def _needs_density(design: Design) -> bool:
     return design.k > 1 and lattice_of(design) is not Lattice.GROUPS
 
 
 def _density(derivation: Derivation, tau: sp.Rational | None, n: int, effort: Effort) -> Density:
     design, target = derivation.design, derivation.population(tau).target
+    _require_independent_rows(design)
     if design.k > 3:
         raise NotCovered("exact moments cover up to three coefficients")
     if design.has_instruments or design.iv or design.shares_error or design.regressors.correlations:

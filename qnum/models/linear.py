@@ -95,8 +95,9 @@ class LinearModel:
         return [_Cell(truth, sizes, step, subjects, request) for sizes in classes.values()]
 
     def _own_subjects(self, off_diagonal: bool) -> list[_Subject]:
-        # A norm minimiser has no MSE formula to judge; its rows say so.
-        k, quantities = self.design.k, ("bias",) if self.design.iv else QUANTITIES
+        # A norm minimiser has no MSE formula to judge, nor have dependent rows; the rows say so.
+        has_mse = not (self.design.iv or self.design.regressors.persistent)
+        k, quantities = self.design.k, QUANTITIES if has_mse else ("bias",)
         subjects: list[_Subject] = [(None, q, (j, j)) for j in range(k) for q in quantities]
         if off_diagonal:
             subjects += [(None, "mse", pair) for pair in combinations(range(k), 2)]

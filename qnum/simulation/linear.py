@@ -12,6 +12,7 @@ from qnum.moments import Moments
 from qnum.parallel.streams import generator
 from qnum.parallel.workers import one_blas_thread
 from qnum.problem import derivation_of, label
+from qnum.simulation.controls.dependent import DependentControls
 from qnum.simulation.controls.linear import Controls, LinearControls, outer
 from qnum.simulation.controls.martingale import MartingaleControls
 from qnum.simulation.controls.stein import SteinControls
@@ -74,12 +75,21 @@ class Setup:
             indices.append(design.error.tail_index or 0)
         self.has_fourth_moments = min(indices, default=sp.oo) > 4
         is_known = self.linear is not None and not design.shares_error
-        self.martingale = MartingaleControls(self.population) if design.iv and is_known else None
+        is_quantile_with_feedback = self.score.level is not None and design.regressors.has_feedback
+        self.martingale = None
+        if is_known and (design.iv or is_quantile_with_feedback):
+            self.martingale = MartingaleControls(self.population)
+        self.dependent = None
+        is_steady = design.is_separable and self.has_fourth_moments
+        if design.regressors.persistent and self.linear is not None and is_steady:
+            pilot = self.sampler.draw(generator(0), _PILOT_ROWS, 1)
+            self.dependent = DependentControls(self.population, self.linear, pilot)
         self.stein = None
         if (
             self.score.level is not None
             and self.linear is not None
             and self.has_fourth_moments
+            and not design.regressors.has_feedback  # given X, the errors would have other laws
             and not (
                 design.has_instruments or design.iv or isinstance(design.error.shape, FrozenShape)
             )
@@ -129,6 +139,8 @@ class LinearRun(Run):
             sample = sample.first(reps)
             estimates = self._estimate(sample)
             controls = setup.linear(sample) if setup.linear else Controls([], [])
+            if setup.dependent:
+                controls += setup.dependent(sample, controls)
             if setup.stein and estimates.vertices and self.n >= _STEIN_ROWS_PER_TERM * (k + 1):
                 controls += setup.stein(sample, estimates.vertices)
             if setup.martingale:

@@ -4,13 +4,16 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import sympy as sp
 
+from qnum.compiled import compiled
 from qnum.parallel.streams import generator
 from qnum.simulation.draws import draw, from_scores
 from qsym.core.symbols import Floats, U, vectorised
 from qsym.lattice.echoes import Rows, rows_by_rule
 from qsym.laws.shape import Law
 from qsym.model.design import Design
+from qsym.model.predictors import correlation_matrix
 from qsym.moments.target import Target
 
 _TYPICAL_ROWS = 2000
@@ -21,7 +24,8 @@ class Sample:
     """y is reps by n; X and Z are reps by n by k; scale is reps by n.
 
     `copula` holds the error's probit and its conditional mean, if a copula links the error.
-    `seed` is for whatever resamples this batch.
+    `seed` is for whatever resamples this batch. `predictors` holds each ar1, standardised; the
+    copula's mean is then that given their innovations.
     """
 
     y: Floats
@@ -30,12 +34,12 @@ class Sample:
     scale: Floats
     copula: Floats | None
     seed: int
+    predictors: tuple[Floats, ...] = ()
 
     def first(self, reps: int) -> "Sample":
         copula = None if self.copula is None else self.copula[:, :reps]
-        return Sample(
-            self.y[:reps], self.X[:reps], self.Z[:reps], self.scale[:reps], copula, self.seed
-        )
+        y, X, Z, scale = (each[:reps] for each in (self.y, self.X, self.Z, self.scale))
+        return Sample(y, X, Z, scale, copula, self.seed, tuple(s[:reps] for s in self.predictors))
 
 
 class Sampler:
@@ -45,8 +49,10 @@ class Sampler:
         self.design, self.centre, self.unit = design, centre, float(design.error.scale)
         regressors = design.regressors
         self._laws: dict = {U: Law("", design.error.shape), **regressors.laws}
-        self._linked = [v for v in self._laws if any(v in pair for pair in regressors.correlations)]
-        self._root = np.linalg.cholesky(regressors.correlation(self._linked))
+        stated, persistent = regressors.stated_correlations, regressors.persistent
+        self._linked = [v for v in self._laws if v in persistent or any(v in p for p in stated)]
+        self._root = _cholesky(correlation_matrix(self._linked, stated))
+        self._start_root = _cholesky(regressors.correlation(list(persistent)))
         self._order = [*regressors.variables, U]
         self._columns = [vectorised(column, *self._order) for column in design.columns]
         self._instruments = [vectorised(column, *self._order) for column in design.instruments]
@@ -58,6 +64,14 @@ class Sampler:
             "ab,bri->ari", self._root, rng.standard_normal((len(self._linked), *size))
         )
         linked = dict(zip(self._linked, scores, strict=True))
+        loadings, persistent = design.regressors.error_loadings, design.regressors.persistent
+        if design.regressors.has_feedback:
+            loadings = dict(zip(persistent, design.regressors.feedback[0], strict=True))
+        means = [loading * linked[v] for v, loading in loadings.items()]
+        if persistent:
+            starts = self._start_root @ rng.standard_normal((len(persistent), reps))
+            for (v, predictor), start in zip(persistent.items(), starts, strict=True):
+                linked[v] = _lagged_values(float(predictor.rho), start, linked[v])
         values = {
             v: law.place(
                 from_scores(law.shape, linked[v]) if v in linked else draw(law.shape, rng, size)
@@ -73,11 +87,24 @@ class Sampler:
 
         X, scale = stacked(self._columns), self._scale(*arguments)
         Z = stacked(self._instruments) if design.has_instruments else X
-        means = [loading * linked[v] for v, loading in design.regressors.error_loadings.items()]
         copula = np.array([linked[U], np.sum(means, axis=0)]) if means else None
-        return Sample(
-            y if design.scale == 1 else y * scale, X, Z, scale, copula, int(rng.integers(2**62))
-        )
+        y, seed = y if design.scale == 1 else y * scale, int(rng.integers(2**62))
+        return Sample(y, X, Z, scale, copula, seed, tuple(linked[v] for v in persistent))
+
+
+def _cholesky(matrix: sp.Matrix | Floats) -> Floats:
+    return np.linalg.cholesky(np.array(matrix, dtype=float).reshape(matrix.shape))
+
+
+@compiled
+def _lagged_values(rho: float, start: Floats, innovations: Floats) -> Floats:
+    """An AR(1) with a variance of one. Each row has its value from before that row's innovation."""
+    values, sd = np.empty(innovations.shape), np.sqrt(1 - rho * rho)
+    for r in range(values.shape[0]):
+        values[r, 0] = start[r]
+        for t in range(1, values.shape[1]):
+            values[r, t] = rho * values[r, t - 1] + sd * innovations[r, t - 1]
+    return values
 
 
 def typical_rows(target: Target) -> Rows:

@@ -20,6 +20,8 @@ from qsym.moments.population import Population
 from qsym.results.derivation import Derivation
 from qsym.results.small_n import nearest_kink, size_to_clear
 
+_SPANS = 20  # of 1/(1 − rho): the next term of the bias is of the order of one over their number
+
 
 class Truth:
     """The moments at any n, and what the design itself says about their approach to the limit."""
@@ -79,6 +81,7 @@ class Truth:
         found = [(echoes, "the scores lie almost on a lattice")]
         if kink := nearest_kink(target):
             found.append((size_to_clear(kink, target.design, self.m1), kink.words))
+        found.append((_SPANS * target.design.regressors.memory, "an ar1 regressor is persistent"))
         return max(found)
 
     @cached_property
@@ -91,5 +94,14 @@ class Truth:
 
     def rate(self, coefficient: str) -> float:
         """The power of 1/n at which b or m2 is neared: 1/2 if the next term does not exist."""
-        has_next = coefficient != "b" or "m2" in self.derivation.expansion(self.tau).smooth
+        has_next = coefficient != "b" or self._has_moments_of_m2
         return 1.0 if has_next else 0.5
+
+    @cached_property
+    def _has_moments_of_m2(self) -> bool:
+        if not self.derivation.design.regressors.persistent:
+            return "m2" in self.derivation.expansion(self.tau).smooth
+        try:  # m2 is not derived, but it is made of the same moments
+            return bool(self.population.terms("m2"))
+        except ConditionError:
+            return False

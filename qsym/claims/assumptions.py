@@ -20,12 +20,14 @@ from qsym.results.derivation import Derivation
 EQUAL_SCALES, NO_INTERCEPT, EXOGENOUS = "equal scales", "no intercept", "exogenous regressors"
 SYMMETRIC_ERROR, SYMMETRIC_REGRESSORS = "symmetric error", "symmetric regressors"
 EVEN_N, ODD_N, ONE_COEFFICIENT = "even n", "odd n", "one coefficient"
+INDEPENDENT_ROWS = "independent rows"
 
 _OF_DESIGN = {
     EQUAL_SCALES: lambda design: design.scale == 1,
     ONE_COEFFICIENT: lambda design: design.k == 1,
     NO_INTERCEPT: lambda design: design.terms[0] != "intercept",
     EXOGENOUS: lambda design: not (design.shares_error or design.regressors.error_loadings),
+    INDEPENDENT_ROWS: lambda design: not design.regressors.persistent,
 }
 _AS_COMPARISONS = {
     EVEN_N: ["frac(n/2) = 0"],

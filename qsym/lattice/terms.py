@@ -77,6 +77,11 @@ def lattice_term(population: Population, quantity: str, n: int | None = None) ->
         return _group_term(population, quantity)
     if quantity == "b" and _bias_escapes(population):
         return None
+    if design.regressors.persistent:
+        raise ConditionError(
+            "the sum of the scores lives on a lattice here, and the term that this adds is known "
+            "only for independent rows"
+        )
     if kind is Lattice.UNKNOWN:
         raise ConditionError(
             "the sum of the scores lives on a lattice here, and the term that this adds is known "

@@ -156,4 +156,4 @@ def affine(text: str, law: Law, shift: sp.Expr, slope: sp.Expr) -> Law:
         shape, scale, slope = MirroredShape(shape), -scale, -slope
     if slope.free_symbols:
         assumes = (*assumes, sp.Gt(slope, 0, evaluate=False))
-    return Law(text, shape, loc, scale, assumes, law.notes)
+    return Law(text, shape, loc, scale, assumes, law.notes, law.rho)

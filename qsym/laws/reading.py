@@ -3,6 +3,7 @@
 import inspect
 import re
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,6 +13,7 @@ from qsym.core.errors import InputError, naming, quoted, suggestion
 from qsym.core.reader import FUNCTIONS, as_text, plain_letters, read
 from qsym.core.symbols import P, U
 from qsym.laws import from_formula as typed
+from qsym.laws.autoregression import ar1
 from qsym.laws.discrete import DISCRETE, AnyShape, discrete
 from qsym.laws.families import FAMILIES, normal
 from qsym.laws.family_shape import named_law
@@ -19,7 +21,7 @@ from qsym.laws.from_python import foreign_law
 from qsym.laws.mixture import MARRON_WAND, affine, mixture
 from qsym.laws.shape import Law
 
-LAW_NAMES = (*FAMILIES, *DISCRETE, *MARRON_WAND, "mixture", "any")
+LAW_NAMES = (*FAMILIES, *DISCRETE, *MARRON_WAND, "mixture", "ar1", "any")
 
 _TYPED = re.compile(r"\s*(pdf|cdf|quantile)\s*:(.*?)(?:\bon\s*[(\[](.*)[)\]]\s*)?", re.S | re.I)
 _OTHER_NAMES = {
@@ -47,6 +49,8 @@ def read_law(source: Any, values: Values | None = None, what: str = "the law") -
             f"{what} {quoted(source)} must be one law, such as normal(0, 1) or "
             "mixture(0.9, normal(0, 1), 0.1, normal(0, 3))"
         )
+    if law.rho is not None:
+        raise InputError(f"{what} cannot be an ar1, which is for a linear model's regressors")
     return law
 
 
@@ -116,6 +120,8 @@ def _draw(
         law = named_law(name, text, _call(name, FAMILIES[name], arguments, options))
     elif name in DISCRETE:
         law = Law(text, _call(name, DISCRETE[name], arguments, options))
+    elif name == "ar1":
+        law = replace(_call(name, ar1, arguments, options), text=text)
     elif arguments or options:
         raise InputError(f"{name} takes no parameters")
     elif name == "any":
@@ -148,6 +154,8 @@ def _mixture(
         law = Law(str(part), discrete(part)) if part.is_number else as_law(text, part, laws)
         if law is None:
             raise usage
+        if law.rho is not None:
+            raise InputError("an ar1 cannot be part of a mixture")
         parts.append((weight, law))
     return mixture(text, parts, source)
 

@@ -150,6 +150,7 @@ class Law:
         text: How the user wrote it.
         assumes: What its free parameters must satisfy.
         notes: What was done to it on reading, such as normalising.
+        rho: For one period's value of an AR(1), its coefficient. None for independent draws.
     """
 
     text: str
@@ -158,6 +159,7 @@ class Law:
     scale: sp.Expr = field(default=sp.S.One, repr=False)
     assumes: tuple[sp.Basic, ...] = field(default=(), repr=False)
     notes: tuple[str, ...] = field(default=(), repr=False)
+    rho: sp.Expr | None = field(default=None, repr=False)
 
     @property
     def parameters(self) -> set[sp.Symbol]:

@@ -48,6 +48,8 @@ def check_design(design: Design) -> None:
         raise InputError("a rank is a whole number from 1, for a quantile with an intercept alone")
     if design.quantile_type is not None:
         _check_quantile_type(design)
+    if design.regressors.persistent and (design.has_instruments or design.iv):
+        raise InputError("ar1 is not covered with instruments, or by an IV estimator")
     _check_rank(design, design.columns, design.terms, "regressors")
     _check_instruments(design)
     _check_scale(design)

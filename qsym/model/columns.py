@@ -10,11 +10,11 @@ import numpy as np
 import sympy as sp
 
 from qsym.core.errors import InputError, option, quoted
-from qsym.core.reader import read_number
-from qsym.core.symbols import Floats, U, named
+from qsym.core.reader import read, read_number
+from qsym.core.symbols import TAU, Floats, U, named
 from qsym.laws.reading import as_law, law_text, read_random
 from qsym.laws.shape import Law
-from qsym.model.regressors import Regressors
+from qsym.model.predictors import Correlations, correlation_matrix
 
 MAX_K = 12
 MAX_DEGREE = 6
@@ -125,9 +125,12 @@ def _fixed_rows(matrix: Any) -> dict[sp.Symbol, Floats]:
 
 
 def read_correlations(
-    given: Mapping[str, Any], laws: dict[sp.Symbol, Law]
-) -> dict[frozenset[sp.Symbol], float]:
-    found = {}
+    given: Mapping[str, Any],
+    laws: dict[sp.Symbol, Law],
+    values: Mapping[str, sp.Expr] | None = None,
+) -> Correlations:
+    """Numbers; but that of an ar1's innovation with u stays exact, and may hold parameters."""
+    found: Correlations = {}
     allowed = [U, *(v for v, law in laws.items() if not law.shape.discrete and v.name[0] != "v")]
     for key, value in given.items():
         pair = frozenset(named(name) for name in re.split(r"[\s,:]+", key.strip()))
@@ -136,9 +139,19 @@ def read_correlations(
                 f"the correlation {quoted(key)} must name two of the variables that have a "
                 f"continuous law of their own: {', '.join(map(str, allowed))}"
             )
-        found[pair] = float(read_number(value, f"the correlation of {key}"))
+        what = f"the correlation of {key}"
+        r = read(value, what, values or {})
+        is_feedback = U in pair and any(laws[v].rho is not None for v in pair - {U})
+        if not (is_feedback and r.free_symbols):
+            r = read_number(value if r.free_symbols else r, what)
+        if r.has(U, TAU, *laws):
+            raise InputError(f"{what} is a number or a parameter, not {quoted(value)}")
+        found[pair] = r if is_feedback else float(r)
     found = {pair: value for pair, value in found.items() if value}
-    if np.linalg.eigvalsh(Regressors(laws, found, {}).correlation(allowed))[0] < 1e-9:
+    # The error is left out where a correlation with it has no value yet.
+    is_numeric = not correlation_matrix(allowed, found).free_symbols
+    numbers = correlation_matrix(allowed if is_numeric else allowed[1:], found)
+    if np.linalg.eigvalsh(np.array(numbers, dtype=float))[0] < 1e-9:
         raise InputError(
             "the correlations are impossible or make the variables collinear: "
             "their matrix is not positive definite"

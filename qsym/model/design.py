@@ -90,6 +90,7 @@ class Design(Portable):
         """The parameters that have no value."""
         found = sp.Tuple(*self.columns, *self.instruments, self.scale).free_symbols
         found = found.union(self.score.parameters, *(law.parameters for law in self.laws))
+        found = found.union(*(each.parameters for each in self.regressors.persistent.values()))
         return sorted(found - {U, *self.regressors.variables}, key=str)
 
     def require_numbers(self, job: str) -> None:

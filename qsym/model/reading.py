@@ -55,6 +55,7 @@ def read_design(
         x, z: Regressors and instruments: laws, or polynomials in laws, each other and u.
         estimator, score: A named estimator ("qr" by default), or a score in u.
         correlation: Gaussian copula correlations, such as {"x1,z1": 0.75, "x1,u": 0.25}.
+            For a regressor "ar1(rho, sd)" they are those of the innovation that follows it.
         matrix: Fixed regressors, one row for each observation, in place of `x`.
         values: Numbers for free parameters.
         rank, quantile_type: With an intercept alone, the order statistic of that rank, or one of
@@ -86,7 +87,7 @@ def read_design(
         raise InputError(f"the error must have a density, and {quoted(law.text)} is discrete")
     reader = Columns(sources, matrix, numbers)
     regressors = Regressors(
-        reader.laws, read_correlations(correlation or {}, reader.laws), reader.rows
+        reader.laws, read_correlations(correlation or {}, reader.laws, numbers), reader.rows
     )
     columns, instruments = reader.columns(intercept)
     sigma = _scale(scale, numbers, reader.definitions, regressors)

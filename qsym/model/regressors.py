@@ -18,6 +18,7 @@ from qsym.laws.cubature import Cubature, copula_cubature, product_cubature
 from qsym.laws.discrete import AnyShape, DiscreteShape
 from qsym.laws.poles import continued, finite_ends, shell_cuts
 from qsym.laws.shape import Law
+from qsym.model.predictors import Correlations, correlation_matrix, predictors_in, within_a_row
 
 Powers = tuple[tuple[sp.Symbol, int], ...]
 Points = tuple[tuple[sp.Symbol, float], ...]
@@ -46,16 +47,22 @@ class Weight:
 class Regressors:
     """Variables with laws, independent or joined by a Gaussian copula; or fixed rows.
 
-    `accuracy` is the largest relative error estimated for any integral taken so far.
+    Attributes:
+        persistent: Those that follow an AR(1) from row to row. Empty where rows are independent.
+        correlations: Within one row. In `stated_correlations`, a persistent variable stands for
+            its innovation.
+        accuracy: The largest relative error estimated for any integral taken so far.
     """
 
     def __init__(
         self,
         laws: dict[sp.Symbol, Law],
-        correlations: dict[frozenset[sp.Symbol], float],
+        correlations: Correlations,
         rows: dict[sp.Symbol, Floats],
     ) -> None:
-        self.laws, self.correlations, self.rows = laws, correlations, rows
+        self.laws, self.stated_correlations, self.rows = laws, correlations, rows
+        self.persistent = predictors_in(laws, correlations)
+        self.correlations = within_a_row(correlations, self.persistent)
         self.variables = [*laws, *rows]
         self.accuracy = 0.0
         self.assumes: dict[sp.Basic, None] = {}
@@ -66,6 +73,25 @@ class Regressors:
     @property
     def row_count(self) -> int:
         return next((column.size for column in self.rows.values()), 0)
+
+    @property
+    def has_feedback(self) -> bool:
+        """Whether a row's error moves the regressors of later rows."""
+        return any(each.with_error != 0 for each in self.persistent.values())
+
+    @cached_property
+    def feedback(self) -> tuple[Floats, float]:
+        """The regression of the error's probit on the standardised innovations, and its spread."""
+        stated = correlation_matrix([U, *self.persistent], self.stated_correlations)
+        matrix = np.array(stated, dtype=float)
+        loadings = np.linalg.solve(matrix[1:, 1:], matrix[0, 1:])
+        return loadings, float(np.sqrt(1 - loadings @ matrix[0, 1:]))
+
+    @property
+    def memory(self) -> float:
+        """1/(1 − |rho|) for the most persistent variable that has a number for it; or else 0."""
+        rhos = [float(each.rho) for each in self.persistent.values() if each.rho.is_number]
+        return max((1 / max(1 - abs(rho), 1e-16) for rho in rhos), default=0.0)
 
     def correlation(self, variables: list[sp.Symbol]) -> Floats:
         pairs = product(variables, repeat=2)

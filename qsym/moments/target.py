@@ -141,8 +141,6 @@ class Target:
 
         The u within `windows` are left out. NaN where the integral does not converge.
         """
-        from scipy.special import ndtri_exp
-
         evaluate = _function(function)
         breaks = np.union1d(np.array(function.breaks, dtype=float), self.cuts(stretch.max()))
         for low, high in windows:
@@ -158,9 +156,7 @@ class Target:
             nodes, weights = self.shape.quadrature.rule(cuts)
             with np.errstate(all="ignore"):
                 if mean_probit is not None:
-                    logits = self.shape.logit(nodes)
-                    probits = -np.sign(logits) * ndtri_exp(-np.logaddexp(0, np.abs(logits)))
-                    ratio = self._copula_ratio(np.clip(probits, -25, 25), mean_probit[rows, None])
+                    ratio = self._copula_ratio(self._probits(nodes), mean_probit[rows, None])
                     weights = weights * ratio
                 u = stretch[rows, None] * (nodes - centre[rows, None])
                 terms = weights * evaluate(u)
@@ -173,6 +169,27 @@ class Target:
                 converged = np.isfinite(size) & (rim <= 1e-6 * size + 1e-50)
                 found.append(np.where(converged, _without_noise(total, size), np.nan))
         return np.concatenate(found)
+
+    def _probits(self, nodes: Floats) -> Floats:
+        """Φ⁻¹(F(ξ)), accurate in both tails."""
+        from scipy.special import ndtri_exp
+
+        logits = self.shape.logit(nodes)
+        return np.clip(-np.sign(logits) * ndtri_exp(-np.logaddexp(0, np.abs(logits))), -25, 25)
+
+    def mean_with_probit(self, function: Pieces, factor: Callable[[Floats], Floats]) -> sp.Expr:
+        """E[function(stretch (ξ − centre)) factor(Φ⁻¹(F(ξ)))], for a function with a variance."""
+        centre, breaks = float(self.centre), np.array(function.breaks, dtype=float)
+        cuts = centre + np.union1d(breaks, self.cuts()) / self.stretch
+        nodes, weights = self.shape.quadrature.rule(cuts)
+        with np.errstate(all="ignore"):
+            values = _function(function)(self.stretch * (nodes - centre))
+            terms = weights * values * factor(self._probits(nodes))
+        terms = np.where(np.isnan(terms) & (weights < 1e-13), 0.0, terms)
+        if not np.isfinite(terms).all():
+            raise roots.infinite_moment()
+        mean = float(_without_noise(terms.sum(), 100 * np.abs(terms).sum()))
+        return sp.Float(mean, DIGITS) if mean else sp.S.Zero
 
     def _means(
         self, function: Pieces, stretch: Floats, mean_probit: Floats | None = None

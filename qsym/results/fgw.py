@@ -79,6 +79,8 @@ def components(population: Population) -> Components:
     level = population.target.score.level
     if level is None:
         raise InputError("FGW's components are those of a quantile estimator")
+    if population.design.regressors.persistent:
+        raise InputError("FGW's components and rates are for independent rows, and not for an ar1")
     population.require_identified()
     k, tau = population.design.k, _floats([level])[0]
     inverse = _floats(list(population.inverse_jacobian())).reshape(k, k)

@@ -17,6 +17,7 @@ from qsym.lattice.positions import DENOMINATOR, LATTICE_SYMBOLS, TIES, Position
 from qsym.laws.discrete import AnyShape
 from qsym.model.design import Design
 from qsym.moments.error_factors import has_free_growth
+from qsym.moments.lags import covariance_definitions
 from qsym.moments.population import Population
 from qsym.moments.target import Target
 from qsym.results import closed_forms, index_form
@@ -105,6 +106,7 @@ def formulas(population: Population, expansion: Expansion, trials: Trials) -> Fo
     used = sp.Tuple(*results.values(), *_coefficients(forms))
     definitions = [Equation(f, value) for f, value in rewriting.replacements.items() if used.has(f)]
     definitions += _definitions(population, rewriting, atoms, symmetry.centre)
+    definitions += covariance_definitions(design, used)
     definitions += lattice_definitions(expansion, used)
     if used.has(Position().a) and Position().a not in expansion.definitions:
         fraction = Position().definitions(design.score.level)[Position().a]

@@ -37,6 +37,8 @@ def index_form(population: Population, quantity: str) -> IndexForm | None:
     design = population.design
     if design.k == 1 or design.shares_error or design.regressors.rows:
         return None
+    if quantity == "b" and design.regressors.has_feedback:
+        return None
     if quantity != "m1":
         require_expansion(population, quantity)
     form: IndexForm = defaultdict(int)

@@ -14,6 +14,7 @@ from qsym.lattice.positions import DENOMINATOR, NeedsSize
 from qsym.lattice.terms import lattice_term
 from qsym.model.design import Design
 from qsym.model.estimators import SolvedBy
+from qsym.moments.lags import lag_term
 from qsym.moments.population import Population
 
 _COLUMNS_IN_A_MOMENT = {"m1": 2, "b": 3, "m2": 4}
@@ -25,7 +26,8 @@ _LONGEST = 20_000  # symbols and operations in one entry, before it is gathered
 class Expansion:
     """b, m1 and m2 at one tau, with the symbols that depend on n still in them.
 
-    `need_size` lists those that are missing only because they have no formula for every n.
+    `need_size` lists those that are missing only because they have no formula for every n. `lag` is
+    the part of b, and of its smooth part, that comes from a persistent predictor.
     """
 
     values: dict[str, sp.Matrix] = field(default_factory=dict)
@@ -33,6 +35,7 @@ class Expansion:
     reasons: dict[str, str] = field(default_factory=dict)
     definitions: dict[sp.Symbol, sp.Expr] = field(default_factory=dict)
     need_size: list[str] = field(default_factory=list)
+    lag: sp.Matrix | None = None
 
     def add_lattice_term(self, population: Population, quantity: str, n: int | None) -> None:
         try:
@@ -52,6 +55,7 @@ class Expansion:
             return self
         reasons = {q: reason for q, reason in self.reasons.items() if q not in self.need_size}
         found = Expansion(dict(self.values), self.smooth, reasons, dict(self.definitions))
+        found.lag = self.lag
         for quantity in self.need_size:
             found.add_lattice_term(population, quantity, n)
         return found
@@ -68,6 +72,9 @@ def expand(population: Population, quantities: Iterable[str] = QUANTITIES) -> Ex
             require_expansion(population, quantity)
             require_fit(_moment_terms(population.design, quantity), _MOST_MOMENT_TERMS)
             smooth = population.total(quantity)
+            if quantity == "b" and population.design.regressors.persistent:
+                found.lag = lag_term(population)
+                smooth += found.lag
             require_fit(max(map(written_length, smooth)), _LONGEST)
         except ConditionError as error:
             # What m1 or b lacks, the later ones lack too; a missing lattice term is apart.
@@ -87,6 +94,11 @@ def require_expansion(population: Population, quantity: str) -> None:
         raise ConditionError(
             "Newton steps do not reach a root of the sample moments, so the expansion does not "
             "apply beyond the first order"
+        )
+    if quantity == "m2" and design.regressors.persistent:
+        raise ConditionError(
+            "an ar1 regressor makes the rows dependent, and the MSE's second-order term is derived "
+            "for independent rows only"
         )
     if quantity == "m2" and (design.iv or (design.has_instruments and design.score.jumps)):
         raise ConditionError(

@@ -23,6 +23,7 @@ from qsym.core.symbols import (
 )
 from qsym.expansion.delta import regular_pieces
 from qsym.laws.cdf_table import DensityTable
+from qsym.moments.lags import COVARIANCES, integrated_covariance
 from qsym.results.closed_forms import PDF, ROOT, error_atoms
 from qsym.results.quantities import lattice_values
 from qsym.results.trials import Trial
@@ -77,6 +78,8 @@ class Reading:
     def _symbol(self, symbol: sp.Symbol) -> sp.Expr:
         if symbol == ROOT:
             return self._target.centre
+        if symbol in COVARIANCES:
+            return integrated_covariance(self._target, COVARIANCES.index(symbol))
         if symbol.name in DENSITY_ORDERS:
             return self._target.density(DENSITY_ORDERS[symbol.name])
         return self.lattice.get(symbol, symbol)

@@ -18,6 +18,13 @@ from qsym.results.closed_forms import error_atoms
 from qsym.results.quantities import Expansion
 
 _DIVERGENT = E(delta.DELTAS[0] ** 2)
+_LAGS = Step(
+    "Lags",
+    "That pairs each row with itself. With an ar1 regressor the scores are martingale differences, "
+    "so m1 stays as it is, and b gains the sum over l >= 1 of the mean of V in one row times d in "
+    "the row l before it. That sum is the term called lag.",
+    (),
+)
 
 
 def _tree(tree: Tree) -> sp.Expr:
@@ -51,7 +58,8 @@ def steps(design: Design, method: Method) -> list[Step]:
         factors.append(
             Equation(E(g_product(orders)), tidy(value, [*error_atoms(value), _DIVERGENT]))
         )
-    fixed = bool(design.regressors.rows)
+    fixed, is_persistent = bool(design.regressors.rows), bool(design.regressors.persistent)
+    quantities = ("b", "m1") if is_persistent else ("b", "m1", "m2")
     return [
         Step(
             "Score",
@@ -81,8 +89,9 @@ def steps(design: Design, method: Method) -> list[Step]:
             "Pairing",
             "Two sample means give a covariance, three a third cumulant, four their three "
             "pairings. Repeated indices are summed, and w is z times the inverse Jacobian.",
-            tuple(in_index_notation(quantity, fixed) for quantity in ("b", "m1", "m2")),
+            tuple(in_index_notation(quantity, fixed) for quantity in quantities),
         ),
+        *([_LAGS] if is_persistent else []),
         _checks(score, method),
     ]
 
@@ -153,6 +162,8 @@ def numeric_steps(
                 equations.append(Equation(term, value))
             else:
                 equations += [Equation(named(f"T{j}"), side) for side in (term, value)]
+        if quantity == "b" and expansion.lag is not None:
+            equations.append(Equation(named("lag"), expansion.lag[-1], "the sum over earlier rows"))
         total = expansion.values.get(quantity)
         if total is not None:
             lattice = sp.expand(total[-1] - smooth[-1])

@@ -159,6 +159,8 @@ def _widened(scope: Scope) -> Scope:
     scope = _at_any_level(scope)
     if words & {*design.values, *map(str, design.parameters)} or stated.get("correlation"):
         return scope
+    if design.regressors.persistent:
+        return scope
     if words & {*DENSITIES, *WEIGHTED_MEANS, "u"} and design.score.degree is not None:
         stated["error"] = ANY
     regressors = design.regressors
@@ -208,6 +210,8 @@ def _special_cases(scope: Scope, widest: Scope, differing: list[Case]) -> tuple[
 
 def _checked_correction(scope: Scope, compared: Sequence[Case]) -> Correction:
     """It is read back as a claim, and given only if that agrees with the derivation."""
+    if scope.outline.regressors.has_feedback:
+        raise ConditionError("the lag term is no product of one row's moments; derive gives it")
     cases = {case.point.layout: case for case in compared}
     differing = {case.point.layout: case for case in compared if case.differences}
     if not differing:

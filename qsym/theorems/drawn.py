@@ -59,7 +59,7 @@ class _Drawn(Regressors):
         self._open = [v for v, law in real.laws.items() if _is_open(law)]
         # A link of any size keeps the variables' moments from being split into products.
         links = {frozenset(pair): 0.5 for pair in combinations(self._open, 2) if joint}
-        super().__init__(real.laws, real.correlations | links, real.rows)
+        super().__init__(real.laws, real.stated_correlations | links, real.rows)
         self._real, self._draw, self._joint, self._positive = real, draw, joint, positive
         self._support, self._weights = cache(self._new_support), cache(self._new_weights)
 

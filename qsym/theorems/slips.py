@@ -89,6 +89,11 @@ def _variance(case: Case) -> Derived:
     return {"m1": values["m1"], "m2": values["m2"] - values["b"] * values["b"].T}
 
 
+def _independent_rows(case: Case) -> Derived:
+    lag, values = case.expansion.lag, case.expansion.values
+    return {} if lag is None or "b" not in values else {"b": values["b"] - lag}
+
+
 def _opposite(case: Case) -> Derived:
     return {name: -value for name, value in case.expansion.values.items() if name == "b"}
 
@@ -106,6 +111,11 @@ SLIPS = (
         "The step H is taken to equal its square beside its own derivative δ. The chain rule gives "
         "H²δ = δ/3.",
         lambda case: _under(case, Method("wang")),
+    ),
+    Slip(
+        "independent rows",
+        "A row's error moves the later rows' predictor, which adds a sum over lags to the bias.",
+        _independent_rows,
     ),
     Slip(*_MARGINAL, _marginal(unscaled=True)),
     Slip(*_MARGINAL, _marginal(unscaled=False)),
