@@ -13,6 +13,7 @@ from qnum.parallel.streams import generator
 from qnum.parallel.workers import one_blas_thread
 from qnum.problem import derivation_of, label
 from qnum.simulation.controls.dependent import DependentControls
+from qnum.simulation.controls.feedback import FeedbackControls
 from qnum.simulation.controls.linear import Controls, LinearControls, outer
 from qnum.simulation.controls.martingale import MartingaleControls
 from qnum.simulation.controls.stein import SteinControls
@@ -75,10 +76,7 @@ class Setup:
             indices.append(design.error.tail_index or 0)
         self.has_fourth_moments = min(indices, default=sp.oo) > 4
         is_known = self.linear is not None and not design.shares_error
-        is_quantile_with_feedback = self.score.level is not None and design.regressors.has_feedback
-        self.martingale = None
-        if is_known and (design.iv or is_quantile_with_feedback):
-            self.martingale = MartingaleControls(self.population)
+        self.martingale = MartingaleControls(self.population) if design.iv and is_known else None
         self.dependent = None
         is_steady = design.is_separable and self.has_fourth_moments
         if design.regressors.persistent and self.linear is not None and is_steady:
@@ -89,13 +87,17 @@ class Setup:
             self.score.level is not None
             and self.linear is not None
             and self.has_fourth_moments
-            and not design.regressors.has_feedback  # given X, the errors would have other laws
             and not (
                 design.has_instruments or design.iv or isinstance(design.error.shape, FrozenShape)
             )
         ):
-            rows = design.regressors.row_count or _PILOT_ROWS
-            self.stein = SteinControls(target, self.sampler.draw(generator(0), 1, rows))
+            self.stein = self._stein_controls()
+
+    def _stein_controls(self) -> SteinControls | FeedbackControls:
+        if self.design.regressors.has_feedback:
+            return FeedbackControls(self.population)
+        rows = self.design.regressors.row_count or _PILOT_ROWS
+        return SteinControls(self.population.target, self.sampler.draw(generator(0), 1, rows))
 
     @property
     def key_detail(self) -> str:

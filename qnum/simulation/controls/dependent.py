@@ -14,9 +14,9 @@ The products with s = t, which carry the bias, are left out, so none of this use
 from itertools import combinations_with_replacement
 
 import numpy as np
+from scipy.special import ndtri
 
 from qnum.simulation.controls.linear import Controls, LinearControls
-from qnum.simulation.controls.martingale import conditional_density
 from qnum.simulation.sampling import Sample
 from qnum.simulation.sums import transformed, weighted_products, weighted_sums
 from qsym.core.symbols import Floats, U, vectorised
@@ -59,7 +59,10 @@ class DependentControls:
             return self._slope(sample.y) - self._mean_slope * self._power(sample, 1)
         if self._target.score.level is None or sample.copula is None:
             return None
-        return (conditional_density(self._target, sample.copula[1]) - 1) / sample.scale
+        probit = ndtri(float(self._target.score.level))
+        spread = self._target.design.regressors.feedback[1]
+        ratios = np.exp((probit**2 - ((probit - sample.copula[1]) / spread) ** 2) / 2) / spread
+        return (ratios - 1) / sample.scale
 
     def __call__(self, sample: Sample, first: Controls) -> Controls:
         """`first` is what the linear controls gave."""

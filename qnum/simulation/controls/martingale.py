@@ -11,8 +11,6 @@ The earlier steps leave pᵢ uniform on an interval (lowᵢ, highᵢ), to which 
     surpriseⱼ = G⁻¹ mean zᵢ (1{pᵢ ≤ cᵢ} − (cᵢ − lowᵢ) / (highᵢ − lowᵢ))
 
 has mean zero whatever G is, and the surprises make up most of the estimator's n^(−3/4) remainder.
-
-They also serve a quantile regression on an ar1. There F is given the predictor's innovations.
 """
 
 import numpy as np
@@ -24,7 +22,6 @@ from qnum.simulation.sampling import Sample
 from qnum.simulation.sums import transformed
 from qsym.core.symbols import Floats
 from qsym.moments.population import Population
-from qsym.moments.target import Target
 from qsym.results.derivation import as_floats
 
 _STEPS = 5
@@ -82,17 +79,6 @@ def _surprises(
     return out
 
 
-def conditional_density(target: Target, means: Floats) -> Floats:
-    """A quantile's density over its marginal one, given each mean of the error's probit."""
-    at_target, sd = special.ndtri(float(target.score.level or 0)), _spread(target)
-    return np.exp((at_target**2 - ((at_target - means) / sd) ** 2) / 2) / sd
-
-
-def _spread(target: Target) -> float:
-    regressors = target.design.regressors
-    return regressors.feedback[1] if regressors.persistent else regressors.error_spread
-
-
 class MartingaleControls:
     def __init__(self, population: Population) -> None:
         self._target = target = population.target
@@ -108,12 +94,11 @@ class MartingaleControls:
             )
             start = np.full(p.shape, self._tau)
         else:
-            (scores, means), sd = sample.copula, _spread(target)
-            standard = (special.ndtri(self._tau) - means) / sd
+            (scores, means), sd = sample.copula, target.design.regressors.error_spread
+            at_target = special.ndtri(self._tau)
+            standard = (at_target - means) / sd
             p, start = special.ndtr((scores - means) / sd), special.ndtr(standard)
-            slopes = slopes * conditional_density(target, means)
+            slopes = slopes * np.exp((at_target**2 - standard**2) / 2) / sd
         regressors = transformed(sample.X, np.eye(sample.X.shape[2]))
         scaled = transformed(sample.Z, self._inverse) / n
-        found = list(_surprises(p, start, slopes, regressors, scaled, self._tau))
-        # The last has mean zero only if the rows are independent.
-        return Controls(found[:-1] if target.design.regressors.persistent else found, [])
+        return Controls(list(_surprises(p, start, slopes, regressors, scaled, self._tau)), [])

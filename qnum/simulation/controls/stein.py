@@ -19,6 +19,8 @@ estimator's n^(−3/4) remainder, which the linear term leaves. They use the err
 from the expansion.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
@@ -39,12 +41,32 @@ _CELLS = 2**14
 _TABLE_ERROR = 2e-7
 
 
+def tabulated(function: Callable[[int, Floats], Floats], kinds: int) -> Floats:
+    """For each kind and each cell of the grid, the function's value at its left, and its rise."""
+    grid = np.linspace(-1, 1, 2 * _CELLS + 1).clip(-1 + 1e-9, 1 - 1e-9)
+    values = np.array([function(kind, grid / (1 - np.abs(grid))) for kind in range(kinds)])
+    left, middle, right = values[:, :-1:2], values[:, 1::2], values[:, 2::2]
+    rough = ~(np.abs((left + right) / 2 - middle) <= _TABLE_ERROR * (1 + np.abs(middle)))
+    rough[:, [0, -1]] = True
+    return np.stack([np.where(rough, np.nan, left), right - left], axis=-1)
+
+
 @compiled
 def _look_up(table: Floats, kind: int, t: float) -> float:
     """Linear interpolation on a grid in t / (1 + |t|). NaN in a cell too rough for that."""
     position = (t / (1.0 + abs(t)) + 1.0) * (0.5 * _CELLS)
     cell = np.uint64(min(max(position, 0.0), _CELLS - 1.0))
     return table[kind, cell, 0] + (position - cell) * table[kind, cell, 1]
+
+
+@compiled
+def looked_up(table: Floats, kind: int, t: Floats) -> Floats:
+    """At each of reps by n points."""
+    values = np.empty(t.shape)
+    for r in range(t.shape[0]):
+        for i in range(t.shape[1]):
+            values[r, i] = _look_up(table, kind, t[r, i])
+    return values
 
 
 @compiled
@@ -81,12 +103,7 @@ class LogSlopes:
         ends = [*shape.support, *(x for x in shape.kinks if not self._is_continuous_at(x))]
         distances = (np.array(ends, dtype=float) - self.centre) / self.step
         self.reach = (-distances[distances < 0].max(), distances[distances > 0].min())
-        grid = np.linspace(-1, 1, 2 * _CELLS + 1).clip(-1 + 1e-9, 1 - 1e-9)
-        values = np.array([self.exact(kind, grid / (1 - np.abs(grid))) for kind in range(3)])
-        left, middle, right = values[:, :-1:2], values[:, 1::2], values[:, 2::2]
-        rough = ~(np.abs((left + right) / 2 - middle) <= _TABLE_ERROR * (1 + np.abs(middle)))
-        rough[:, [0, -1]] = True
-        self.table = np.stack([np.where(rough, np.nan, left), right - left], axis=-1)
+        self.table = tabulated(self.exact, 3)
         self.at_target = np.array([self.exact(kind, np.zeros(1))[0] for kind in range(3)])
 
     def _is_continuous_at(self, point: sp.Expr) -> bool:
