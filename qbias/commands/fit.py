@@ -10,6 +10,7 @@ import pandas as pd
 import sympy as sp
 
 from qbias.commands import fit_instruments
+from qbias.commands.fit_predictive import as_predictive
 from qbias.commands.fit_survey import as_sampled, given_clusters, given_weights, thin_clusters
 from qbias.data.expressions import names_in
 from qbias.data.formula import Arrays, Model
@@ -341,6 +342,7 @@ def _run_with(
     _check_window(study, arrays)
     data = as_sampled(data, study, arrays, solvers[0])
     settings = _settings(study, arrays, solvers[0], workers)
+    data, settings, on_time = as_predictive(data, settings, study, arrays, solvers[0])
     probit = data.probit(arrays.terms) if isinstance(data, Misreported) else None
     analyses = []
     for done, solver in enumerate(solvers):
@@ -351,7 +353,7 @@ def _run_with(
             analyses.append(analyse(data, solver, settings))
         else:
             analyses.append(rolling(data, solver, settings, study.window))
-    notes = [*_notes(study, arrays, solvers), *survey.notes(data, settings)]
+    notes = [*_notes(study, arrays, solvers), *survey.notes(data, settings), *on_time]
     arrays = replace(arrays, notes=[*arrays.notes, *notes])
     result = fit_result(study, arrays, solvers[0], settings, analyses)
     result = fit_instruments.with_identification(result, data, solvers[0], arrays.terms, analyses)

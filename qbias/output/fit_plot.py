@@ -66,7 +66,7 @@ def _parts(axes: Any, rows: list[FitRow], result: FitResult) -> None:
     names = list(dict.fromkeys(name for row in rows for name in row.parts))
     taus, gap = _positions(rows)
     width = 0.7 * gap / len(names)
-    for i, (name, shade) in enumerate(zip(names, cycle(["0.85", "0.55", "0.2"]))):
+    for i, (name, shade) in enumerate(zip(names, cycle(["0.85", "0.55", "0.2", "C0"]))):
         heights = [row.parts.get(name) or 0.0 for row in rows]
         places = taus + (i - (len(names) - 1) / 2) * width
         style = {"color": shade, "edgecolor": "black", "linewidth": 0.4}

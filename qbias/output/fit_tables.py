@@ -7,10 +7,14 @@ import numpy as np
 from qbias.output.blocks import Column, Table
 from qbias.output.numbers import MISSING, column, decimals, fixed, short
 from qbias.results.fit import FitResult, FitRow
+from qnum.inference.persistence import PART as PERSISTENCE
 
 _MOST_PREDICTIONS = 20
 _WIDEST_COVARIANCE = 6
 _STUDENT = "They use Student's t with d.f. degrees of freedom, as the standard error is estimated."
+_PERSISTENCE = (
+    "The bias includes the part from the predictors' persistence, which stands beside it."
+)
 _IN_FULL = "--json and --out give {}."
 
 
@@ -22,6 +26,8 @@ def fit_tables(result: FitResult) -> list[Table]:
         has_df = any(row.df for row in result.rows)
         notes = (note, _STUDENT) if has_df else (note,)
         tables[-1] = replace(tables[-1], notes=notes)
+    if _has_persistence(result):
+        tables[-1] = replace(tables[-1], notes=(_PERSISTENCE, *tables[-1].notes))
     further = [
         (result.identification, _identification),
         (result.equal_slopes, _equal_slopes),
@@ -30,6 +36,10 @@ def fit_tables(result: FitResult) -> list[Table]:
         (result.predictions, _predictions),
     ]
     return tables + [table(result) for content, table in further if content]
+
+
+def _has_persistence(result: FitResult) -> bool:
+    return any(PERSISTENCE in row.parts for row in result.rows)
 
 
 def _percent(result: FitResult) -> str:
@@ -54,7 +64,12 @@ def _columns(rows: list[FitRow], result: FitResult) -> list[Column]:
 
     columns = [*_taus([row.tau for row in rows]), figure("estimate"), figure("se", "std. error")]
     if result.is_corrected:
-        columns += [figure("bias"), figure("corrected")]
+        columns.append(figure("bias"))
+        if _has_persistence(result):
+            columns.append(
+                Column(PERSISTENCE, [fixed(r.parts.get(PERSISTENCE), places) for r in rows])
+            )
+        columns.append(figure("corrected"))
     if result.windows:
         first, second = [row.mse_first for row in rows], [row.mse_second for row in rows]
         columns.append(Column("MSE to 1/n", column(first, _four_digits(first))))

@@ -9,7 +9,8 @@ class FitRow(Typed):
     `low` and `high` lie around `corrected`, or around `estimate` where there is no correction.
     They come from Student's t with `df` degrees of freedom, or from the normal if that is None.
     `p_value` tests the same centre against zero.
-    `parts` add up to `bias`. A rolling fit has the two MSEs, and 2sqr has its weight `q`.
+    `parts` add up to `bias`; a predictive regression's have "persistence".
+    A rolling fit has the two MSEs, and 2sqr has its weight `q`.
     """
 
     tau: float | None

@@ -16,10 +16,6 @@ from qnum.inference.settings import Settings
 from qnum.inference.survey import effective_rows
 from qsym.core.symbols import Floats
 
-_INDEPENDENCE = (
-    "The formulas assume independent rows. A persistent predictor or overlapping horizons add "
-    "bias and variance that they leave out."
-)
 _NORMAL = "The two MSEs take the error as normal, with a linear scale; --error names another law."
 _IN_WORDS = {
     "qr": "quantile regression",
@@ -41,8 +37,6 @@ def fit_result(
     study: FitStudy, arrays: Arrays, solver: Solver, settings: Settings, analyses: list[Analysis]
 ) -> FitResult:
     n, notes = len(arrays.y), list(arrays.notes)
-    if study.horizon or study.window:
-        notes.append(_INDEPENDENCE)
     if study.window and solver.score.level is not None and settings.law is None:
         notes.append(_NORMAL)
     size = study.window or n

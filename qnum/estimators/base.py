@@ -33,6 +33,7 @@ class Data:
     Attributes:
         factors: What each row has been multiplied by, in a weighted fit; reps by n.
         clusters: Each row's cluster, numbered from zero without gaps; the same in every sample.
+        periods: Each row's period in a time series that may have gaps; reps by n.
     """
 
     y: Floats
@@ -40,6 +41,7 @@ class Data:
     Z: Floats
     factors: Floats | None = field(default=None, kw_only=True)
     clusters: np.ndarray | None = field(default=None, kw_only=True)
+    periods: np.ndarray | None = field(default=None, kw_only=True)
 
     def take(self, index: tuple) -> "Data":
         return Data(self.y[index], self.W[index], self.Z[index])

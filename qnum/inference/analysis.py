@@ -18,6 +18,7 @@ from qnum.inference.covariances import (
 )
 from qnum.inference.guard import ROWS_FOR_SLOPE, strength_at_tau
 from qnum.inference.identification import Identification, identification
+from qnum.inference.persistence import PART, persistence
 from qnum.inference.settings import Settings
 from qnum.inference.survey import effective_rows
 from qnum.solvers.iv.inputs import WEAK_F
@@ -106,7 +107,7 @@ def analyse(data: Data, solver: Solver, settings: Settings) -> Analysis:
     if hopeless or fit.is_ambiguous:
         return found
     found = _with_identification(_with_errors(found, fit, settings), fit, settings)
-    return _with_bias(found, fit, settings)
+    return _with_persistence(_with_bias(found, fit, settings), fit, settings)
 
 
 def _with_identification(found: Analysis, fit: Fitted, settings: Settings) -> Analysis:
@@ -177,6 +178,15 @@ def _with_bias(found: Analysis, fit: Fitted, settings: Settings) -> Analysis:
             "the response has few distinct values, and the formulas assume a continuous one"
         )
     return found
+
+
+def _with_persistence(found: Analysis, fit: Fitted, settings: Settings) -> Analysis:
+    if not settings.horizon or found.bias is None:
+        return found
+    estimated = persistence(fit, settings)
+    if not np.isfinite(part := estimated.bias[0]).all():
+        return found.noting(estimated.failure())
+    return replace(found, bias=found.bias + part, parts=found.parts | {PART: part})
 
 
 def _two_stage(fit: Fitted, settings: Settings, troubles: list[str]) -> Analysis:

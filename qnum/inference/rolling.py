@@ -1,5 +1,7 @@
 """A fit on every window of consecutive rows, with the first- and second-order MSE of each."""
 
+from dataclasses import replace
+
 import numpy as np
 import sympy as sp
 from numpy.lib.stride_tricks import sliding_window_view
@@ -8,6 +10,7 @@ from qnum.estimators.base import Data, Fitted, Solver
 from qnum.inference.analysis import Analysis, tail_trouble
 from qnum.inference.corrections import bias_parts, law_factors, residual_factors, total
 from qnum.inference.covariances import covariance, standard_errors
+from qnum.inference.persistence import PART, left_out, persistence
 from qnum.inference.plugin import SampleExpansion
 from qnum.inference.settings import Settings
 from qnum.sample_moments import row_tensor, transposed
@@ -19,6 +22,7 @@ from qsym.model.estimators import ESTIMATORS
 from qsym.results.derivation import read_tau
 
 _CELLS_AT_ONCE = 2**18
+_LACKS = "lacks persistence"
 
 
 def _mse(fit: Fitted, settings: Settings) -> tuple[Floats, Floats]:
@@ -55,9 +59,29 @@ def _figures(
     with np.errstate(all="ignore"):
         (first, second), parts = _mse(fit, settings), bias_parts(fit, settings)
     se = standard_errors(covariance(fit, settings))
-    found = {"estimate": fit.coef, "se": se, "bias": total(parts, fit)}
+    found = {"estimate": fit.coef, "se": se}
+    if settings.horizon:
+        part = persistence(fit, settings).bias
+        parts[PART] = np.nan_to_num(part) + 0 * total(parts, fit)
+        found[_LACKS] = np.isnan(part).astype(float)
+    found["bias"] = total(parts, fit)
     found |= {"mse_first": first, "mse_second": second} | parts
     return {name: value + 0 * fit.coef for name, value in found.items()}
+
+
+def _windows(data: Data, rows: np.ndarray) -> Data:
+    periods = None if data.periods is None else data.periods[0, rows]
+    return replace(data.take((0, rows)), periods=periods)
+
+
+def _on_persistence(windows: dict[str, Floats]) -> list[str]:
+    """Takes the count out of the windows' figures, and the part too if no window has it."""
+    lacks = windows.pop(_LACKS)[:, 0]
+    if not (lacks == 0).any():
+        del windows[PART]
+    causes = "a regressor is not stationary, the errors can be predicted, or rows are missing"
+    count = int(np.nansum(lacks))
+    return [left_out(f"in {count} of {lacks.size} windows {causes}")] if count else []
 
 
 def rolling(data: Data, solver: Solver, settings: Settings, window: int) -> Analysis:
@@ -74,10 +98,12 @@ def rolling(data: Data, solver: Solver, settings: Settings, window: int) -> Anal
     rows = sliding_window_view(np.arange(n), window)
     size = max(1, _CELLS_AT_ONCE // (window * k * k))
     chunks = [
-        _figures(data.take((0, rows[i : i + size])), solver, settings, hopeless)
+        _figures(_windows(data, rows[i : i + size]), solver, settings, hopeless)
         for i in range(0, len(rows), size)
     ]
     windows = {name: np.concatenate([chunk[name] for chunk in chunks]) for name in chunks[0]}
+    if _LACKS in windows:
+        notes += _on_persistence(windows)
     means: dict[str, Floats | None] = {}
     for name, values in windows.items():
         usable = np.isfinite(values).all(axis=1)

@@ -22,7 +22,8 @@ class Settings:
     """`bandwidths` are FGW's constants for G, for the Hessian and for kappa.
 
     `workers` share the bootstrap's draws. `lags` are for "hac". `interval` is "t", which allows
-    for the noise in a standard error, or "normal".
+    for the noise in a standard error, or "normal". `horizon` is that of a predictive regression
+    whose bias is to include the part from persistent predictors, and otherwise zero.
     """
 
     correction: str
@@ -35,6 +36,7 @@ class Settings:
     workers: Workers = 1
     lags: int | None = None
     interval: str = "t"
+    horizon: int = 0
 
     def __post_init__(self) -> None:
         if len(self.bandwidths) != 3 or not all(0 < each < 1e6 for each in self.bandwidths):

@@ -11,6 +11,7 @@ from qnum.estimators.choice import solver_for
 from qnum.inference.choices import choose
 from qnum.inference.corrections import bias_parts, total
 from qnum.inference.covariances import covariance, standard_errors
+from qnum.inference.persistence import obstacle, persistence
 from qnum.simulation.sampling import Sample
 from qsym.core.errors import InputError, option
 from qsym.core.symbols import Floats
@@ -35,6 +36,8 @@ class Corrected:
         se, options = options.pop("se", None), {"law": design.error, **options}
         options["draws"] = options.get("draws") or _DRAWS
         self.settings = choose(self.solver, spare, correction, se, **options)
+        if design.regressors.persistent and self.settings.correction != "none":
+            self.settings = replace(self.settings, horizon=1)  # as `fit` would take such data
 
     def __call__(self, sample: Sample, estimates: Fitted) -> dict[str, Floats]:
         raw = estimates.coef if estimates.raw is None else estimates.raw
@@ -44,6 +47,8 @@ class Corrected:
         bias = total(bias_parts(fit, settings), fit)
         if settings.correction == "guarded":  # where it is withheld, the user has the raw estimate
             bias = np.nan_to_num(bias)
+        if settings.horizon and not obstacle(fit.data, self.solver, 1, sample.y.shape[1]):
+            bias = bias + np.nan_to_num(persistence(fit, settings).bias)
         found: dict[str, Floats] = {}
         for name, error in (
             ("raw", raw),

@@ -14,7 +14,7 @@ from qsym.model.design import Design
 from qsym.moments.target import Target
 
 _SWAMPS = 0.5  # of the first-order term
-_FEW_SPANS = 15  # of a predictor's memory, below which its bias is about 10% beyond b/n
+FEW_SPANS = 15  # of a predictor's memory, below which its bias is about 10% beyond b/n
 _COARSE = 30.0  # an echo at a higher frequency adds too little for a warning
 
 
@@ -108,7 +108,7 @@ def small_n_cautions(
         )
     if n < (needed := _size_without_echoes(target)):
         causes.append(f"the scores lie almost on a lattice, up to about n = {about(needed)}")
-    if n < (needed := _FEW_SPANS * target.design.regressors.memory):
+    if n < (needed := FEW_SPANS * target.design.regressors.memory):
         causes.append(f"an ar1 regressor is close to a unit root, up to about n = {about(needed)}")
     level = target.score.level
     where = f"n = {n}" if level is None else f"tau = {float(level):g}, n = {n}"
