@@ -14,13 +14,14 @@ from qbias.results.study import Row
 from qbias.runtime.runners import runner_for
 from qbias.study.keywords import SimulateOptions, taking
 from qbias.study.reading import read_bandwidths
-from qbias.study.settings import Study, load_study
+from qbias.study.settings import AnyDesign, Study, load_study
 from qnum.models import simulation
 from qnum.moments import Moments
 from qnum.problem import derivation_of
 from qnum.simulation.runner import Progress
 from qsym import Design, InputError
 from qsym.core.errors import option
+from qsym.equations.system import System
 from qsym.two_stage.reading import TwoStageDesign
 
 
@@ -71,22 +72,29 @@ def _simulate(
         }
     rows = [row for (tau, _), each in found.items() for row in _rows(design, settings, tau, each)]
     result = new_result("simulate", settings, design).having(seed=settings.seed, rows=rows)
-    if isinstance(design, Design):
+    if not isinstance(design, TwoStageDesign):
         matrices = [records.simulated_matrices(tau, each) for (tau, _), each in found.items()]
         result = result.having(matrices=matrices)
     return Report(result)
 
 
 def _rows(
-    design: Design | TwoStageDesign, study: Study, tau: records.Tau, moments: Moments
+    design: AnyDesign,
+    study: Study,
+    tau: records.Tau,
+    moments: Moments,
 ) -> list[Row]:
+    def blank(terms: tuple[str, ...]) -> list[Row]:
+        return [Row(tau=records.tau_value(tau), n=moments.n, term=t, notes=[]) for t in terms]
+
     if isinstance(design, Design):
-        level = records.tau_value(tau)
-        rows = [Row(tau=level, n=moments.n, term=term, notes=[]) for term in design.terms]
+        rows = blank(design.terms)
+    elif isinstance(design, System):
+        rows = records.with_roots(blank(design.terms), derivation_of(design), tau)
     else:
         rows = records.limit_rows(design, tau, moments.n, "simulate")
     rows = [records.with_moments(row, moments, j) for j, row in enumerate(rows)]
-    if study.components and moments.extras:
+    if isinstance(design, Design) and study.components and moments.extras:
         rows = records.with_components(rows, derivation_of(design), tau, moments=moments)
     if study.correction:
         rows = [records.with_performance(row, moments, j) for j, row in enumerate(rows)]

@@ -8,7 +8,7 @@ import sympy as sp
 
 from qsym.core.display import Equation, aligned, latex
 from qsym.proofs.collecting import times
-from qsym.proofs.letters import FIRST, LAST, LATTICE, M1, OUTER, Letter, Mean, SymmetricMean
+from qsym.proofs.letters import FIRST, LAG, LAST, LATTICE, M1, OUTER, Letter, Mean, SymmetricMean
 
 LINE = 41.0  # ems, beside an equation's number, in a text 17 cm wide
 
@@ -68,7 +68,7 @@ def _factor_order(factor: sp.Expr) -> tuple[int, int, str]:
 
 def _term_order(term: sp.Expr) -> tuple[int, float]:
     """Matrices by their kind, and a lattice term last. Among the rest, low denominators first."""
-    kinds = [*OUTER.values(), *LATTICE.values()]
+    kinds = [*OUTER.values(), *LATTICE.values(), LAG]
     kind = next((i for i, letter in enumerate(kinds, 1) if term.has(letter)), 0)
     factors = sp.Mul.make_args(term)
     powers = [factor.as_base_exp()[1] for factor in factors]
@@ -81,7 +81,7 @@ def _term_order(term: sp.Expr) -> tuple[int, float]:
 def _terms(expression: sp.Expr) -> list[sp.Expr]:
     terms = sorted(expression.as_ordered_terms(), key=_term_order)
     if len(terms) == 2 and _is_negative(terms[0]) and not _is_negative(terms[1]):
-        return terms if terms[1] in LATTICE.values() else terms[::-1]
+        return terms if terms[1] in (*LATTICE.values(), LAG) else terms[::-1]
     return terms
 
 
