@@ -17,7 +17,7 @@ _OVERLAP = (
 )
 _NEAR_UNIT_ROOT = (
     "The predictors' largest root, {root:.3f}, is too near one for {n:,} rows. The bias from their "
-    "persistence is then mostly larger than its estimate, and the intervals may cover too seldom."
+    "persistence is then only roughly estimated, and the intervals may cover too seldom."
 )
 _INDEPENDENT_MSE = "The MSE's second-order term is that of independent rows."
 

@@ -31,7 +31,8 @@ def figure(result: FitResult, new_figure: Callable[..., Figure]) -> Figure:
                 axes.set(xlabel="", xticks=[])
             axes.spines[["top", "right"]].set_visible(False)
             if i == 0:
-                axes.legend(frameon=False, fontsize="small")
+                is_long = len(axes.get_legend_handles_labels()[1]) > 4
+                axes.legend(frameon=False, fontsize="small", ncols=2 if is_long else 1)
     return picture
 
 
@@ -73,4 +74,6 @@ def _parts(axes: Any, rows: list[FitRow], result: FitResult) -> None:
         axes.bar(places, heights, width, label=_PARTS.get(name, name), **style)
     axes.plot(taus, _values(rows, "bias"), "D", color="C1", markersize=4, label="total")
     axes.axhline(0, color="black", linewidth=0.5)
+    if len(names) > 3:  # tall bars of one sign would leave the legend no room
+        axes.margins(y=0.6)
     axes.set_ylabel("estimated bias")

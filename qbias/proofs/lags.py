@@ -7,7 +7,7 @@ from qbias.results.appendix import Passage
 from qsym.core.display import Equation
 from qsym.proofs import lags
 from qsym.proofs.letters import LAG, Letter
-from qsym.proofs.printing import display, fits
+from qsym.proofs.printing import display, fits, formula
 from qsym.proofs.proposition import Proposition
 from qsym.proofs.setting import Setting
 
@@ -37,20 +37,18 @@ def sampling(setting: Setting) -> str:
     return text + "Without an index, $(x, u)$ stands for any one row."
 
 
-def definition(setting: Setting) -> Passage:
+def definition(proposition: Proposition) -> Passage:
     """Of the lag term, within the proposition."""
-    if setting.is_scalar:
+    if proposition.setting.is_scalar:
         term = r"\frac{1}{G^2} \sum_{l = 1}^\infty \mathrm{E}[g'_{i + l}\, g_i]"
-        where = r"With $g_i = -x_i \psi(u_i)$, and $G$ the mean of its derivative $g'_i$ in $\beta$"
+        text = r"With $g_i = -x_i \psi(u_i)$, and $G$ the mean of its derivative $g'_i$ in $\beta$"
     else:
-        term = (
-            r"\sum_{l = 1}^\infty "
-            r"\mathrm{E}[h'_{i + l}\, w_{i + l}\, x_{i + l}^\top w_i\, h_i]"
-        )
-        where = r"With $h_i = -\psi(u_i)$, and $h'_i$ its derivative in the fitted value"
-    if setting.design.score.level is not None:
-        where = where.replace(r", and", r" for the quantile's score $\psi$, and", 1)
-    text = f"{where}, the lag term is"
+        term = r"\sum_{l = 1}^\infty \mathrm{E}[h'_{i + l}\, w_{i + l}\, x_{i + l}^\top w_i\, h_i]"
+        text = r"With $h_i = -\psi(u_i)$, and $h'_i$ its derivative in the fitted value"
+    text += ", the lag term is"
+    if (level := proposition.score.level) is not None:
+        level = formula(level.xreplace(proposition.parameters), True)
+        text = rf"Let $\psi(u) = {level} - \mathbf{{1}}\{{u < 0\}}$. {text}"
     rows = display([Equation(LAG, Letter(term))]) + "."
     return Passage(kind="continued", text=text, key="lags", latex=rows)
 

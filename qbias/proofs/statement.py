@@ -238,7 +238,7 @@ def _proposition(proposition: Proposition) -> Iterator[Passage]:
     if has_mse:
         yield Passage(kind="continued", text="", key="m2", latex=display([equations["m2"]]) + ".")
     if setting.has_lags:
-        yield lags.definition(setting)
+        yield lags.definition(proposition)
     if names := [inline(letters.LATTICE[q]) for q in setting.with_lattice]:
         verb = "terms {} are" if len(names) > 1 else "term {} is"
         text = f"The lattice {verb.format(listed(names))} bounded in $n$, and found in Step 5."

@@ -107,7 +107,8 @@ def _moments(proposition: Proposition) -> Iterator[Passage]:
     text = (
         "We take expectations term by term, and do not bound the remainder; this is what makes the "
         "expansion formal. The mean of a product of two $D_j$ is a covariance in one row, divided "
-        rf"by $n${other_rows}. With [[{inversion}]], {bias}$m_1/n = \mathrm{{E}}[{square}]$ then come to"
+        rf"by $n${other_rows}. With [[{inversion}]], {bias}"
+        rf"$m_1/n = \mathrm{{E}}[{square}]$ then come to"
     )
     first = [Equation(RESULTS[q], expansion[q]) for q in ("b", "m1") if q in expansion]
     yield Passage(

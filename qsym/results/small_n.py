@@ -15,7 +15,7 @@ from qsym.model.design import Design
 from qsym.moments.target import Target
 
 _SWAMPS = 0.5  # of the first-order term
-FEW_SPANS = 15  # of a predictor's memory, below which its bias is about 10% beyond b/n
+FEW_SPANS = 10  # of a predictor's memory; with fewer, a slope's bias is over 10% beyond b/n
 _COARSE = 30.0  # an echo at a higher frequency adds too little for a warning
 
 
