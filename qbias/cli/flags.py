@@ -49,7 +49,7 @@ DESIGN = [
     _flag(
         "correlation",
         "A,B=R",
-        "A Gaussian copula's correlation, such as x1,x2=0.5. Repeatable.",
+        "A Gaussian copula's correlation, such as x1,x2=0.5; for an ar1, its innovation's. Repeatable.",
         list[str],
     ),
     _flag("matrix", "FILE", "Fixed regressors, one row for each observation, in place of --x."),
@@ -187,7 +187,9 @@ FIT = [
     _switch("covariance", "Also give the covariance of all estimates, across taus too."),
     _switch("residuals", "Also give the residuals."),
     _flag("predict", "FILE", "Also predict at this file's rows, with confidence intervals."),
-    _flag("horizon", "H", "Predict the response H rows ahead."),
+    _flag(
+        "horizon", "H", "Predict the response H rows ahead, and allow for persistent predictors."
+    ),
     _flag("window", "ROWS", "Fit every window of this many consecutive rows, and average."),
     _flag("ties", "RULE", "qr: lower, upper or midpoint (default)."),
     _flag("norm", "P", "ivqr: 1, 2 (default) or inf, of the standardised instruments' moments."),
