@@ -49,7 +49,7 @@ DESIGN = [
     _flag(
         "correlation",
         "A,B=R",
-        "A Gaussian copula's correlation, such as x1,x2=0.5; for an ar1, its innovation's. Repeatable.",
+        "A Gaussian copula's correlation, such as x1,x2=0.5 (an ar1's innovation). Repeatable.",
         list[str],
     ),
     _flag("matrix", "FILE", "Fixed regressors, one row for each observation, in place of --x."),

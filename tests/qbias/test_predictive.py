@@ -125,6 +125,7 @@ def test_a_correlation_may_be_a_parameter_and_tells_checkpoints_apart(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_appendix_states_the_dependence_and_proves_the_lag_term(cli, typeset):
     Path("scalar.toml").write_text(
         'estimator = "expectile"\nerror = "gumbel"\nx = ["1 + ar1(0.5, 1)"]\nintercept = false\n'
