@@ -83,9 +83,9 @@ def _cholesky(matrix: sp.Matrix | Floats) -> Floats:
 def _lagged_values(rho: float, start: Floats, innovations: Floats) -> Floats:
     """An AR(1) with a variance of one. Each row has its value from before that row's innovation."""
     values, sd = np.empty(innovations.shape), np.sqrt(1 - rho * rho)
-    for r in range(values.shape[0]):
+    for r in range(len(values)):
         values[r, 0] = start[r]
-        for t in range(1, values.shape[1]):
+        for t in range(1, len(values[r])):
             values[r, t] = rho * values[r, t - 1] + sd * innovations[r, t - 1]
     return values
 

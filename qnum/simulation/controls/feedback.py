@@ -35,7 +35,7 @@ class FeedbackControls:
         self._unit = self._slopes.step * float(target.unit)
         self._inverse = np.array(population.inverse_jacobian(), dtype=float)
         self._table = tabulated(self._exact, 2)
-        self._at_target = [float(self._exact(kind, np.zeros(1))[0]) for kind in range(2)]
+        self._probit, self._its_slope = (self._exact(kind, np.zeros(1)) for kind in range(2))
 
     def _exact(self, kind: int, t: Floats) -> Floats:
         """T or T′. Beyond the support, T′ is zero."""
@@ -55,7 +55,7 @@ class FeedbackControls:
             values[rough] = self._exact(kind, t[rough])
         return values
 
-    def _off_the_fit(self, gaps: Floats, is_below: Floats, slopes: Floats | float) -> Floats:
+    def _off_the_fit(self, gaps: Floats, is_below: np.ndarray, slopes: Floats) -> Floats:
         """The terms of l′, from T − m and T′."""
         signs = 2.0 * is_below - 1
         ratios = np.sqrt(2 / np.pi) / special.erfcx(gaps * signs * (-np.sqrt(0.5) / self._spread))
@@ -76,8 +76,7 @@ class FeedbackControls:
         np.put_along_axis(terms, basis, on_fit + self._slopes.exact(BASIS, t), axis=1)
         window = self._slopes.window(t).prod(axis=1) * ~fits.failed
 
-        probit, slope = self._at_target
-        at_truth = self._off_the_fit(probit - means, sample.y < 0, slope)
+        at_truth = self._off_the_fit(self._probit - means, sample.y < 0, self._its_slope)
         rows = transformed(sample.X, self._inverse / sample.y.shape[1])
         at_fit = window[:, None] * weighted_sums(rows, terms / sample.scale)
         return Controls([at_fit, weighted_sums(rows, at_truth / sample.scale)], [])
