@@ -142,7 +142,10 @@ class Model:
             values["weights"] = _weights(table, weights)
         if cluster is not None:
             values["cluster"] = table.groups(cluster)
-        kept, account = self._rows(table, values, subset, horizon)
+        response = formula.response
+        if response in ALIAS.findall(formula.right):  # only the response's own copy moves ahead
+            values["response"], response = values[response], "response"
+        kept, account = self._rows(table, values, subset, response, horizon)
         right, misreport = (
             ALIAS.sub(lambda alias: sums.get(alias[0], alias[0]), text)
             for text in (formula.right, formula.misreport)
@@ -153,7 +156,7 @@ class Model:
             response=self._label(formula.response),
             terms=list(map(self._label, W.columns)),
             instruments=list(map(self._label, Z.columns)),
-            y=kept[formula.response].to_numpy(float),
+            y=kept[response].to_numpy(float),
             W=W_array,
             Z=Z.to_numpy(float) if self.has_instruments else W_array,
             rows=kept.index.to_numpy(),
@@ -186,14 +189,14 @@ class Model:
             raise InputError(f"the response {response} is also on the right of the formula")
 
     def _rows(
-        self, table: Table, values: pd.DataFrame, subset: str | None, horizon: int
+        self, table: Table, values: pd.DataFrame, subset: str | None, response: str, horizon: int
     ) -> tuple[pd.DataFrame, rows.Account]:
         chosen = None if subset is None else _condition(table, subset)
         account = table.account.copy()
         if chosen is not None:
             values = rows.in_subset(values, chosen, account)
         if horizon:
-            values = rows.looking_ahead(values, self._formula.response, horizon, account)
+            values = rows.looking_ahead(values, response, horizon, account)
         kept = rows.complete(values, self._label, account)
         if "weights" in kept:
             kept = rows.with_weight(kept, kept["weights"], account)

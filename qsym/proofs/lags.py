@@ -45,9 +45,9 @@ def in_letters(proposition: Proposition) -> list[Equation]:
     names = {rho: RHO, sd: SD, mean: MEAN, r: CORRELATION} | COVARIANCE_LETTERS
     slope, found = proposition.written(proposition.factors[1,]), []
     for a in range(design.k):
-        total = sp.factor(sp.Add(*(vector[a] * COVARIANCES[j] for j, vector in weights.items())))
+        terms = (sp.factor(vector[a]) * COVARIANCES[j] / slope for j, vector in weights.items())
         left = LAG if design.k == 1 else Letter(f"{LAG.name}_{a + 1}")
-        found.append(Equation(left, total.xreplace(names) / slope))
+        found.append(Equation(left, sp.Add(*terms).xreplace(names)))
     return found
 
 

@@ -48,6 +48,14 @@ def test_overlapping_horizons_have_the_known_least_squares_bias():
     assert "may overlap" in " ".join(found.notes)
 
 
+def test_an_autoregression_has_its_own_lag_on_the_right_and_kendalls_bias():
+    data = series(5000)
+    found = qbias.fit(data, "x ~ x", estimator="expectile", tau=0.5, horizon=1)
+    rho = np.polyfit(data.x[:-1], data.x[1:], 1)[0]
+    assert found.rows[1]["estimate"] == pytest.approx(rho)
+    assert part(found)[1] == pytest.approx(-(1 + 3 * rho), rel=1e-3)
+
+
 def test_the_part_follows_a_change_of_the_regressors():
     data = series(300).assign(w=series(300, 0.5, seed=1).x)
     plain, mixed = (
