@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import sympy as sp
 
+from qbias.proofs import lags
 from qbias.proofs.statement import fitted, given, weight
 from qbias.proofs.wording import inline, listed
 from qbias.results.appendix import Passage
@@ -108,9 +109,10 @@ def _moments(proposition: Proposition) -> Iterator[Passage]:
     key, t = _key(setting, name), "" if setting.is_scalar else r"^\top"
     square = "a_1^2" if setting.is_scalar else r"a_1 a_1^\top"
     bias = r"$b/n = \mathrm{E}[a_2]$ and " if "b" in expansion else ""
+    other_rows = ", if we pair each row with itself alone" if setting.has_lags else ""
     text = (
-        f"{FORMAL} The mean of a product of two $D_j$ is a covariance in one row, divided "
-        rf"by $n$. With [[{terms}]], {bias}$m_1/n = \mathrm{{E}}[{square}]$ then come to"
+        f"{FORMAL} The mean of a product of two $D_j$ is a covariance in one row, divided by $n$"
+        rf"{other_rows}. With [[{terms}]], {bias}$m_1/n = \mathrm{{E}}[{square}]$ then come to"
     )
     first = [Equation(RESULTS[q], expansion[q]) for q in ("b", "m1") if q in expansion]
     yield Passage(
@@ -190,6 +192,8 @@ def _means(proposition: Proposition) -> Iterator[Passage]:
     general_ones = listed(f"[[{_key(setting, name)}]]" for name in names)
     own = "[[b]] and [[m2]]" if len(names) > 1 else "[[b]]"
     but = ", apart from the lattice" if setting.with_lattice else ""
+    if setting.has_lags:
+        but = ", apart from the lag term"
     text = f"Substituting [[means]] in {general_ones} gives {own}{but}."
     yield Passage(kind="continued", text=text)
 
@@ -269,4 +273,6 @@ def _lattice(proposition: Proposition) -> Iterator[Passage]:
 def steps(proposition: Proposition) -> list[Passage]:
     found = [*_equation(proposition), inversion(proposition.setting.is_scalar)]
     found += [*_moments(proposition), *_means(proposition)]
+    if proposition.setting.has_lags:
+        return [*found, *lags.step(proposition)]
     return [*found, *_lattice(proposition)] if proposition.setting.with_lattice else found

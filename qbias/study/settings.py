@@ -209,7 +209,7 @@ class Study(BaseModel):
 
     def _check_values_are_used(self, design: Design | System) -> None:
         sources = [self.error, *self.x, *self.z, self.scale, self.score, self.estimator]
-        sources += [*self.equation, self.response]
+        sources += [*self.equation, self.response, *map(str, self.correlation.values())]
         if all(source is None or isinstance(source, str) for source in sources):
             texts = [source or "" for source in sources]
             texts += [

@@ -12,6 +12,8 @@ from qnum.moments import Moments
 from qnum.parallel.streams import generator
 from qnum.parallel.workers import one_blas_thread
 from qnum.problem import derivation_of, label
+from qnum.simulation.controls.dependent import DependentControls
+from qnum.simulation.controls.feedback import FeedbackControls
 from qnum.simulation.controls.linear import Controls, LinearControls, outer
 from qnum.simulation.controls.martingale import MartingaleControls
 from qnum.simulation.controls.stein import SteinControls
@@ -75,6 +77,11 @@ class Setup:
         self.has_fourth_moments = min(indices, default=sp.oo) > 4
         is_known = self.linear is not None and not design.shares_error
         self.martingale = MartingaleControls(self.population) if design.iv and is_known else None
+        self.dependent = None
+        is_steady = design.is_separable and self.has_fourth_moments
+        if design.regressors.persistent and self.linear is not None and is_steady:
+            pilot = self.sampler.draw(generator(0), _PILOT_ROWS, 1)
+            self.dependent = DependentControls(self.population, self.linear, pilot)
         self.stein = None
         if (
             self.score.level is not None
@@ -84,8 +91,13 @@ class Setup:
                 design.has_instruments or design.iv or isinstance(design.error.shape, FrozenShape)
             )
         ):
-            rows = design.regressors.row_count or _PILOT_ROWS
-            self.stein = SteinControls(target, self.sampler.draw(generator(0), 1, rows))
+            self.stein = self._stein_controls()
+
+    def _stein_controls(self) -> SteinControls | FeedbackControls:
+        if self.design.regressors.has_feedback:
+            return FeedbackControls(self.population)
+        rows = self.design.regressors.row_count or _PILOT_ROWS
+        return SteinControls(self.population.target, self.sampler.draw(generator(0), 1, rows))
 
     @property
     def key_detail(self) -> str:
@@ -129,6 +141,8 @@ class LinearRun(Run):
             sample = sample.first(reps)
             estimates = self._estimate(sample)
             controls = setup.linear(sample) if setup.linear else Controls([], [])
+            if setup.dependent:
+                controls += setup.dependent(sample, controls)
             if setup.stein and estimates.vertices and self.n >= _STEIN_ROWS_PER_TERM * (k + 1):
                 controls += setup.stein(sample, estimates.vertices)
             if setup.martingale:

@@ -36,6 +36,7 @@ from qsym.results.small_n import nearest_kink, size_to_clear
 
 _SMALLEST_IV_RUNG = 100
 _SHORT_PERIOD = 50
+_SPANS = 20  # of 1/(1 − rho): the next term of the bias is of the order of one over their number
 
 
 def period(design: Design, tau: sp.Rational | None, claimed: int = 1) -> int:
@@ -157,6 +158,7 @@ class LinearTruth(Truth):
         found = [(echoes, "the scores lie almost on a lattice")]
         if kink := nearest_kink(target):
             found.append((size_to_clear(kink, target.design, self.m1), kink.words))
+        found.append((_SPANS * self.design.regressors.memory, "an ar1 regressor is persistent"))
         return max(found)
 
     @cached_property
@@ -168,8 +170,16 @@ class LinearTruth(Truth):
             return None
 
     def rate(self, coefficient: str) -> float:
-        has_next = coefficient != "b" or "m2" in self.derivation.expansion(self.tau).smooth
-        return 1.0 if has_next else 0.5
+        return 1.0 if coefficient != "b" or self._has_moments_of_m2 else 0.5
+
+    @cached_property
+    def _has_moments_of_m2(self) -> bool:
+        if not self.design.regressors.persistent:
+            return "m2" in self.derivation.expansion(self.tau).smooth
+        try:  # m2 is not derived, but it is made of the same moments
+            return bool(self.derivation.population(self.tau).terms("m2"))
+        except ConditionError:
+            return False
 
 
 def _convergence(

@@ -31,6 +31,7 @@ RESULTS = {"b": Letter("b"), "m1": Letter("m_1"), "m2": Letter("m_2")}
 B, M1 = RESULTS["b"], RESULTS["m1"]
 SMOOTH_BIAS = Letter("b_0")  # without a lattice term that it has
 LATTICE = {"b": Letter("L_b"), "m2": Letter("L_m")}
+LAG = Letter(r"\Lambda")  # what a persistent predictor adds to b
 
 V, S = Letter("v"), Letter("s")
 SHORTHANDS = {V: TAU * (1 - TAU), S: 1 - 2 * TAU}

@@ -8,11 +8,12 @@ import sympy as sp
 
 from qsym.core.display import Equation, aligned, latex
 from qsym.proofs.collecting import times
-from qsym.proofs.letters import FIRST, LAST, LATTICE, M1, OUTER, Letter, Mean, SymmetricMean
+from qsym.proofs.letters import FIRST, LAG, LAST, LATTICE, M1, OUTER, Letter, Mean, SymmetricMean
 
 LINE = 41.0  # ems, beside an equation's number, in a text 17 cm wide
 
 _OUTER_BREAK, _INNER_BREAK = "\0", "\1"  # where a line may end: between terms, or within one
+_WORD = re.compile(r"\\math(?:it|rm|sf)\{[^}]{2}")  # a name of several letters
 _SIGN = r"\\quad|\\qquad|[-+=<>]|\\le|\\ge"
 _SILENT = r"\\(?:left|right|[bB]igg?[lr]|math[a-z]+|operatorname|text|(?:wide)?tilde|overline|!)"
 
@@ -70,7 +71,7 @@ def _factor_order(factor: sp.Expr) -> tuple[int, int, str]:
 
 def _term_order(term: sp.Expr) -> tuple[int, float]:
     """Matrices by their kind, and a lattice term last. Among the rest, low denominators first."""
-    kinds = [*OUTER.values(), *LATTICE.values()]
+    kinds = [*OUTER.values(), *LATTICE.values(), LAG]
     kind = next((i for i, letter in enumerate(kinds, 1) if term.has(letter)), 0)
     factors = sp.Mul.make_args(term)
     powers = [factor.as_base_exp()[1] for factor in factors]
@@ -83,7 +84,7 @@ def _term_order(term: sp.Expr) -> tuple[int, float]:
 def _terms(expression: sp.Expr) -> list[sp.Expr]:
     terms = sorted(expression.as_ordered_terms(), key=_term_order)
     if len(terms) == 2 and _is_negative(terms[0]) and not _is_negative(terms[1]):
-        return terms if terms[1] in LATTICE.values() else terms[::-1]
+        return terms if terms[1] in (*LATTICE.values(), LAG) else terms[::-1]
     return terms
 
 
@@ -169,7 +170,8 @@ def _product(term: sp.Expr, small: bool) -> str:
 
     def joined(count: object, parts: list[sp.Expr]) -> str:
         texts = [_power(part, small) for part in parts]
-        text = " ".join(texts if str(count) == "1" and texts else [str(count), *texts])
+        gap = r"\, " if any(map(_WORD.match, texts)) else " "
+        text = gap.join(texts if str(count) == "1" and texts else [str(count), *texts])
         return re.sub(r"(?<=[\w\]}']) (?=\\mathrm\{E\}|\\overline)", r"\\, ", text)
 
     def whole(count: object, parts: list[sp.Expr]) -> str:

@@ -113,6 +113,11 @@ class Setting:
         return [q for q in self.quantities if self._outcomes[q] is True]
 
     @property
+    def has_lags(self) -> bool:
+        """Whether b has a term from a persistent predictor."""
+        return bool(self.design.regressors.persistent) and "b" in self.quantities
+
+    @property
     def is_sample_quantile(self) -> bool:
         is_exact = self.derivation.method.convention != "wang"
         return self.is_location and is_exact and lattice_of(self.design) is Lattice.GROUPS
