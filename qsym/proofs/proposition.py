@@ -160,8 +160,10 @@ class Proposition:
         )
 
     def statement(self, results: dict[str, sp.Expr]) -> dict[str, Equation]:
-        """These results as equations, with the symbol of each lattice term added."""
+        """These results as equations, with the symbol of each lattice or lag term added."""
         added = {q: letters.LATTICE[q] for q in self.setting.with_lattice}
+        if self.setting.has_lags:
+            added["b"] = letters.LAG
         return {q: Equation(RESULTS[q], value + added.get(q, 0)) for q, value in results.items()}
 
     def near_breaks(self) -> dict[sp.Expr, list[Equation]]:

@@ -15,6 +15,7 @@ from qsym.model.design import Design
 from qsym.moments.target import Target
 
 _SWAMPS = 0.5  # of the first-order term
+FEW_SPANS = 10  # of a predictor's memory; with fewer, a slope's bias is over 10% beyond b/n
 _COARSE = 30.0  # an echo at a higher frequency adds too little for a warning
 
 
@@ -95,6 +96,8 @@ def small_n_cautions(
         )
     if n < (needed := _size_without_echoes(target)):
         causes.append(f"the scores lie almost on a lattice, up to about n = {about(needed)}")
+    if n < (needed := FEW_SPANS * target.design.regressors.memory):
+        causes.append(f"an ar1 regressor is close to a unit root, up to about n = {about(needed)}")
     return withheld, warnings(causes, target.score.level, n)
 
 
