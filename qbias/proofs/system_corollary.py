@@ -20,7 +20,7 @@ from qsym.proofs.system import SystemSetting, Tau
 from qsym.proofs.system_formulas import MOST_UNKNOWNS, SystemFormulas
 
 _MOST_ROWS = 16  # of values, over all the taus
-_WORD = r"\w+"
+_WORD = r"(?P<call>max|min)\((?P<inside>[^()]*)\)|\w+"
 _GAP = 1.0  # ems, between the columns of an array
 
 
@@ -64,6 +64,9 @@ def _meanings(formulas: SystemFormulas) -> str:
     symbols = {str(each.left): each.left for each in formulas.definitions} | {"tau": TAU, "u": U}
 
     def typeset(word: re.Match[str]) -> str:
+        if word["call"]:
+            inside = re.sub(_WORD, typeset, word["inside"]).replace("$", "")
+            return rf"$\{word['call']}({inside})$"
         return inline(formulas.shown(symbols[word[0]])) if word[0] in symbols else word[0]
 
     clauses = [
