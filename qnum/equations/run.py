@@ -7,6 +7,7 @@ import numpy as np
 import sympy as sp
 
 from qnum.equations.controls import ExpansionControls, Influence
+from qnum.equations.linear_quantile import LinearQuantileControls, resembles
 from qnum.equations.solver import FAR_START, Solver
 from qnum.equations.sums import Sums
 from qnum.moments import Moments
@@ -39,6 +40,13 @@ class Setup:
         with np.errstate(all="ignore"):
             self.influence = Influence(population)
         self.controls = ExpansionControls(population, self.influence, self.sums)
+        self.step_controls = [
+            LinearQuantileControls(population, each, self.variables)
+            for each in surfaces.all
+            if each.switch not in kinks
+            and self.influence.order >= 4
+            and resembles(population, each)
+        ]
 
     def solver(self, n: int) -> Solver:
         population = self.population
@@ -63,9 +71,11 @@ class SystemRun(Run):
         setup, root = self.setup, self.setup.population.root
         with np.errstate(all="ignore"):
             rng = generator(self.seed, self.n, index)
-            values, _ = setup.variables.draw(rng, (self.chunk, self.n))
-            columns = setup.sums.columns({v: each[:reps] for v, each in values.items()})
+            drawn, _ = setup.variables.draw(rng, (self.chunk, self.n))
+            values = {v: each[:reps] for v, each in drawn.items()}
+            columns = setup.sums.columns(values)
             linear, controls = setup.controls(columns)
+            controls = sum((each(values) for each in setup.step_controls), controls)
             high, low = self._solver.roots(columns, root + linear)
             errors, solved = (high.theta + low.theta) / 2 - root, ~high.failed
 

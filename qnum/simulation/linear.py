@@ -14,7 +14,7 @@ from qnum.parallel.workers import one_blas_thread
 from qnum.problem import derivation_of, label
 from qnum.simulation.controls.linear import Controls, LinearControls, outer
 from qnum.simulation.controls.martingale import MartingaleControls
-from qnum.simulation.controls.stein import SteinControls
+from qnum.simulation.controls.stein import ROWS_PER_TERM, stein_controls
 from qnum.simulation.estimators import estimator_for
 from qnum.simulation.expansion_terms import Statistics
 from qnum.simulation.run import Run
@@ -34,7 +34,6 @@ MAX_CELLS = 5 * 10**6
 _CHUNK_CELLS = 2**19  # smaller ones keep threads waiting for the GIL
 _IV_CHUNK_CELLS = 2**17  # each cell takes longer
 _PILOT_ROWS = 20_000
-_STEIN_ROWS_PER_TERM = 8
 
 
 @dataclass(frozen=True)
@@ -85,7 +84,7 @@ class Setup:
             )
         ):
             rows = design.regressors.row_count or _PILOT_ROWS
-            self.stein = SteinControls(target, self.sampler.draw(generator(0), 1, rows))
+            self.stein = stein_controls(target, self.sampler.draw(generator(0), 1, rows))
 
     @property
     def key_detail(self) -> str:
@@ -129,7 +128,7 @@ class LinearRun(Run):
             sample = sample.first(reps)
             estimates = self._estimate(sample)
             controls = setup.linear(sample) if setup.linear else Controls([], [])
-            if setup.stein and estimates.vertices and self.n >= _STEIN_ROWS_PER_TERM * (k + 1):
+            if setup.stein and estimates.vertices and self.n >= ROWS_PER_TERM * (k + 1):
                 controls += setup.stein(sample, estimates.vertices)
             if setup.martingale:
                 controls += setup.martingale(sample)

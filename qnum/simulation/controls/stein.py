@@ -19,6 +19,8 @@ estimator's n^(−3/4) remainder, which the linear term leaves. They use the err
 from the expansion.
 """
 
+from contextlib import suppress
+
 import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
@@ -30,10 +32,12 @@ from qnum.simulation.sums import inverses, transformed, weighted_products, weigh
 from qnum.solvers.quantile import QuantileBatch
 from qsym.core.errors import ConditionError
 from qsym.core.symbols import Floats
+from qsym.laws.shape import Shape
 from qsym.moments.target import Target
 from qsym.results.derivation import as_floats
 
 BELOW, ABOVE, BASIS = range(3)
+ROWS_PER_TERM = 8  # with fewer, the controls are too wild to use
 
 _CELLS = 2**14
 _TABLE_ERROR = 2e-7
@@ -74,9 +78,8 @@ class LogSlopes:
     window that falls smoothly to zero before any such point multiplies the basis rows' factors.
     """
 
-    def __init__(self, target: Target) -> None:
-        shape = self.shape = target.shape
-        self.centre, level = float(target.centre), float(target.score.level or 0)
+    def __init__(self, shape: Shape, centre: float, level: float) -> None:
+        self.shape, self.centre, self.level = shape, centre, level
         self.step = min(level, 1 - level) / float(shape.pdf(np.array([self.centre]))[0])
         ends = [*shape.support, *(x for x in shape.kinks if not self._is_continuous_at(x))]
         distances = (np.array(ends, dtype=float) - self.centre) / self.step
@@ -113,30 +116,24 @@ class LogSlopes:
 
 
 class SteinControls:
-    """Works in coordinates in which the rows x / scale are roughly orthonormal."""
+    """Works in coordinates in which the rows x / scale are roughly orthonormal.
 
-    def __init__(self, target: Target, pilot: Sample) -> None:
-        self._slopes = LogSlopes(target)
-        self._level = float(target.score.level or 0)
+    `unit` is the error's scale, and `products` is E rr′ if that is known exactly.
+    """
+
+    def __init__(
+        self, slopes: LogSlopes, unit: float, pilot: Sample, products: sp.Matrix | None = None
+    ) -> None:
+        self._slopes, self._level = slopes, slopes.level
         self._side_weights = np.array([self._level - 1, self._level, 0.0])
-        self._unit = self._slopes.step * float(target.unit)
+        self._unit = slopes.step * unit
         rows = (pilot.X / pilot.scale[..., None]).reshape(-1, pilot.X.shape[-1])
         self._root = np.asarray(np.linalg.qr(rows / np.sqrt(len(rows)), mode="r"))
         self._inverse_root = np.linalg.inv(self._root)
         white = np.einsum("ia,ab->ib", rows, self._inverse_root)
         self._skew = np.einsum("ia,ib,ic->abc", white, white, white) / len(white)
-        self._mean_products = self._exact_products(target)
-
-    def _exact_products(self, target: Target) -> Floats | None:
-        design = target.design
-        columns = sp.Matrix(design.columns) / design.scale
-        try:
-            products = (columns * columns.T).applyfunc(design.regressors.expect)
-        except ConditionError:
-            return None
         turn = sp.Matrix(self._inverse_root).applyfunc(sp.Rational)
-        exact = design.regressors.accuracy < ACCURATE
-        return as_floats(turn.T * products * turn) if exact else None
+        self._mean_products = None if products is None else as_floats(turn.T * products * turn)
 
     def __call__(self, sample: Sample, fits: QuantileBatch) -> Controls:
         slopes, n = self._slopes, sample.y.shape[1]
@@ -178,6 +175,17 @@ class SteinControls:
             [np.einsum("ab,rb->ra", back, control) for control in first],
             [_turned(control, back) for control in second],
         )
+
+
+def stein_controls(target: Target, pilot: Sample) -> SteinControls:
+    """For a linear design."""
+    design, products = target.design, None
+    columns = sp.Matrix(design.columns) / design.scale
+    with suppress(ConditionError):
+        found = (columns * columns.T).applyfunc(design.regressors.expect)
+        products = found if design.regressors.accuracy < ACCURATE else None
+    slopes = LogSlopes(target.shape, float(target.centre), float(target.score.level or 0))
+    return SteinControls(slopes, float(target.unit), pilot, products)
 
 
 def _times(matrices: Floats, vectors: Floats) -> Floats:
