@@ -1,9 +1,9 @@
 """Control variates for a step, from the linear quantile regression that it resembles.
 
-A step leaves the estimate a remainder of order n^(−3/4), which no term of the expansion cancels. Let
-its switch turn where the error u is at one value c, with h = κ (u − c) at the root, and let its jump
-be a fixed matrix times ∂h/∂θ. Then the quantile regression of |κ| (u − c) on ∂h/∂θ has the same
-remainder. Its Stein controls have mean zero however close the resemblance is.
+A step leaves the estimate a remainder of order n^(−3/4), which no term of the expansion cancels.
+Let its switch turn where the error u is at one value c, with h = κ (u − c) at the root, and let its
+jump be a fixed matrix times ∂h/∂θ. Then the quantile regression of |κ| (u − c) on ∂h/∂θ has the
+same remainder. Its Stein controls have mean zero however close the resemblance is.
 """
 
 import numpy as np

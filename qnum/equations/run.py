@@ -26,7 +26,7 @@ from qsym.equations.population import SystemPopulation
 from qsym.equations.system import System
 
 _CHUNK_CELLS = 2**17
-_SEARCHED = 16  # one replication in so many is searched for other roots
+_SEARCHED = 32  # one replication in so many is searched for other roots
 
 
 class Setup:

@@ -9,6 +9,7 @@ rows' worth in a fixed direction, and let back until a tiny push is left; then l
 opposite direction. The estimate is the midpoint of the two roots that this gives.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,18 +17,20 @@ import sympy as sp
 from numpy.typing import NDArray
 
 from qnum.equations.path import Units, newton_steps
-from qnum.equations.sums import Sums
+from qnum.equations.sums import Linearised, Sums
 from qsym.core.symbols import Floats
 
 FAR_START = 4  # standard errors
 
 # In units in which one row moves the sum by about 1, and the estimate by about 1.
 _PUSH, _TINY_PUSH = 3.0, 1e-6
-_SETTLED, _APART = 1e-4, 1e-2
-_SETTLED_STEP = 1e-2  # of an H
+_SETTLED = 0.01  # a last step this short leaves an error of about its square over n
+_ROUGHLY = 1.0
+_APART = 0.01
 # In standard errors.
 _FIRST_RADIUS, _RUNAWAY = 3, 1000
-_MOST_STEPS, _MOST_HALVINGS = 80, 4
+_RESTARTS = (0, 1, -1)
+_MOST_STEPS, _MOST_HALVINGS = 60, 4
 
 
 @dataclass(frozen=True)
@@ -45,6 +48,9 @@ class Roots:
     @property
     def failed(self) -> NDArray[np.bool_]:
         return np.isnan(self.theta[:, 0])
+
+    def __iter__(self) -> Iterator[np.ndarray]:
+        return iter((self.theta, self.fitted, self.fractions))
 
     def __getitem__(self, which: np.ndarray | slice) -> "Roots":
         return Roots(self.theta[which], self.fitted[which], self.fractions[which])
@@ -68,19 +74,21 @@ class Solver:
 
     def roots(self, columns: Floats, starts: Floats) -> tuple[Roots, Roots]:
         """The two roots whose midpoint is the estimate. Mostly they are one and the same."""
-        first = self._newton(columns, Roots.starting_at(starts), self._tiny)
-        for multiple in (0, 1, -1, 2, -2):
+        has_jumps = bool(self._sums.jumping)
+        settled, tiny = _ROUGHLY if has_jumps else _SETTLED, self._tiny
+        first = self._newton(columns, Roots.starting_at(starts), [tiny], settled)
+        for multiple in _RESTARTS:
             if (lost := np.flatnonzero(first.failed)).size:
                 again = np.tile(self._root + multiple * self._error, (lost.size, 1))
-                first[lost] = self._newton(columns[:, lost], Roots.starting_at(again), self._tiny)
-        if not self._sums.jumping:
+                start = Roots.starting_at(again)
+                first[lost] = self._newton(columns[:, lost], start, [tiny], settled)
+        if not has_jumps:
             return first, first
-        high, low = (
-            self._newton(columns, first, sign * self._tiny, sign * _PUSH * self._direction)
-            for sign in (1, -1)
-        )
-        lost = np.flatnonzero(high.failed | low.failed)
-        high[lost] = low[lost] = first[lost]
+        shared, push = self._sums.linearised(columns, *first), _PUSH * self._direction
+        high = self._newton(columns, first, [push, tiny], known=shared)
+        low = self._newton(columns, first, [-push, -tiny], known=shared)
+        if (lost := np.flatnonzero((high.failed | low.failed) & ~first.failed)).size:
+            high[lost] = low[lost] = self._newton(columns[:, lost], first[lost], [tiny])
         return high, low
 
     def has_several(self, columns: Floats, high: Roots, low: Roots) -> NDArray[np.bool_]:
@@ -88,16 +96,23 @@ class Solver:
         starts = [Roots.starting_at(high.theta + s * FAR_START * self._error) for s in (1, -1)]
         if self._sums.jumping:
             starts.append(low)
-        others = [self._newton(columns, start, self._tiny).theta for start in starts]
-        return np.any([self._distance(other - high.theta) > _APART for other in others], axis=0)
+        count, together = len(starts), Roots(*map(np.concatenate, zip(*starts, strict=True)))
+        others = self._newton(np.tile(columns, (count, 1)), together, [self._tiny]).theta
+        distances = self._distance(others - np.tile(high.theta, (count, 1)))
+        return np.any(distances.reshape(count, -1) > _APART, axis=0)
 
     def _distance(self, moves: Floats) -> Floats:
         return np.abs(moves @ self._to_units.T).max(axis=1)
 
     def _newton(
-        self, columns: Floats, start: Roots, target: Floats, detour: Floats | None = None
+        self,
+        columns: Floats,
+        start: Roots,
+        targets: list[Floats],
+        settled: float = _SETTLED,
+        known: Linearised | None = None,
     ) -> Roots:
-        """Where the sum is `target`. The first step goes by way of where it is `detour`.
+        """Where the sum is the last of `targets`. The first step goes by way of the others.
 
         A step is halved if it leads to where the equations have no value, and a few times if it
         makes things worse. It may at most double the distance from the population root.
@@ -106,42 +121,34 @@ class Solver:
         live, error = np.arange(len(start.theta)), np.sqrt(self._n)
         here, before = start[live], np.tile(self._root, (live.size, 1))
         loss, halvings = np.full(live.size, np.inf), np.zeros(live.size, dtype=int)
-        targets = np.array([target] if detour is None else [detour, target])
         for _ in range(_MOST_STEPS):
-            model, likelihood = self._sums.linearised(
-                columns, here.theta, here.fitted, here.fractions
-            )
-            new_loss, slack = self._loss(model.sums, likelihood)
+            model = known or self._sums.linearised(columns, *here)
+            new_loss, slack = self._loss(model)
             is_worse = (new_loss > loss + slack) & (halvings < _MOST_HALVINGS)
             back = is_worse | ~np.isfinite(new_loss + model.slopes.sum(axis=(1, 2)))
             distances = self._distance(here.theta - self._root)
             radii = np.where(back, 0.0, np.maximum(distances, _FIRST_RADIUS * error))
             moves, changes = newton_steps(
-                model, self._units, here.fitted, here.fractions, targets, radii
+                model, self._units, here.fitted, here.fractions, np.array(targets), radii
             )
             before[~back], loss[~back] = here.theta[~back], new_loss[~back]
             here.theta[:] += moves @ self._units.of_moves.T
             here[back] = Roots.starting_at((here.theta[back] + before[back]) / 2)
-            halvings, targets = (halvings + 1) * back, targets[-1:]
+            halvings, targets, known = (halvings + 1) * back, targets[-1:], None
 
-            done = ~back & (np.abs(moves).max(axis=1) < _SETTLED) & (changes < _SETTLED_STEP)
+            done = ~back & (np.maximum(np.abs(moves).max(axis=1), changes) < settled)
             found[live[done]] = here[done]
             going = ~done & (distances < _RUNAWAY * error)
             if not going.any():
                 break
             if not going.all():
-                live, here, before, columns = (
-                    live[going],
-                    here[going],
-                    before[going],
-                    columns[:, going],
-                )
-                loss, halvings = loss[going], halvings[going]
+                live, here, columns = live[going], here[going], columns[:, going]
+                before, loss, halvings = before[going], loss[going], halvings[going]
         return found
 
-    def _loss(self, sums: Floats, likelihood: Floats) -> tuple[Floats, Floats | float]:
+    def _loss(self, model: Linearised) -> tuple[Floats, float]:
         """What a step should lower, and by how much rounding or a few jumps may raise it."""
-        size = np.linalg.norm(sums @ self._units.of_sums.T, axis=1)
+        size = np.linalg.norm(model.sums @ self._units.of_sums.T, axis=1)
         if self._sums.has_likelihood:
-            return 0 * size - likelihood, 1e-6
+            return np.where(np.isfinite(size), -model.likelihood, np.nan), 1e-6
         return size, np.sqrt(self._n) if self._sums.jumping else 1e-6

@@ -20,12 +20,14 @@ class Linearised(NamedTuple):
 
     Attributes:
         sums, slopes: Σ s and Σ ∂s/∂θ at fixed H; reps by k, and reps by k by k.
+        likelihood: The log likelihood up to a constant, if there is one.
         heights, steps: h and H; switches by reps by n.
         gradients, jumps: ∂h/∂θ and J; switches by k by reps by n.
     """
 
     sums: Floats
     slopes: Floats
+    likelihood: Floats
     heights: Floats
     steps: Floats
     gradients: Floats
@@ -97,8 +99,8 @@ class Sums:
 
     def linearised(
         self, columns: Floats, theta: Floats, fitted: np.ndarray, fractions: Floats
-    ) -> tuple[Linearised, Floats]:
-        """Also the log likelihood, up to a constant. `theta` is reps by k.
+    ) -> Linearised:
+        """At `theta`, which is reps by k.
 
         `fitted` has, as switch × n + row, the rows whose H is in `fractions`; and otherwise −1.
         """
@@ -114,8 +116,9 @@ class Sums:
         totals[np.isnan(heights.sum(axis=(0, 2)))] = np.nan
         sums, slopes = totals[:, :k].copy(), totals[:, k:-1].copy().reshape(reps, k, k)
         gradients, jumps = found[self._count :].reshape(2, count, k, reps, n)
-        model = Linearised(sums, slopes, heights[:count], steps[:count], gradients, jumps)
-        return model, totals[:, -1]
+        return Linearised(
+            sums, slopes, totals[:, -1].copy(), heights[:count], steps[:count], gradients, jumps
+        )
 
 
 def _product(steps: Sequence[sp.Symbol], states: States) -> sp.Expr:
