@@ -30,7 +30,7 @@ _APART = 0.01
 # In standard errors.
 _FIRST_RADIUS, _RUNAWAY = 3, 1000
 _RESTARTS = (0, 1, -1)
-_MOST_STEPS, _MOST_HALVINGS = 60, 4
+_MOST_STEPS, _MOST_HALVINGS = 120, 4
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,7 @@ class Solver:
         has_jumps = bool(self._sums.jumping)
         settled, tiny = _ROUGHLY if has_jumps else _SETTLED, self._tiny
         first = self._newton(columns, Roots.starting_at(starts), [tiny], settled)
-        for multiple in _RESTARTS:
+        for multiple in _RESTARTS if has_jumps else _RESTARTS[:1]:
             if (lost := np.flatnonzero(first.failed)).size:
                 again = np.tile(self._root + multiple * self._error, (lost.size, 1))
                 start = Roots.starting_at(again)

@@ -37,8 +37,8 @@ SYSTEMS = {
     "two quantiles": dict(
         equation=["step(q - y) - 1/4", "step(q + r - y) - 3/4"], estimate="q=-1,r=1", error=NORMAL
     ),
-    "root beyond a quantile": dict(
-        equation=["step(q - y) - 1/2", "step(y - q)*(y - q)^(5/2) - m"],
+    "logarithm beyond a quantile": dict(
+        equation=["step(q - y) - 1/2", "step(y - q)*log(1 + y - q) - m"],
         estimate="q=0,m=1", error=NORMAL,
     ),
     "misspecified": dict(
@@ -143,9 +143,9 @@ def test_two_counts_have_a_midpoint_each(n):
 
 
 def test_a_part_needs_no_value_beyond_its_step():
-    found = solved("root beyond a quantile", 31, 100)
+    found = solved("logarithm beyond a quantile", 31, 100)
     q = np.median(found.y, axis=1)
-    assert_exact(found, np.transpose([q, np.mean((found.y - q[:, None]).clip(0) ** 2.5, axis=1)]))
+    assert_exact(found, np.transpose([q, np.log1p((found.y - q[:, None]).clip(0)).mean(axis=1)]))
 
 
 @pytest.mark.parametrize("n", [8, 100])
