@@ -78,13 +78,13 @@ class ExpansionControls:
         self._has_cubes = is_accurate and min(influence.order, influence.slope_order) >= 6
 
     def __call__(self, columns: Floats) -> tuple[Floats, Controls]:
-        """Also the linear term."""
+        """Also w / n, as k by reps by n."""
         influence, entries, n = self._influence, self._sums.entries, columns.shape[2]
         scores, slopes = self._sums.by_row(columns, self._root)
         w = np.tensordot(influence.inverse / n, scores, 1)
         mean, own = w.sum(axis=2).T, _products(w, w)
         if influence.order < 2:
-            return -mean, Controls([], [])
+            return w, Controls([], [])
         pairs, bias, mse = outer(mean, mean) - own, [mean], []
         if influence.order >= 4:
             mse.append(pairs)
@@ -100,11 +100,17 @@ class ExpansionControls:
                 own_bends = _products(w, _bent_rows(self._bend, w))
                 mse.append(outer(mean, whole @ turn) - _symmetric(own_slopes))
                 mse.append(outer(mean, self._bent(pairs + own)) - _symmetric(own_bends))
-        return -mean, Controls(bias, mse)
+        return w, Controls(bias, mse)
 
     def _bent(self, matrices: Floats) -> Floats:
         assert self._bend is not None
         return np.tensordot(matrices, self._bend, ((1, 2), (1, 2)))
+
+
+def across_rows(rows: Floats) -> Floats:
+    """Σ rowᵢ rowⱼ′ over i ≠ j, for each replication; `rows` is k by reps by n."""
+    total = rows.sum(axis=2).T
+    return outer(total, total) - _products(rows, rows)
 
 
 def _symmetric(matrices: Floats) -> Floats:

@@ -74,9 +74,9 @@ class SystemRun(Run):
             drawn, _ = setup.variables.draw(rng, (self.chunk, self.n))
             values = {v: each[:reps] for v, each in drawn.items()}
             columns = setup.sums.columns(values)
-            linear, controls = setup.controls(columns)
-            controls = sum((each(values) for each in setup.step_controls), controls)
-            high, low = self._solver.roots(columns, root + linear)
+            w, controls = setup.controls(columns)
+            controls = sum((each(values, w) for each in setup.step_controls), controls)
+            high, low = self._solver.roots(columns, root - w.sum(axis=2).T)
             errors, solved = (high.theta + low.theta) / 2 - root, ~high.failed
 
             searched = solved & ((index * self.chunk + np.arange(reps)) % _SEARCHED == 0)

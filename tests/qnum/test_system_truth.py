@@ -75,7 +75,7 @@ def solved(name, n, reps):
     values, _ = setup.variables.draw(np.random.default_rng(1), (reps, n))
     with np.errstate(all="ignore"):
         columns = setup.sums.columns(values)
-        high, low = solver.roots(columns, root + setup.controls(columns)[0])
+        high, low = solver.roots(columns, root - setup.controls(columns)[0].sum(axis=2).T)
         several = solver.has_several(columns, high, low)
     y = setup.population.row.function(design.in_variables(design.response))(values, root)[0]
     data = {variable.name: each for variable, each in values.items()}

@@ -20,6 +20,7 @@ from the expansion.
 """
 
 from contextlib import suppress
+from dataclasses import dataclass
 
 import numpy as np
 import sympy as sp
@@ -53,11 +54,11 @@ def _look_up(table: Floats, kind: int, t: float) -> float:
 
 @compiled
 def _row_scores(
-    rows: Floats, y: Floats, fit: Floats, basis: NDArray[np.int64], table: Floats
-) -> tuple[Floats, NDArray[np.uint8], Floats]:
-    """Each row's fitted value, its kind, and its term of l′."""
+    rows: Floats, y: Floats, fit: Floats, basis: NDArray[np.int64], table: Floats, fitted: Floats
+) -> tuple[NDArray[np.uint8], Floats]:
+    """Each row's kind, and its term of l′. Its fitted value is added to `fitted`."""
     reps, k, n = rows.shape
-    fitted, kinds, scores = np.zeros((reps, n)), np.empty((reps, n), np.uint8), np.empty((reps, n))
+    kinds, scores = np.empty((reps, n), np.uint8), np.empty((reps, n))
     for r in range(reps):
         for a in range(k):
             for i in range(n):
@@ -68,7 +69,7 @@ def _row_scores(
             kinds[r, basis[r, a]] = BASIS
         for i in range(n):
             scores[r, i] = _look_up(table, kinds[r, i], fitted[r, i])
-    return fitted, kinds, scores
+    return kinds, scores
 
 
 class LogSlopes:
@@ -115,6 +116,24 @@ class LogSlopes:
         return np.where(np.isfinite(slope), slope, 0.0)
 
 
+@dataclass(frozen=True)
+class Offsets:
+    """For rows whose true fit is not at the error's centre. Each is reps by n.
+
+    Attributes:
+        shifts: How far from it the fit is, in the error's units.
+        levels, weights: F there, and f / F(1 − F).
+    """
+
+    shifts: Floats
+    levels: Floats
+    weights: Floats
+
+    @property
+    def information(self) -> Floats:
+        return self.weights**2 * self.levels * (1 - self.levels)
+
+
 class SteinControls:
     """Works in coordinates in which the rows x / scale are roughly orthonormal.
 
@@ -135,14 +154,18 @@ class SteinControls:
         turn = sp.Matrix(self._inverse_root).applyfunc(sp.Rational)
         self._mean_products = None if products is None else as_floats(turn.T * products * turn)
 
-    def __call__(self, sample: Sample, fits: QuantileBatch) -> Controls:
+    def __call__(
+        self, sample: Sample, fits: QuantileBatch, offsets: Offsets | None = None
+    ) -> Controls:
         slopes, n = self._slopes, sample.y.shape[1]
         rows = transformed(sample.X, np.ascontiguousarray(self._inverse_root.T))
         rows /= sample.scale[:, None, :]
         errors = sample.y / (sample.scale * self._unit)
         fit = np.einsum("ab,rb->ra", self._root / self._unit, np.nan_to_num(fits.vertex))
         basis = np.maximum(fits.basis, 0)
-        fitted, kinds, scores = _row_scores(rows, errors, fit, basis, slopes.table)
+        fitted = offsets.shifts / self._unit if offsets else np.zeros(errors.shape)
+        shifted = errors + fitted if offsets else errors
+        kinds, scores = _row_scores(rows, shifted, fit, basis, slopes.table, fitted)
         rough = np.flatnonzero(np.isnan(scores))
         for kind in np.unique(kinds.ravel()[rough]):
             cells = rough[kinds.ravel()[rough] == kind]
@@ -152,18 +175,25 @@ class SteinControls:
         )
 
         products = weighted_products(rows, np.ones_like(errors))
-        information = -slopes.at_target[BELOW] * slopes.at_target[ABOVE]
-        A = inverses(products) / information
-        mode = _times(A, weighted_sums(rows, slopes.at_target[kinds]))
+        if offsets:
+            level: Floats | float = offsets.levels
+            sides = (offsets.levels - (kinds == BELOW)) * (kinds != BASIS)
+            A = inverses(weighted_products(rows, offsets.information * self._unit**2))
+            at_target = -sides * offsets.weights * self._unit
+        else:
+            level, sides = self._level, self._side_weights[kinds]
+            A = inverses(products) / (-slopes.at_target[BELOW] * slopes.at_target[ABOVE])
+            at_target = slopes.at_target[kinds]
+        mode = _times(A, weighted_sums(rows, at_target))
         # How far this sample's sides put the curvature of l from its mean.
-        tilt = A @ weighted_products(rows, self._side_weights[kinds])
+        tilt = A @ weighted_products(rows, sides)
         A *= window[:, None, None]
         constant = _times(A, weighted_sums(rows, scores))
         linear = constant[:, :, None] * fit[:, None, :] + A
         bend = np.einsum("abc,rc->rab", self._skew, fit)
         quadratic = constant[:, :, None] * _times(bend, fit)[:, None, :] + 2 * A @ bend
 
-        signs = self._level - (errors < 0)
+        signs = level - (errors < 0)
         skewed = np.einsum("abc,rbc->ra", self._skew, linear)
         first = [constant, skewed, weighted_sums(rows, signs), _times(tilt, constant)]
         second = [linear, outer(constant, mode), quadratic, tilt @ linear]
