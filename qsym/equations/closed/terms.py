@@ -38,7 +38,7 @@ def terms_of(expression: sp.Expr, variables: Collection[sp.Symbol]) -> Terms:
 
     >>> a, y = sp.symbols("a y", positive=True)
     >>> terms_of((y / a + sp.log(a * y)) / (1 + y), [y])
-    {y/(y + 1): 1/a, 1/(y + 1): log(a), log(y)/(y + 1): 1}
+    {1/(y + 1): log(a), log(y)/(y + 1): 1, y/(y + 1): 1/a}
     """
     require_fit(written_length(expression), _LONGEST_ENTRY)
     expression = separated(expression)
