@@ -47,6 +47,19 @@ class _Pretty(PrettyPrinter):
     def _print_Phi_inv(self, call: sp.Expr) -> prettyForm:
         return self._helper_print_function(call.func, call.args, func_name="Φ⁻¹")
 
+    def _print_polygamma(self, call: sp.Expr) -> prettyForm:
+        return self._helper_print_function(call.func, call.args[1:], func_name=_psi(call.args[0]))
+
+    def _print_Heaviside(self, call: sp.Expr) -> prettyForm:
+        return self._helper_print_function(call.func, call.args[:1], func_name="step")
+
+    def _print_EulerGamma(self, _: sp.Expr) -> prettyForm:
+        return prettyForm("γ_E")
+
+
+def _psi(order: sp.Expr) -> str:
+    return _PRIMES.get(f"psi{order}", f"ψ⁽{str(order).translate(_POWERS)}⁾" if order else "ψ")
+
 
 @contextmanager
 def _unicode() -> Iterator[None]:
@@ -68,6 +81,15 @@ class _Flat(StrPrinter):
         name = call.func.__name__
         name = "Φ⁻¹" if name == "Phi_inv" else _PRIMES.get(name, pretty_symbol(name))
         return f"{'Γ' if call.func == sp.gamma else name}({self.stringify(call.args, ', ')})"
+
+    def _print_polygamma(self, call: sp.Expr) -> str:
+        return f"{_psi(call.args[0])}({self._print(call.args[1])})"
+
+    def _print_Heaviside(self, call: sp.Expr) -> str:
+        return f"step({self._print(call.args[0])})"
+
+    def _print_EulerGamma(self, _: sp.Expr) -> str:
+        return "γ_E"
 
     def _print_Pi(self, _: sp.Expr) -> str:
         return "π"

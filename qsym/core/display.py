@@ -45,6 +45,14 @@ class _Text(StrPrinter):
         parts = [self._print(part) for pair in expression.args for part in pair if part != sp.true]
         return f"piecewise({', '.join(parts)})"
 
+    def _print_Heaviside(self, expression: sp.Heaviside) -> str:
+        return f"step({self._print(expression.args[0])})"
+
+    def _print_Max(self, expression: sp.Max | sp.Min) -> str:
+        return f"{type(expression).__name__.lower()}({self.stringify(expression.args, ', ')})"
+
+    _print_Min = _print_Max
+
     def _print_polygamma(self, expression: sp.polygamma) -> str:
         order, x = map(self._print, expression.args)
         return {"0": f"digamma({x})", "1": f"trigamma({x})"}.get(order, f"polygamma({order}, {x})")

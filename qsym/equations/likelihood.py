@@ -26,7 +26,7 @@ from qsym.core.errors import InputError, naming, quoted, suggestion
 from qsym.core.symbols import DIGITS, HALF, P, U, named, real_number
 from qsym.equations.normaliser import nearby, normaliser
 from qsym.equations.system import Likelihood, Unknown, Y
-from qsym.laws.discrete import DiscreteShape, SymbolicPoisson
+from qsym.laws.discrete import DiscreteShape, SymbolicPoisson, mass_conditions
 from qsym.laws.mixture import MixtureShape
 from qsym.laws.reading import Formula, read_law, typed_formula
 from qsym.laws.shape import Law, one_sided
@@ -72,11 +72,7 @@ def _check_names(estimated: list[sp.Symbol], parameters: set[sp.Symbol]) -> None
 
 def _of_law(law: Law, estimated: list[sp.Symbol], given: Values) -> tuple[Pieces, list[sp.Basic]]:
     _check_names(estimated, law.parameters)
-    shape, assumes = law.shape, list(law.assumes)
-    if isinstance(shape, DiscreteShape | SymbolicPoisson):
-        mass = _mass(law, shape, estimated)
-        bases = (power.base for power in sp.ordered(mass.atoms(sp.Pow)) if power.exp.has(U))
-        assumes += [positive(base) for base in bases if base.free_symbols]
+    shape, assumes = law.shape, [*law.assumes, *mass_conditions(law.shape)]
     free = in_typed_order(law.parameters - set(given), law.text)
     open_ones = [each for each in (a.xreplace(given) for a in assumes) if each.free_symbols]
     example = meeting(open_ones, example_values(free)) | given
@@ -85,7 +81,8 @@ def _of_law(law: Law, estimated: list[sp.Symbol], given: Values) -> tuple[Pieces
     assumes = [each for each in assumes if each not in order]
     if failed := [each for each in assumes if not holds(each, example)]:
         raise InputError(f"its parameters must satisfy {failed[0]}")
-    if shape.discrete:
+    if isinstance(shape, DiscreteShape | SymbolicPoisson):
+        mass = _mass(law, shape, estimated)
         return Pieces(U, shape.support, (mass,), example=example), assumes
     density = _regular(_density(law), -sp.oo, sp.oo, estimated, example)
     return density, [*assumes, *density.assumes]

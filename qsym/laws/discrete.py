@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 import sympy as sp
 
+from qsym.algebra.assumptions import positive
 from qsym.core.errors import ConditionError, InputError
 from qsym.core.symbols import DIGITS, Floats, U
 from qsym.laws.shape import Shape
@@ -107,6 +108,19 @@ class SymbolicPoisson(Shape):
         raise ConditionError("numbers need a value for poisson's mean")
 
     cdf = sf = ppf = isf = pdf  # type: ignore[assignment]
+
+
+def mass_conditions(shape: Shape) -> list[sp.Basic]:
+    """What a discrete law's free parameters must satisfy, as 0 < p < 1."""
+    if isinstance(shape, SymbolicPoisson):
+        return [positive(shape.mean)]
+    if not isinstance(shape, DiscreteShape):
+        return []
+    factors = (factor for p in shape.atoms.values() for factor in sp.Mul.make_args(p))
+    bases = dict.fromkeys(
+        factor.as_base_exp()[0] if factor.is_Pow else factor for factor in factors
+    )
+    return [positive(base) for base in bases if base.free_symbols]
 
 
 def _probability(p: sp.Expr) -> sp.Expr:

@@ -132,8 +132,7 @@ COX_SNELL = {
         [0.229016255517, -0.00295330566523],
     ),
     "beta": (
-        "pdf: gamma(alpha+beta)/(gamma(alpha)*gamma(beta))*u^(alpha-1)*"
-        "(1-u)^(beta-1) on (0, 1)",
+        "pdf: gamma(alpha+beta)/(gamma(alpha)*gamma(beta))*u^(alpha-1)*(1-u)^(beta-1) on (0, 1)",
         "alpha=5.941,beta=21.2024",
         48,
         [0.358200316217, 1.33151135715],

@@ -1,6 +1,6 @@
 """A closed form that has agreed with the numeric route, as formulas and as values."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import TypeVar
@@ -53,7 +53,9 @@ class Checked:
         for each in self.definitions:
             if each.left.is_Symbol and each.right is not None and not each.right.has(E):
                 value = evaluated(each.right, given)
-                given[each.left] = value if value.is_Rational else value.evalf(DIGITS)
+                if value.is_rational_function():
+                    is_exact = not value.atoms(sp.Float, sp.Function, sp.NumberSymbol)
+                    given[each.left] = value if is_exact else value.evalf(DIGITS)
         return evaluated(evaluated(matrix, given), given)
 
     def root_at(self, tau: sp.Rational | None) -> sp.Matrix | None:
@@ -103,6 +105,7 @@ class Checked:
         used = sp.Tuple(*results.values(), *self.root)
         definitions = [*self.root_definitions(), *_needed(self.definitions, used)]
         definitions += lattice_definitions(found, used)
+        definitions += (Equation(e, None, words) for e, words in _special(used))
         notes += [*self.assumption_notes(), *self.form.row.cautions(used)]
         return Formulas(results, tuple(definitions), tuple(notes), self.assumes)
 
@@ -115,6 +118,16 @@ class Checked:
                 left = named(f"{name}_0" if named(name) in self.system.parameters else name)
                 found.append(Equation(left, value, "what the estimate tends to"))
         return found
+
+
+def _special(used: sp.Basic) -> Iterator[tuple[sp.Expr, str]]:
+    """The functions and constants that a reader may not know by their signs."""
+    if used.has(sp.polygamma):
+        yield sp.polygamma(0, named("x")), "the derivative of log gamma(x)"
+    if used.has(sp.EulerGamma):
+        yield sp.EulerGamma, "Euler's constant"
+    if used.has(sp.zeta):
+        yield sp.zeta(named("x")), "Riemann's zeta function"
 
 
 def _needed(definitions: list[Equation], used: sp.Basic) -> list[Equation]:

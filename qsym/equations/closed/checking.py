@@ -11,6 +11,7 @@ from itertools import product
 
 import numpy as np
 import sympy as sp
+from sympy.polys.polyerrors import BasePolynomialError
 
 from qsym.algebra.assumptions import Values, margin, positive, without_implied
 from qsym.core.bounded import with_effort
@@ -20,6 +21,7 @@ from qsym.core.symbols import DIGITS, TAU, E, Floats, named, real_number
 from qsym.equations.closed.checked import Checked, evaluated, readable
 from qsym.equations.closed.form import ClosedForm
 from qsym.equations.closed.likelihoods import likelihood_row
+from qsym.equations.closed.terms import NotClosed
 from qsym.equations.closed.typed import TypedRow
 from qsym.equations.population import SystemPopulation, population_of
 from qsym.equations.system import System
@@ -29,6 +31,8 @@ from qsym.model.regressors import Regressors
 from qsym.results.quantities import Expansion
 from qsym.results.trials import trial_points, with_values
 
+# How SymPy gives up. The numbers must not be lost with the formula.
+_GIVING_UP = (ZeroDivisionError, NotImplementedError, BasePolynomialError)
 _TOLERANCE = 1e-6  # of the value, or of its natural unit
 _ERRORS = 100  # how many times its own estimated error the numeric route may miss by
 
@@ -57,6 +61,8 @@ class ClosedForms:
             form = ClosedForm(row)
         except ConditionError as error:
             return str(error)
+        except _GIVING_UP:
+            return str(NotClosed())
         return form if form.smooth else form.reasons["m1"]
 
     def _new_at(self, tau: sp.Rational | None) -> Checked:
@@ -64,13 +70,15 @@ class ClosedForms:
             form = self._form
             if isinstance(form, str):
                 return self._nothing(f"there is no formula, since {form}")
-            best, failure = None, "no trial values meet its assumptions"
+            best, failure = None, "no trial values gave it a number"
             for trial in self._trials(_assumed(form, list(form.smooth)), tau):
                 try:
                     checked = trial.check(form)
                 except QbiasError as error:
                     failure = f"at the trial values {trial.place()}, {error}"
                     continue
+                except _GIVING_UP:
+                    break
                 if checked.differ or set(checked.expansion.values) == set(form.smooth):
                     return checked
                 if best is None or len(checked.expansion.values) > len(best.expansion.values):

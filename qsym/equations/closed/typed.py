@@ -6,30 +6,33 @@ at the root, at one value of the error in every row.
 
 from collections.abc import Callable, Iterator, Sequence
 from itertools import product
+from math import inf
 
 import sympy as sp
 
-from qsym.algebra.assumptions import example_values, signs_at
+from qsym.algebra.assumptions import example_values, positive, signs_at
 from qsym.algebra.tidying import gathered
 from qsym.core.bounded import require_fit, within_steps, written_length
-from qsym.core.display import Equation
+from qsym.core.display import Equation, text
 from qsym.core.errors import ConditionError
 from qsym.core.symbols import TAU, E, U
 from qsym.equations.calculus import Entry, derivative
 from qsym.equations.closed.terms import NotClosed, SymbolicRow, Terms, as_positive, terms_of
-from qsym.equations.closed.turns import DENSITY_ORDERS, MOST_SWITCHES, Turn
+from qsym.equations.closed.turns import DENSITY_ORDERS, MOST_SWITCHES, PLACES, Turn
 from qsym.equations.population import SystemPopulation
 from qsym.equations.switches import ABOVE, ABSENT, DELTA, States
 from qsym.equations.system import System
-from qsym.laws.discrete import AnyShape
+from qsym.laws.discrete import AnyShape, mass_conditions
 from qsym.laws.mixture import moment_conditions
+from qsym.laws.shape import Law
+from qsym.model.columns import degree_bound
 from qsym.model.regressors import Regressors
 
 Solution = dict[sp.Symbol, sp.Expr]
 
 _MOST_UNKNOWNS = 4
 _LONGEST_EQUATIONS, _LONGEST_ROOT = 400, 150  # symbols and operations
-_MOST_DEGREE = 2
+_MOST_DEGREE, _HIGHEST_MOMENT = 2, 12
 _SOLVING_STEPS = 1_000_000
 _NO_ROOT = "their population root has no closed form"
 
@@ -48,7 +51,10 @@ class TypedRow(SymbolicRow):
         if system.regressors.error_loadings or any(g.has(U) for g in system.switched.fixed):
             raise NotClosed
         self.system, self.variables = system, list(system.variables)
-        self.assumes = [each for law in system.laws for each in law.assumes]
+        self.assumes = [each for law in system.laws for each in _of_law(law)]
+        # A kink in parameters alone, as in max(−c, c), is taken at positive ones.
+        kinks = (g for g in system.switched.fixed if not g.has(*self.variables))
+        self.assumes += [positive(s) for g in kinks for s in sp.ordered(g.free_symbols - {TAU})]
         self.stand_ins = as_positive(self.assumes)
         self._laws = Regressors(system.variables, system.regressors.correlations, {})
         self._has_numbers = not (system.parameters or system.has_unstated_law)
@@ -100,6 +106,16 @@ class TypedRow(SymbolicRow):
         self._learn(_only(found) if self.turns or len(found) == 1 else found[choose(roots)])
         self.root = [gathered(self.at_root[unknown], []) for unknown in system.unknowns]
         require_fit(written_length(*self.root), _LONGEST_ROOT)
+        self.assumes += (positive(x) for x in self._must_be_positive() if not x.has(sp.Dummy))
+
+    def _must_be_positive(self) -> list[sp.Expr]:
+        """For the root to be real, and each quantile's level to be one."""
+        root = sp.Tuple(*self.root)
+        found = [power.base for power in root.atoms(sp.Pow) if not power.exp.is_Integer]
+        found += [logarithm.args[0] for logarithm in root.atoms(sp.log)]
+        found += [x for t in self.turns if t.level is not None for x in (t.level, 1 - t.level)]
+        signs = {sp.numer(x) * sp.denom(x) for x in found}
+        return [x for x in sp.ordered(signs) if not (x.is_positive or x.has(*PLACES))]
 
     def _open(self) -> list[sp.Symbol]:
         return [unknown for unknown in self.system.unknowns if unknown not in self.at_root]
@@ -184,6 +200,8 @@ class TypedRow(SymbolicRow):
             return factor
         if self._has_numbers and not factor.is_polynomial(*self.variables):
             raise NotClosed
+        degrees = (degree_bound(each, self.variables) for each in sp.Mul.make_args(factor))
+        require_fit(max((d for d in degrees if d < inf), default=0), _HIGHEST_MOMENT)
         try:
             value = self._laws.expect(self.plain(factor))
         except ConditionError as error:
@@ -225,7 +243,12 @@ class TypedRow(SymbolicRow):
             E, *(turn.partial(j) for turn in self.turns for j in range(1, turn.highest + 1))
         ):
             notes.append("Assumes that the expectations in the formulas are finite.")
-        return notes
+        means = (self.plain(each) for each in self._must_be_positive() if each.has(sp.Dummy))
+        return notes + [f"Assumes {text(each)} > 0." for each in means]
+
+
+def _of_law(law: Law) -> list[sp.Basic]:
+    return [*law.assumes, *mass_conditions(law.shape)]
 
 
 def _absolute(argument: sp.Expr) -> sp.Expr:
@@ -237,14 +260,14 @@ def _absolute(argument: sp.Expr) -> sp.Expr:
     return sp.Abs(argument)
 
 
-def _matched(system: System, positive: dict[sp.Symbol, sp.Symbol]) -> Solution:
+def _matched(system: System, stand_ins: dict[sp.Expr, sp.Symbol]) -> Solution:
     """Values that make exp(a x) in the equations the exp(x/2) of the response.
 
     They are a guess, which E s = 0 must then bear out.
     """
     variables, unknowns = list(system.variables), system.unknowns
-    response = system.in_variables(system.response).xreplace(positive)
-    equations = sp.Tuple(*map(system.in_variables, system.equations)).xreplace(positive)
+    response = system.in_variables(system.response).xreplace(stand_ins)
+    equations = sp.Tuple(*map(system.in_variables, system.equations)).xreplace(stand_ins)
     weights: list[sp.Expr] = []
     for node in sp.ordered(equations.atoms(sp.exp)):
         if node.has(*unknowns) and node.has(*variables) and not node.has(U):
@@ -263,12 +286,23 @@ def _only(solutions: list[Solution]) -> Solution:
 
 def _solutions(equations: Sequence[sp.Expr], wanted: Sequence[sp.Symbol]) -> list[Solution]:
     """Bounded. An equation that holds none of the wanted symbols must hold of itself."""
+    if sp.Tuple(*equations).has(sp.zoo, sp.nan):
+        return []
     kept = [each for each in (gathered(e, []) for e in equations) if each != 0]
     if not kept:
         return [{}]
     if not all(each.has(*wanted) for each in kept if wanted) or not wanted:
         return []
     require_fit(written_length(*kept), _LONGEST_EQUATIONS)
+    # One unknown at a time, where that can be done, gives shorter roots.
+    for equation in kept if kept[1:] else ():
+        if len(own := [symbol for symbol in wanted if equation.has(symbol)]) == 1:
+            others = [symbol for symbol in wanted if symbol not in own]
+            return [
+                first | rest
+                for first in _solutions([equation], own)
+                for rest in _solutions([e.xreplace(first) for e in kept if e != equation], others)
+            ]
     # A factor that is free of the unknowns is taken not to vanish.
     above = [sp.numer(each).as_independent(*wanted, as_Add=False)[1] for each in kept]
     for each, symbol in product(above, wanted):
@@ -284,6 +318,6 @@ def _solutions(equations: Sequence[sp.Expr], wanted: Sequence[sp.Symbol]) -> lis
     return [
         each
         for each in found or []
-        if not sp.Tuple(*each.values()).has(sp.I, sp.LambertW, sp.RootOf)
+        if not sp.Tuple(*each.values()).has(sp.I, sp.LambertW, sp.RootOf, sp.erfcinv)
         and not sp.Tuple(*kept).xreplace(each).has(sp.zoo, sp.nan)
     ]
