@@ -14,6 +14,7 @@ from qsym.model.sample_quantiles import QUANTILE_TYPES, SampleQuantile
 from qsym.proofs import letters
 from qsym.proofs.collecting import times
 from qsym.proofs.corollary import Corollary
+from qsym.proofs.lags import COVARIANCE_LETTERS
 from qsym.proofs.printing import display, fits, flowing, formula, on_one_line
 
 _SAID = ("Estimator", "Score", "Error", "Scale", "Intercept", "Ties", "Rank", "Quantile type")
@@ -54,7 +55,13 @@ def _design(corollary: Corollary) -> tuple[str, list[str]]:
     sentences = [f"{text}."]
     if variables:
         sentences.append(f"Let {listed(variables)}.")
-    if copulas:
+    if design.regressors.persistent:
+        sentences.append(r"The arguments of ar1 are $\rho$ and $\sigma_\nu$.")
+    if copulas and design.regressors.persistent:
+        sentences.append(
+            f"The correlation is {listed(copulas)}, where an ar1 means its innovation."
+        )
+    elif copulas:
         sentences.append(f"A normal copula joins them, with the correlation {listed(copulas)}.")
     if values:
         sentences.append(f"Take {listed(values)}.")
@@ -157,7 +164,9 @@ def _numbers(corollary: Corollary) -> Iterator[Passage]:
     names = list(dict.fromkeys(name for values in found.values() for name in values))
     if not any(sp.Tuple(each.left, each.right).has(letters.ROOT) for each in corollary.law()):
         names = [name for name in names if name != letters.ROOT]
-    if corollary.is_closed or not names:
+    if corollary.is_closed:
+        names = [name for name in names if name in COVARIANCE_LETTERS.values()]
+    if not names:
         return
     if None not in found:
         names = [TAU, *names]
@@ -192,6 +201,8 @@ def _matrices(corollary: Corollary) -> Iterator[Passage]:
 def _results(corollary: Corollary, law: str) -> Iterator[Passage]:
     setting, results = corollary.setting, corollary.results
     cited = "[[b]] and [[m2]]" if "m2" in setting.quantities else "[[b]]"
+    if setting.has_lags:
+        cited = "[[b]] and [[lags]]"
     for place, (j, equations) in enumerate(results.items()):
         text = f"Substituting {law} in {cited} gives"
         if setting.is_scalar and not setting.has_plain_moments:

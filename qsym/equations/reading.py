@@ -64,6 +64,8 @@ def read_system(
     law = read_law("any" if error is None else error, numbers, "the error")
     reader = Columns({"x": listed_sources(x), "z": listed_sources(z)}, None, numbers)
     regressors = Regressors(reader.laws, read_correlations(correlation or {}, reader.laws), {})
+    if regressors.persistent:
+        raise InputError("typed equations need independent rows; ar1 is for the linear model")
     if law.shape.discrete and regressors.error_loadings:
         raise InputError(f"a correlation needs a continuous error, not {quoted(law.text)}")
     names = {**numbers, "tau": TAU}
