@@ -126,7 +126,8 @@ COX_SNELL = {
         [0.0475001259261, -0.00312748803526],
     ),
     "inverse-generalized-half-normal": (
-        "pdf: sqrt(2/pi)*alpha*u^(-alpha-1)*theta^(-alpha)*exp(-(theta*u)^(-2*alpha)/2) on (0, inf)",
+        "pdf: sqrt(2/pi)*alpha*u^(-alpha-1)*theta^(-alpha)*exp(-(theta*u)^(-2*alpha)/2)"
+        " on (0, inf)",
         "alpha=3.0869,theta=0.6731",
         20,
         [0.229016255517, -0.00295330566523],
