@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterator
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
+from qbias.proofs import lags
 from qbias.proofs.wording import inline, listed, shorthands
 from qbias.results.appendix import Passage
 from qsym.core.display import Equation
@@ -105,6 +106,8 @@ def given(setting: Setting) -> str:
 def _sampling(setting: Setting) -> str:
     if setting.is_location:
         return "The errors are independent draws of one variable $u$."
+    if setting.design.regressors.persistent:
+        return lags.sampling(setting)
     if setting.is_fixed:
         return (
             "The regressors are fixed, and a larger sample repeats the same rows. The errors are "
@@ -239,6 +242,8 @@ def _proposition(proposition: Proposition) -> Iterator[Passage]:
     yield Passage(kind="Proposition", text=text, key="b", latex=rows)
     if has_mse:
         yield Passage(kind="continued", text="", key="m2", latex=display([equations["m2"]]) + ".")
+    if setting.has_lags:
+        yield lags.definition(proposition)
     if names := [inline(letters.LATTICE[q]) for q in setting.with_lattice]:
         verb = "terms {} are" if len(names) > 1 else "term {} is"
         text = f"The lattice {verb.format(listed(names))} bounded in $n$, and found in Step 5."

@@ -1,8 +1,8 @@
 """Control variates for a step, from the linear quantile regression that it resembles.
 
 A step leaves the estimate a remainder of order n^(−3/4), which no term of the expansion cancels.
-At the root, let its switch be h = κ (u − c), with κ and c free of the error u, and let its jump be a
-fixed matrix times ∂h/∂θ. Then the quantile regression of |κ| (u − c) on ∂h/∂θ has the same
+At the root, let its switch be h = κ (u − c), with κ and c free of the error u, and let its jump be
+a fixed matrix times ∂h/∂θ. Then the quantile regression of |κ| (u − c) on ∂h/∂θ has the same
 remainder. Its Stein controls have mean zero however close the resemblance is.
 
 Those controls follow the efficient estimator. Where c varies, as in a misspecified regression, the

@@ -42,10 +42,8 @@ class Setup:
         self.controls = ExpansionControls(population, self.influence, self.sums)
         self.step_controls = [
             LinearQuantileControls(population, each, self.variables)
-            for each in surfaces.all
-            if each.switch not in kinks
-            and self.influence.order >= 4
-            and resembles(population, each)
+            for each in surfaces.jumping
+            if self.influence.order >= 4 and resembles(population, each)
         ]
 
     def solver(self, n: int) -> Solver:

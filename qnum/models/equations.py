@@ -22,10 +22,11 @@ from qsym.equations.derivation import SystemDerivation
 
 
 class SystemModel:
-    default_reps, default_budget = DEFAULT_REPS, DEFAULT_BUDGET
+    default_reps = DEFAULT_REPS
 
     def __init__(self, derivation: SystemDerivation) -> None:
         self.derivation, self.design = derivation, derivation.design
+        self.default_budget = DEFAULT_BUDGET / self.design.k  # a row's cost grows with k
 
     def checked_tau(self, tau: object, sizes: Sequence[int], job: str) -> Tau:
         for n in sizes:
@@ -44,7 +45,7 @@ class SystemModel:
         subjects: list[Subject] = [(each, each.claim.quantity, each.index) for each in claims]
         subjects = subjects or own_subjects(self.design.k, QUANTITIES, request.off_diagonal)
         truth = SystemTruth(self.derivation, tau, request.seed, request.runner)
-        step = lcm(truth.population.lattice.period, *(claim.period(tau) for claim in claims))
+        step = lcm(truth.period, *(claim.period(tau) for claim in claims))
         classes: dict[int, list[int]] = {}
         for n in request.sizes:
             classes.setdefault(n % step, []).append(n)

@@ -75,8 +75,9 @@ class LinearModel:
             if not all(claim.repeats_its_mirror(tau, n) for n in request.sizes)
         ]
         if not (claims or request.rates):
-            # A norm minimiser has no MSE formula to judge; its rows say so.
-            quantities = ("bias",) if self.design.iv else QUANTITIES
+            # A norm minimiser has no MSE formula to judge, nor has an ar1; the rows say so.
+            lacks_mse = self.design.iv or self.design.regressors.persistent
+            quantities = ("bias",) if lacks_mse else QUANTITIES
             subjects = own_subjects(self.design.k, quantities, request.off_diagonal)
         step = period(self.design, tau, lcm(*(claim.period(tau) for claim in claims)))
         classes: dict[object, list[int]] = {}

@@ -9,7 +9,7 @@ import sympy as sp
 from qsym.core.errors import InputError, option, quoted
 from qsym.core.portable import portable
 from qsym.core.reader import as_list, plain_letters, read, read_number
-from qsym.core.symbols import TAU, U
+from qsym.core.symbols import TAU, Phi, U
 from qsym.equations.likelihood import read_likelihood
 from qsym.equations.system import System, Unknown, Y
 from qsym.laws.reading import read_law, with_parameters
@@ -64,6 +64,8 @@ def read_system(
     law = read_law("any" if error is None else error, numbers, "the error")
     reader = Columns({"x": listed_sources(x), "z": listed_sources(z)}, None, numbers)
     regressors = Regressors(reader.laws, read_correlations(correlation or {}, reader.laws), {})
+    if regressors.persistent:
+        raise InputError("typed equations need independent rows; ar1 is for the linear model")
     if law.shape.discrete and regressors.error_loadings:
         raise InputError(f"a correlation needs a continuous error, not {quoted(law.text)}")
     names = {**numbers, "tau": TAU}
@@ -125,7 +127,7 @@ def _typed_equations(
             f"{', '.join(map(str, unknowns))}; give {option('equation')} once for each unknown"
         )
     names = {**numbers, "tau": TAU, **{unknown.name: unknown for unknown in unknowns}}
-    equations = [read(text, "the equation", names) for text in texts]
+    equations = [read(text, "the equation", names, {"Phi": Phi}) for text in texts]
     for text, equation in zip(texts, equations, strict=True):
         if equation.has(U):
             raise InputError(

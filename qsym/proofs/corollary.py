@@ -15,10 +15,12 @@ from qsym.expansion.delta import regular_pieces
 from qsym.expansion.networks import JACOBIAN, slots
 from qsym.lattice.positions import DENOMINATOR, TIES
 from qsym.laws.discrete import AnyShape
+from qsym.moments.lags import COVARIANCES, score_covariance
 from qsym.moments.target import Target
 from qsym.proofs import letters
 from qsym.proofs.collecting import collected
 from qsym.proofs.general import SUM, scalar_mean
+from qsym.proofs.lags import COVARIANCE_LETTERS
 from qsym.proofs.letters import FRACTION, LATTICE, Letter, design_moment
 from qsym.proofs.printing import fits, formula
 from qsym.proofs.proposition import Proposition
@@ -96,7 +98,7 @@ class Corollary:
         found = found.xreplace({atom: self.letter(atom) for atom in atoms} | _HEIGHTS)
         for old, new in zip(closed_forms.PDF, _DENSITIES, strict=True):
             found = found.replace(old, new)
-        names = {closed_forms.ROOT: letters.ROOT, U: letters.STANDARD}
+        names = {closed_forms.ROOT: letters.ROOT, U: letters.STANDARD} | COVARIANCE_LETTERS
         return found.xreplace(names | self.proposition.parameters | self._lattice_names)
 
     def law(self) -> list[Equation]:
@@ -234,6 +236,10 @@ class Corollary:
         for atom in [closed_forms.ROOT, *self.atoms]:
             with suppress(ConditionError):
                 found[self._renamed(atom)] = real_number(_value(atom, target))
+        for order, symbol in enumerate(COVARIANCES):
+            if sp.Tuple(*self._values.values()).has(symbol):
+                value = score_covariance(self.derivation.population(tau), order)
+                found[self._renamed(symbol)] = real_number(value)
         return {name: value for name, value in found.items() if value is not None}
 
     def matrices(self, tau: sp.Rational | None) -> list[Equation]:

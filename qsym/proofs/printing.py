@@ -7,8 +7,9 @@ from itertools import pairwise
 import sympy as sp
 
 from qsym.core.display import Equation, aligned, latex
+from qsym.equations.system import Y
 from qsym.proofs.collecting import times
-from qsym.proofs.letters import FIRST, LAST, LATTICE, M1, OUTER, Letter, Mean, SymmetricMean
+from qsym.proofs.letters import FIRST, LAG, LAST, LATTICE, M1, OUTER, Letter, Mean, SymmetricMean
 
 LINE = 41.0  # ems, beside an equation's number, in a text 17 cm wide
 
@@ -65,18 +66,20 @@ def _factor_order(factor: sp.Expr) -> tuple[int, int, str]:
     if isinstance(factor, sp.exp) and not factor.is_number:
         return 3, True, ""
     name = latex(base).replace("'", "~")
-    is_late = r"\tilde" in name or isinstance(base, Mean | SymmetricMean)
+    is_late = re.search(r"\\tilde|^\\psi.*\(", name) is not None or isinstance(
+        base, Mean | SymmetricMean
+    )
     return 0 if base.is_number else 3, is_late, name
 
 
 def _term_order(term: sp.Expr) -> tuple[int, float]:
     """Matrices by their kind, and a lattice term last. Among the rest, low denominators first."""
-    kinds = [*OUTER.values(), *LATTICE.values()]
+    kinds = [*OUTER.values(), *LATTICE.values(), LAG]
     kind = next((i for i, letter in enumerate(kinds, 1) if term.has(letter)), 0)
     factors = sp.Mul.make_args(term)
     powers = [factor.as_base_exp()[1] for factor in factors]
     below = -sum(float(power) for power in powers if power.is_Number and power < 0)
-    if term == -M1:
+    if term in (-M1, Y):
         return kind, -1
     return kind, below or 100 * any(factor.is_Add for factor in factors)
 
@@ -84,7 +87,7 @@ def _term_order(term: sp.Expr) -> tuple[int, float]:
 def _terms(expression: sp.Expr) -> list[sp.Expr]:
     terms = sorted(expression.as_ordered_terms(), key=_term_order)
     if len(terms) == 2 and _is_negative(terms[0]) and not _is_negative(terms[1]):
-        return terms if terms[1] in LATTICE.values() else terms[::-1]
+        return terms if terms[1] in (*LATTICE.values(), LAG) else terms[::-1]
     return terms
 
 

@@ -126,14 +126,14 @@ COX_SNELL = {
         [0.0475001259261, -0.00312748803526],
     ),
     "inverse-generalized-half-normal": (
-        "pdf: sqrt(2/pi)*alpha*u^(-alpha-1)*theta^(-alpha)*exp(-(theta*u)^(-2*alpha)/2) on (0, inf)",
+        "pdf: sqrt(2/pi)*alpha*u^(-alpha-1)*theta^(-alpha)*exp(-(theta*u)^(-2*alpha)/2)"
+        " on (0, inf)",
         "alpha=3.0869,theta=0.6731",
         20,
         [0.229016255517, -0.00295330566523],
     ),
     "beta": (
-        "pdf: gamma(alpha+beta)/(gamma(alpha)*gamma(beta))*u^(alpha-1)*"
-        "(1-u)^(beta-1) on (0, 1)",
+        "pdf: gamma(alpha+beta)/(gamma(alpha)*gamma(beta))*u^(alpha-1)*(1-u)^(beta-1) on (0, 1)",
         "alpha=5.941,beta=21.2024",
         48,
         [0.358200316217, 1.33151135715],
