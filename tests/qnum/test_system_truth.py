@@ -14,46 +14,51 @@ from qnum.equations.run import new_run
 from qnum.simulation.runner import Runner
 from qsym.equations.reading import read_system
 
+
+def lazily(**keywords):
+    return cache(lambda: read_system(**keywords))
+
+
 NORMAL = "normal(0, 1)"
 FIRST, SECOND = "p0 + p1*z1 + p2*z2 + p3*z3", "c0 + c1*({}) + c2*z1"
 SYSTEMS = {
-    "rate": dict(equation="1/rate - y", estimate="rate", error="exponential(2)"),
-    "weibull": dict(estimator="mle", estimate="a=2,c=1", error="weibull(a, c)"),
-    "lomax": dict(
+    "rate": lazily(equation="1/rate - y", estimate="rate", error="exponential(2)"),
+    "weibull": lazily(estimator="mle", estimate="a=2,c=1", error="weibull(a, c)"),
+    "lomax": lazily(
         estimator="mle", estimate="a=3,c=1", error="pdf: a*c/(1 + c*u)^(a + 1) on (0, inf)"
     ),
-    "least squares": dict(
+    "least squares": lazily(
         equation=["exp(c*x1)*(y - a*exp(c*x1))", "a*x1*exp(c*x1)*(y - a*exp(c*x1))"],
         estimate="a=2,c=0.5", response="2*exp(x1/2) + u", x="uniform(0, 2)", error=NORMAL,
     ),
-    "shortfall by a kink": dict(
+    "shortfall by a kink": lazily(
         equation=["step(q - y) - 0.9", "q + 10*max(y - q, 0) - s"],
         estimate="q=2,s=3", error="exponential(1)",
     ),
-    "shortfall by a step": dict(
+    "shortfall by a step": lazily(
         equation=["step(q - y) - 0.9", "10*y*step(y - q) - s"],
         estimate="q=2,s=3", error="exponential(1)",
     ),
-    "two quantiles": dict(
+    "two quantiles": lazily(
         equation=["step(q - y) - 1/4", "step(q + r - y) - 3/4"], estimate="q=-1,r=1", error=NORMAL
     ),
-    "logarithm beyond a quantile": dict(
+    "logarithm beyond a quantile": lazily(
         equation=["step(q - y) - 1/2", "step(y - q)*log(1 + y - q) - m"],
         estimate="q=0,m=1", error=NORMAL,
     ),
-    "misspecified": dict(
+    "misspecified": lazily(
         equation=["0.3 - step(a + c*x1 - y)", "x1*(0.3 - step(a + c*x1 - y))"],
         estimate="a=-1,c=2", response="x1^2 + u", x="uniform(0, 2)", error=NORMAL,
     ),
-    "nonlinear quantile": dict(
+    "nonlinear quantile": lazily(
         equation="x1*exp(a*x1)*(step(exp(a*x1) - y) - 1/4)", estimate="a=0.5",
         response="exp(x1/2) + u - Phi_inv(1/4)", x="uniform(0, 2)", error=NORMAL,
     ),
-    "censored": dict(
+    "censored": lazily(
         equation=[f"{z}*step(a + c*x1)*(step(a + c*x1 - y) - 1/2)" for z in ("1", "x1")],
         estimate="a=1,c=1", response="max(0, 1 + x1 + u)", x="uniform(-2, 2)", error=NORMAL,
     ),
-    "two steps": dict(
+    "two steps": lazily(
         equation=[f"{z}*(x1 - ({FIRST}))" for z in ("1", "z1", "z2", "z3")]
         + [f"({w})*(step({SECOND.format(FIRST)} - y) - 1/4)" for w in ("1", FIRST, "z1")],
         estimate="p0=1,p1=1,p2=1,p3=1,c0=1,c1=1,c2=0", response="1 + x1 + u",
@@ -62,9 +67,8 @@ SYSTEMS = {
 }  # fmt: skip
 
 
-@cache
 def system(name):
-    return read_system(**SYSTEMS[name])
+    return SYSTEMS[name]()
 
 
 def solved(name, n, reps):
