@@ -7,11 +7,13 @@ import numpy as np
 from qnum.moments import Moments
 from qnum.parallel.streams import generator
 from qnum.parallel.workers import one_blas_thread
+from qnum.simulation.controls.two_stage import TwoStageControls
 from qnum.simulation.run import Run
 from qnum.simulation.runner import Runner, Tallies
 from qnum.simulation.tally import Tally
-from qnum.simulation.two_stage_samples import estimator_for
+from qnum.simulation.two_stage_samples import draw_kim_muller, estimator_for, solver_in
 from qsym.core.portable import portable
+from qsym.two_stage.kim_muller import KimMuller
 from qsym.two_stage.lamarche import Lamarche
 from qsym.two_stage.reading import TwoStageDesign
 
@@ -64,3 +66,32 @@ class TwoStageRun(Run):
 @one_blas_thread()
 def new_run(design: TwoStageDesign, tau: float, n: int, seed: int, draws: int = 0) -> TwoStageRun:
     return TwoStageRun(design, tau, n, seed, draws)
+
+
+class ControlledRun(Run):
+    """Made by `new_controlled_run`. The same estimator, with control variates for its bias."""
+
+    def __init__(self, design: KimMuller, tau: float, n: int, seed: int) -> None:
+        chunk = max(1, min(_CHUNK_ROWS // n, 1024))
+        super().__init__(n, chunk, f"tau = {tau:g}, n = {n}", f", {tau!r}, with controls")
+        self.design, self.tau, self.seed = design, tau, seed
+        self._solver, self._controls = solver_in(design, tau), TwoStageControls(design, tau)
+
+    def tally(self, index: int, reps: int) -> Tallies:
+        rng = generator(self.seed, self.n, index)
+        with np.errstate(all="ignore"):
+            data = draw_kim_muller(self.design, self.tau, rng, self.chunk, self.n)
+            coef = self._solver.fit(data).coef
+            controls = [each[:reps] for each in self._controls(data, coef)]
+            errors = coef[:reps] - self.design.truth(self.tau)
+            solved, (a, b) = np.isfinite(errors.sum(axis=1)), np.triu_indices(3)
+            return {
+                "bias": Tally.of(errors, controls, solved),
+                "mse": Tally.of(errors[:, a] * errors[:, b], [], solved),
+            }
+
+
+@portable
+@one_blas_thread()
+def new_controlled_run(design: KimMuller, tau: float, n: int, seed: int) -> ControlledRun:
+    return ControlledRun(design, tau, n, seed)

@@ -1,7 +1,7 @@
 """Draws from the two-stage designs, and applies their estimators."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -34,25 +34,39 @@ def _columns(*columns: Floats) -> Floats:
     return np.stack([np.ones(columns[0].shape), *columns], axis=2)
 
 
+@dataclass(frozen=True)
+class Simultaneous(Data):
+    """With what no estimator sees: the errors v and V, the scale of v, and the probits of V."""
+
+    errors: tuple[Floats, Floats]
+    scale: Floats | float
+    probits_of_other: Floats
+
+
 def draw_kim_muller(
     design: KimMuller, tau: float, rng: np.random.Generator, reps: int, n: int
-) -> Data:
+) -> Simultaneous:
     scores, phi, rho = rng.standard_normal((2, reps, n)), design.autocorrelation, design.correlation
     if phi:
         scores[:, :, 1:] *= np.sqrt(1 - phi**2)
         scores = signal.lfilter([1.0], [1.0, -phi], scores)
     scores[1] = rho * scores[0] + np.sqrt(1 - rho**2) * scores[1]
     v, V = _errors(design.error, scores) - quantile(design.error, tau)
+    scale: Floats | float = 1.0
     if design.heteroskedasticity:
-        v = v * np.abs(1 + design.heteroskedasticity * rng.standard_normal((reps, n)))
-    x = (
-        design.x_mean
-        + rng.standard_normal((reps, n, 3)) @ np.linalg.cholesky(kim_muller.X_COVARIANCE).T
-    )
+        scale = np.abs(1 + design.heteroskedasticity * rng.standard_normal((reps, n)))
+        v = v * scale
+    x = design.x_mean + rng.standard_normal((reps, n, 3)) @ kim_muller.X_ROOT.T
     Z = _columns(*np.moveaxis(x, 2, 0))
-    return Data(
-        Z @ kim_muller.REDUCED[:, 0] + v, _columns(x[..., 0], Z @ kim_muller.REDUCED[:, 1] + V), Z
-    )
+    y, Y = Z @ kim_muller.REDUCED[:, 0] + v, Z @ kim_muller.REDUCED[:, 1] + V
+    return Simultaneous(y, _columns(x[..., 0], Y), Z, (v, V), scale, scores[1])
+
+
+def solver_in(design: KimMuller, tau: float) -> Solver:
+    options = design.options
+    if options.q == "optimal":
+        options = replace(options, q=design.limits(tau).figures["q"])
+    return solver_for(design.estimator, read_tau(tau), options)
 
 
 def draw_lamarche(design: Lamarche, rng: np.random.Generator, reps: int, n: int) -> Misreported:
@@ -79,14 +93,11 @@ def estimator_for(design: TwoStageDesign, tau: float, draws: int = 0) -> Estimat
     if isinstance(design, Lamarche):
         settings = Settings("none", "pairs", draws=draws) if draws else None
         return partial(_misreported, design, solver_for(design.estimator, read_tau(tau)), settings)
-    options = design.options
-    if options.q == "optimal":
-        options = replace(options, q=design.limits(tau).figures["q"])
-    solver = solver_for(design.estimator, read_tau(tau), options)
+    solver = solver_in(design, tau)
 
     def estimate(rng: np.random.Generator, reps: int, n: int) -> dict[str, Floats]:
         fit = solver.fit(draw_kim_muller(design, tau, rng, reps, n))
-        if fit.q is not None and options.q == "estimated":
+        if fit.q is not None and design.options.q == "estimated":
             return {"coef": fit.coef, "q": fit.q[:, None]}
         return {"coef": fit.coef}
 

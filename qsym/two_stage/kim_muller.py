@@ -41,6 +41,7 @@ ENDOGENOUS = np.array([[1.0, -0.5], [-0.7, 1.0]])
 EXOGENOUS = np.array([[-1.0, -0.2, 0.0, 0.0], [-1.0, 0.0, -0.4, 0.2]])
 X_MEAN = np.array([0.5, 1.0, -0.1])
 X_COVARIANCE = np.array([[1.0, 0.3, 0.1], [0.3, 1.0, 0.2], [0.1, 0.2, 1.0]])
+X_ROOT = np.linalg.cholesky(X_COVARIANCE)
 REDUCED = -np.linalg.solve(ENDOGENOUS, EXOGENOUS).T
 TRUTH = -np.array([*EXOGENOUS[0, :2], ENDOGENOUS[0, 1]])
 
