@@ -19,6 +19,7 @@ from qsym.core.symbols import named
 from qsym.equations.derivation import AnyDerivation
 from qsym.results.theorem import LEGEND, theorem
 from qsym.two_stage.reading import TwoStageDesign
+from qsym.two_stage.stacked import stacked_steps
 
 
 @taking(DeriveOptions, Study)
@@ -91,10 +92,11 @@ def new_result(command: str, study: Study, design: AnyDesign) -> StudyResult:
 
 
 def _limits(study: Study, design: TwoStageDesign) -> Report:
-    sections = design.steps()
+    sections = [*design.steps(), *stacked_steps(design)]
     cells = product(study.taus() if study.tau else [], [*study.sizes(design)] or (None,))
+    limits = (records.limit_rows(design, tau, n, "derive") for tau, n in cells)
     result = new_result("derive", study, design).having(
-        rows=[row for tau, n in cells for row in records.limit_rows(design, tau, n, "derive")],
+        rows=[row for own in limits for row in records.with_second_order(own, design)],
         formulas={section.title: written_step(section) for section in sections},
     )
     if not study.tau:

@@ -99,8 +99,15 @@ def verify_design(
     truths = {cell: found.truths[cell] for cell in product(taus, sizes)}
     rows: list[Row] = []
     if isinstance(subject, TwoStageDesign):
+        # b takes seconds, so claims about the limit or the variance alone do without it.
+        wants_b = not claims or any(claim.quantity == "bias" for claim in claims)
         for (tau, n), truth in truths.items():
-            rows += _with_truth(records.limit_rows(subject, tau, n, "verify"), truth)
+            limits = records.limit_rows(subject, tau, n, "verify")
+            if wants_b:
+                limits = records.with_second_order(limits, subject)
+            else:
+                limits = [row.noting("No b: no claim is about the bias.") for row in limits]
+            rows += _with_truth(limits, truth)
         return Report(result.having(rows=rows))
     read = tuple(claims_about(claims, subject))
     matrices: list[Matrices] = []

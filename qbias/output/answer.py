@@ -34,7 +34,10 @@ def answer(result: StudyResult) -> Iterator[Paragraph]:
             counts = [f"{word} in {len(own)}" for word, own in by_verdict.items()]
             outcome = f"{listed(counts)} of {len(verdicts)} cases"
         decisive = next(iter(by_verdict.values()))
-        sentences = _general_grounds(decisive[0]) if is_general else _grounds(decisive, verdicts)
+        if is_general:
+            sentences = _general_grounds(decisive[0])
+        else:
+            sentences = _grounds(decisive, verdicts, result.two_stage)
         yield Paragraph(" ".join(sentences), f"{subject} is {outcome}")
 
 
@@ -44,7 +47,9 @@ def _general_grounds(verdict: Verdict) -> list[str]:
     return [f"{verdict.reason[0].upper()}{verdict.reason[1:].rstrip('.')}."]
 
 
-def _grounds(decisive: list[Verdict], every: Sequence[Verdict]) -> list[str]:
+def _grounds(
+    decisive: list[Verdict], every: Sequence[Verdict], two_stage: bool = False
+) -> list[str]:
     first = decisive[0]
     if first.verdict == CONFIRMED:
         return [*_precision(decisive), *_of_no_use(decisive)]
@@ -53,6 +58,8 @@ def _grounds(decisive: list[Verdict], every: Sequence[Verdict]) -> list[str]:
         return [f"The reason{place}: {first.reason.rstrip('.')}."]
     claimed, truth, margin = limit_texts(first)
     limit = _LIMITS.get(first.coefficient or "limit", "the quantity")
+    if two_stage and first.coefficient == "b":
+        limit = "n (bias - its limit)"
     what = "the power of n" if first.quantity == "rate" else limit
     return [f"As n grows, {what}{place} tends to {truth} (to within {margin}), not to {claimed}."]
 

@@ -107,6 +107,14 @@ def _limits(result: StudyResult) -> list[Table]:
             ),
         ]
         found.append(Table("Limits as n grows", keys(rows) + columns, _inconsistency(rows)))
+    if any(row.b is not None for row in rows):
+        columns = _known(
+            ("bias in the limit", [row.limit_bias for row in rows]),
+            ("b", [row.b for row in rows]),
+            ("bias at n", [row.bias for row in rows]),
+        )
+        note = "To second order, the bias at n is the bias in the limit plus b/n."
+        found.append(Table("Second-order bias", keys(rows) + columns, (note,), symbols=True))
     firsts = [row for row in rows if row.term == "intercept"]
     weights = _known(
         ("q", [row.figures.get("q") for row in firsts]),

@@ -57,7 +57,7 @@ def verdict_table(result: StudyResult) -> Table:
         columns.append(Column("claim", [labels[v.claim] for v in verdicts], numeric=False))
     if any(v.tau is not None for v in verdicts):
         columns.append(Column("tau", [short(v.tau) for v in verdicts], latex=r"\tau"))
-    legend = [_legend(verdicts)]
+    legend = [_legend(verdicts, result.two_stage)]
     if len({v.n for v in verdicts}) > 1:
         sizes = [",".join(map(str, v.n)) if len(v.n) < 3 else f"{v.n[0]},..." for v in verdicts]
         columns.append(Column("n", sizes, latex="n"))
@@ -148,9 +148,10 @@ def _tally(result: StudyResult) -> str:
     return f"The {'; the '.join(clauses)}."
 
 
-def _legend(verdicts: list[Verdict]) -> str:
+def _legend(verdicts: list[Verdict], two_stage: bool) -> str:
     kinds = {"rate" if v.quantity == "rate" else v.coefficient for v in verdicts}
-    limits = [words for kind, words in _LIMITS.items() if kind in kinds]
+    meanings = _LIMITS | ({"b": "b, the limit of n (bias - its limit)"} if two_stage else {})
+    limits = [words for kind, words in meanings.items() if kind in kinds]
     text = f"A verdict is about {', or '.join(limits) or 'the limit as n grows'}."
     methods = {v.method for v in verdicts if v.half_width is not None}
     if "simulation" in methods:

@@ -16,6 +16,7 @@ from qsym.results import fgw
 from qsym.results.derivation import as_floats
 from qsym.results.formulas import too_large_note
 from qsym.two_stage.reading import TwoStageDesign
+from qsym.two_stage.stacked import second_order
 
 if TYPE_CHECKING:
     from qnum.moments import Moments
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
 Tau: TypeAlias = sp.Rational | None
 
 _FIELDS = ("b", "m1", "m2", "bias", "mse", "mse_corrected", "m2_smooth")
-_FIRST_ORDER = "This estimator's limit is derived; its second-order terms b and m2 are not."
+_NO_M2 = "m2 is not derived for a two-stage design."
 _NO_MEAN = "The estimator may have no mean either; the figures only describe these samples."
 
 
@@ -104,7 +105,7 @@ def _why_symbolic(design: Design | System, found: Coefficients) -> str:
 def limit_rows(design: TwoStageDesign, tau: Tau, n: int | None, command: str) -> list[Row]:
     """What a two-stage estimator tends to. A simulation's rows keep only the limit's bias."""
     level, rows = float(tau or 0), []
-    notes = [] if command == "simulate" else [_FIRST_ORDER]
+    notes = [] if command == "simulate" else [_NO_M2]
     try:
         limits = design.limits(level)
         notes += limits.notes
@@ -130,6 +131,22 @@ def limit_rows(design: TwoStageDesign, tau: Tau, n: int | None, command: str) ->
             )
         rows.append(row)
     return rows
+
+
+def with_second_order(rows: list[Row], design: TwoStageDesign) -> list[Row]:
+    """A two-stage design's rows at one tau and n, with b and bias = limit_bias + b/n."""
+    level, n = rows[0].tau or 0.0, rows[0].n
+    if rows[0].limit_bias is None:
+        return rows
+    try:
+        found = second_order(design, level)
+    except ConditionError as error:
+        return [row.noting(f"No b at tau = {level:g}: {error}.") for row in rows]
+    notes = [*found.notes, *(found.cautions(level, n) if n else ())]
+    return [
+        row.having(b=b, bias=(row.limit_bias or 0.0) + b / n if n else None).noting(*notes)
+        for row, b in zip(rows, found.b.tolist(), strict=True)
+    ]
 
 
 def with_series(row: Row, derivation: Derivation, tau: Tau, order: int) -> Row:

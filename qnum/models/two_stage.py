@@ -1,16 +1,16 @@
-"""The two-stage models, whose bias does not vanish: their claims are about limits and variances."""
+"""The two-stage models, whose bias does not vanish: claims about their limits, variances and b."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass
-from functools import cache
+from dataclasses import dataclass, replace
+from functools import cache, partial
 from math import ceil
 
 import numpy as np
 
 from qnum import figures
-from qnum.exact.moments import NotCovered
 from qnum.figures import Figure, Figures, plain_mean, simulated_figures
 from qnum.models.base import Cell, Measures, Request, Tau
+from qnum.models.two_stage_bias import BiasCell, require_simulation
 from qnum.moments import Moments
 from qnum.problem import derivation_of
 from qnum.simulation.run import Run
@@ -30,6 +30,7 @@ from qsym.core.symbols import real_number
 from qsym.results.derivation import read_tau
 from qsym.two_stage.base import Limits
 from qsym.two_stage.reading import TwoStageDesign
+from qsym.two_stage.stacked import second_order
 
 _DEFAULT_REPS = 2000
 _SMALLEST_RUNG = 500
@@ -68,7 +69,17 @@ class TwoStageModel:
         return self.run(tau, n, seed).moments(reps, runner)
 
     def cells(self, tau: Tau, request: Request) -> list[Cell]:
-        return [_Cell(self.design, tau, cache(lambda n: self.run(tau, n, request.seed)), request)]
+        design, run_at = self.design, cache(lambda n: self.run(tau, n, request.seed))
+        about_bias = [claim for claim in request.claims if claim.quantity == "bias"]
+        others = [claim for claim in request.claims if claim.quantity != "bias"]
+        cells: list[Cell] = []
+        if others or not about_bias:
+            cells.append(_Cell(design, tau, run_at, replace(request, claims=others)))
+        if about_bias or (not others and _has_b(design, tau)):
+            cells.append(
+                BiasCell(design, tau, about_bias, request, partial(_truth, run_at, request))
+            )
+        return cells
 
     def rate_verdicts(self, tau: Tau, request: Request, effort: Effort) -> list[Verdict]:
         if request.rates:
@@ -98,9 +109,24 @@ class TwoStageModel:
         return found
 
 
+def _has_b(design: TwoStageDesign, tau: Tau) -> bool:
+    try:
+        second_order(design, float(tau or 0))
+    except ConditionError:
+        return False
+    return True
+
+
+def _truth(run_at: Callable[[int], Run], request: Request, n: int, exact: bool) -> Moments:
+    require_simulation(exact)
+    return run_at(n).moments(request.reps or _DEFAULT_REPS, request.runner)
+
+
 def _stated_claim(claim: Claim, design: TwoStageDesign, tau: Tau, n: int) -> _LimitClaim:
     if claim.quantity not in ("limit", "variance"):
-        raise InputError("in a two-stage design a claim is about the limit or the variance")
+        raise InputError(
+            "in a two-stage design a claim is about the limit, the bias or the variance"
+        )
     what = f"the claimed {claim.quantity}"
     stated = DesignExpression(claim.formula, what, design.for_claims, dict(claim.where))
     derivation = derivation_of(design.for_claims)
@@ -195,12 +221,11 @@ class _Cell:
         return 0.0  # to find that there are none
 
     def ladder(self, exact: bool) -> _Ladder:
-        _require_simulation(exact)
+        require_simulation(exact)
         return self._ladder
 
     def truth(self, n: int, exact: bool, ladder_reps: int) -> Moments:
-        _require_simulation(exact)
-        return self._run_at(n).moments(self._request.reps or _DEFAULT_REPS, self._request.runner)
+        return _truth(self._run_at, self._request, n, exact)
 
     def comparison(self, i: int, found: Verdict, at_n: Mapping[int, Moments]) -> Comparison | None:
         question = self.asked[i].question
@@ -216,11 +241,6 @@ class _Cell:
             (lambda _: limit or 0.0) if is_known else None,
             ceil,
         )
-
-
-def _require_simulation(exact: bool) -> None:
-    if exact:
-        raise NotCovered("a two-stage estimator has no exact moments")
 
 
 def _question(

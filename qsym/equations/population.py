@@ -37,8 +37,9 @@ class SystemPopulation:
         accuracy: The relative error estimated for each quantity that has been found.
     """
 
-    def __init__(self, system: System, tau: sp.Rational | None) -> None:
-        self.design, self.tau, self.row = system, tau, Row(system, tau)
+    def __init__(self, system: System, tau: sp.Rational | None, with_m2: bool = True) -> None:
+        """Without m2, a polynomial needs fewer points."""
+        self.design, self.tau, self.row = system, tau, Row(system, tau, with_m2)
         found = population_root(self.row)
         self.root, self.spread = found.theta, found.spread
         self.surfaces = Surfaces(self.row, self.root, self.spread)

@@ -24,8 +24,9 @@ Sides = NDArray[np.bool_]
 class Row:
     """`pivot` is the variable along which switches are found: u, or the one that most hold."""
 
-    def __init__(self, system: System, tau: sp.Rational | None) -> None:
+    def __init__(self, system: System, tau: sp.Rational | None, with_m2: bool = True) -> None:
         self.system, self.tau, self.laws = system, tau, system.variables
+        self.with_m2 = with_m2
         self.switches = [self.at_tau(h) for h in system.switched.switches]
         self.continuous = [v for v, law in self.laws.items() if not law.shape.discrete]
         self.pivot = max(self.continuous, key=self._merit, default=None)

@@ -165,18 +165,19 @@ class Rule:
     def _outer_points(self) -> Points:
         row, grade, points = self.row, self.grade, NO_VARIABLES
         others = [v for v in row.continuous if v != row.pivot]
-        matrix = row.system.regressors.correlation(others)
-        linked = [v for v, line in zip(others, matrix, strict=True) if np.count_nonzero(line) > 1]
+        linked = [v for v in others if self._is_linked(v)]
         for variable, law in row.laws.items():
             if isinstance(law.shape, DiscreteShape):
                 atoms = Points({variable: law.place(law.shape.values)}, law.shape.probabilities)
                 points = joined_if_few(points, atoms.where(atoms.weights > expit(-grade.reach / 3)))
-        sizes = {v: row.degrees[v] + grade.spare for v in others if self._is_polynomial(v)}
+        # b's moments have two factors where m2's have four.
+        spare = grade.spare if row.with_m2 else grade.spare - 2
+        sizes = {v: max(row.degrees[v] + spare, 2) for v in others if self._is_polynomial(v)}
         if points.weights.size * prod(sizes.values()) > grade.outer:
             sizes = {}
         beside = points.weights.size * prod(row.degrees[v] + FINE.spare for v in sizes)
         for variable, size in sizes.items():
-            points = points.times(gauss_points(variable, row.laws[variable], max(size, 2), grade))
+            points = points.times(gauss_points(variable, row.laws[variable], size, grade))
         rest = [v for v in others if v not in sizes]
         room = grade.outer / points.weights.size
         if len(rest) == 1 and grade is not ROUGH and beside <= _MOST_BESIDE_PANELS:
@@ -196,13 +197,16 @@ class Rule:
             points = joined_if_few(points, gauss_points(variable, row.laws[variable], size, grade))
         return points
 
+    def _is_linked(self, variable: sp.Symbol) -> bool:
+        """Whether the copula joins it to another variable, be that only the pivot."""
+        return any(variable in pair for pair in self.row.system.regressors.correlations)
+
     def _is_polynomial(self, variable: sp.Symbol) -> bool:
         """Whether the integral over the pivot is a polynomial in it: it moves no panel's end."""
         row = self.row
-        is_linked = any(variable in pair for pair in row.system.regressors.correlations)
         # A Gauss rule rests on moments that a heavy tail lacks, so one such variable has panels.
         heavy = [v for v in row.continuous if v != row.pivot and row.laws[v].tail_index != sp.oo]
-        if variable not in row.degrees or is_linked or heavy == [variable]:
+        if variable not in row.degrees or self._is_linked(variable) or heavy == [variable]:
             return False
         return not self._vary_with(variable).any()
 

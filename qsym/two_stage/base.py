@@ -15,7 +15,7 @@ from qsym.laws.discrete import AnyShape
 from qsym.laws.reading import read_law
 from qsym.laws.shape import Law
 
-_SMALLEST_N, _LARGEST_N = 20, 10**6
+_SMALLEST_N, LARGEST_N = 20, 10**6
 
 
 class TwoStage(Portable):
@@ -32,9 +32,9 @@ class TwoStage(Portable):
         """`read_error` has seen to that."""
 
     def check_n(self, n: int) -> None:
-        if not _SMALLEST_N <= n <= _LARGEST_N:
+        if not _SMALLEST_N <= n <= LARGEST_N:
             raise InputError(
-                f"in a two-stage design n must be from {_SMALLEST_N} to {_LARGEST_N:,}, not {n}"
+                f"in a two-stage design n must be from {_SMALLEST_N} to {LARGEST_N:,}, not {n}"
             )
 
 

@@ -6,7 +6,7 @@ With x = (1, x1, x2, x3)′, the second stage's regressors z = (1, x1, x′Π)�
     x (Y − x′Π)                               the first stage for Y
     x (y − x′π)                               that for y, which q = 1 does not need
 
-α's root is the estimator's limit, and not the true coefficient. So n × (bias − its limit) tends to b.
+α's root is the estimator's limit, not the true coefficient. So n × (bias − its limit) tends to b.
 """
 
 from dataclasses import dataclass
@@ -17,13 +17,15 @@ import sympy as sp
 
 from qsym.core.display import Equation, Step
 from qsym.core.errors import ConditionError, InputError
+from qsym.core.rounding import about
 from qsym.core.symbols import TAU, Floats, U, named
 from qsym.equations.population import SystemPopulation
 from qsym.equations.reading import read_system
 from qsym.equations.system import System, Y
 from qsym.expansion.labelled import labelled_networks
 from qsym.expansion.networks import with_indices
-from qsym.two_stage.base import density, quantile
+from qsym.results.small_n import warnings
+from qsym.two_stage.base import TwoStage, density, quantile
 from qsym.two_stage.first_stage import expect
 from qsym.two_stage.kim_muller import REDUCED, TRUTH, X_ROOT, KimMuller
 
@@ -41,19 +43,32 @@ _ROWS_IN_TAIL = 6  # for each coefficient
 
 @dataclass(frozen=True)
 class SecondOrder:
-    """`b` has an entry for each coefficient."""
+    """`b` has an entry for each coefficient.
+
+    `onset` is about the n below which the bias may be far from its limit plus b/n, and why.
+    """
 
     b: Floats
+    onset: tuple[float, str]
     notes: tuple[str, ...]
 
+    def cautions(self, tau: float, n: int) -> list[str]:
+        needed, cause = self.onset
+        causes = [f"{cause}, up to about n = {about(needed)}"] if n < needed else []
+        return warnings(causes, sp.Float(tau), n)
 
-def why_not_stacked(design: KimMuller) -> str | None:
+
+def why_not_stacked(design: TwoStage) -> str | None:
     """What keeps the design from being the system above, on independent rows."""
+    if not isinstance(design, KimMuller):
+        return "only the limit is derived in this design"
     if design.options.first_stage != "ls":
         stage = "trimmed" if design.options.first_stage == "trimmed" else "quantile"
         return f"it is derived for a least-squares first stage, and not for a {stage} one"
     if design.options.q == "estimated":
-        return "an estimated q rests on a kernel estimate, whose error is of a larger order than 1/n"
+        return (
+            "an estimated q rests on a kernel estimate, whose error is of a larger order than 1/n"
+        )
     if design.autocorrelation:
         return "it is derived for independent rows, and autocorrelation adds terms to it"
     return None
@@ -113,10 +128,11 @@ def stacked_system(design: KimMuller, tau: float) -> System:
 
 
 @cache
-def stacked_population(design: KimMuller, tau: float) -> SystemPopulation:
+def stacked_population(design: TwoStage, tau: float) -> SystemPopulation:
     """Raises ConditionError where the system is not the estimator, or has no regular root."""
     if reason := why_not_stacked(design):
         raise ConditionError(reason)
+    assert isinstance(design, KimMuller)
     if design.has_weight and weight(design, tau) == 0:
         raise ConditionError("at q = 0 the second stage has no error to fit, and no term in 1/n")
     try:
@@ -126,7 +142,7 @@ def stacked_population(design: KimMuller, tau: float) -> SystemPopulation:
 
 
 @cache
-def second_order(design: KimMuller, tau: float) -> SecondOrder:
+def second_order(design: TwoStage, tau: float) -> SecondOrder:
     """The limit of n × (bias − its limit). Raises ConditionError, with the reason for none.
 
     >>> from qsym.two_stage.reading import read_two_stage
@@ -134,6 +150,7 @@ def second_order(design: KimMuller, tau: float) -> SecondOrder:
     [0.3973, 0.0, 0.0]
     """
     population = stacked_population(design, tau)
+    assert isinstance(design, KimMuller)
     expansion = population.expansion(("m1", "b"))
     if "b" not in expansion.values:
         reason = expansion.reasons["b"]
@@ -143,11 +160,10 @@ def second_order(design: KimMuller, tau: float) -> SecondOrder:
     b, error = np.array(expansion.values["b"], dtype=float)[:3, 0], population.accuracy["b"]
     b[np.abs(b) < (error + _ROUNDING) * population.spread[:3]] = 0.0
     note = f"b comes from quadrature with a relative error of about {error:.0e}."
-    return SecondOrder(b, (note,) if error > _NOTED_ERROR else ())
+    return SecondOrder(b, _onset(design, tau), (note,) if error > _NOTED_ERROR else ())
 
 
-def onset(design: KimMuller, tau: float) -> tuple[float, str]:
-    """About the n below which the bias may be far from its limit plus b/n, and why."""
+def _onset(design: KimMuller, tau: float) -> tuple[float, str]:
     law, variance = design.error, error_moments(design, tau)[1]
     explained = np.sum((REDUCED[1:, 1] @ X_ROOT[:, 1:]) ** 2)  # of Y, by the instruments
     found = [(_CONCENTRATION * variance / explained, "the instruments are weak")]
@@ -158,23 +174,27 @@ def onset(design: KimMuller, tau: float) -> tuple[float, str]:
     # n times the variance of the fit, in units of v: its own, and what the first stages leave.
     own = k * level * (1 - level) / density(law, target) ** 2
     whole = own + variance * ((1 - q) ** 2 + TRUTH[2] ** 2) / q**2
-    cause = "q is near zero" if whole > 2 * own and q != 1 else "few rows lie beyond the fit"
+    cause = "the first stages' noise is large" if whole > 2 * own else "few rows lie beyond the fit"
     found.append((_ROWS_IN_TAIL * k / min(level, 1 - level) * whole / own, cause))
     ends = [end for end in law.shape.support if end.is_finite]
     for distance in np.abs(law.place(np.array([*law.shape.kinks, *ends], dtype=float)) - target):
-        found.append((whole / distance**2, f"the density is not smooth {distance:.2g} from the fit"))
+        found.append(
+            (whole / distance**2, f"the density is not smooth {distance:.2g} from the fit")
+        )
     return max(found)
 
 
-def steps(design: KimMuller) -> list[Step]:
-    """None where the design is not this system."""
-    if why_not_stacked(design):
+def stacked_steps(design: TwoStage) -> list[Step]:
+    """Empty where the design is not this system."""
+    if not isinstance(design, KimMuller) or why_not_stacked(design):
         return []
     x, z, second, first, own = map(named, ("x", "z", "y_2", "Y_1", "y_1"))
     q = sp.S.One if design.options.q == 1 else named("q")
     parts = _parts(x, z, (second, first, own), q, TAU if design.has_weight else None)
     step = sp.Function("step")
-    shown = [e.replace(sp.Heaviside, lambda h, _: step(h)).subs(_ENDOGENOUS, named("Y")) for e in parts]
+    shown = [
+        e.replace(sp.Heaviside, lambda h, _: step(h)).subs(_ENDOGENOUS, named("Y")) for e in parts
+    ]
     words = ("second stage", "first stage for Y", "first stage for y")
     b = sp.Add(*(w * network.expression() for network, w in labelled_networks("b").items()))
     return [

@@ -4,8 +4,8 @@ Each has mean zero at every n. They use the design's laws, and nothing from the 
 
 First stages: the least-squares coefficients on x of a centred function of the errors.
 
-Second stage: given x, V and the scale, pᵢ = Fᵢ(vᵢ) is uniform. Let tᵢ be the vᵢ at which row i would
-    lie on the fit. gᵢ = min(pᵢ, Fᵢ(tᵢ)) − pᵢFᵢ(tᵢ) is continuous in pᵢ, and zero at both ends, so
+Second stage: given x, V and the scale, pᵢ = Fᵢ(vᵢ) is uniform. Let tᵢ be the fit, in units of vᵢ.
+    gᵢ = min(pᵢ, Fᵢ(tᵢ)) − pᵢFᵢ(tᵢ) is continuous in pᵢ, and zero at both ends. So
 
         dgᵢ/dpᵢ = 1{vᵢ < tᵢ} − Fᵢ(tᵢ) + (1{vᵢ > tᵢ} − pᵢ) ∂tᵢ/∂vᵢ fᵢ(tᵢ)/fᵢ(vᵢ)
 
@@ -13,10 +13,11 @@ Second stage: given x, V and the scale, pᵢ = Fᵢ(vᵢ) is uniform. Let tᵢ b
     fit only through ŷ: ∂tᵢ/∂vᵢ = (1/q − 1)(zᵢ′Z_B⁻¹X_B − xᵢ′)(X′X)⁻¹xᵢ. The sum of zᵢ dgᵢ/dpᵢ
     carries both the estimator's linear term and its n^(−3/4) remainder.
 
-Slopes, for the intercept only: net of x1, the two instruments are a round normal cloud. Let Π be their
-    coefficients, ε the error in those, and r = |Π + ε|. Mirroring the cloud along Π + ε keeps the
-    second stage's span, and turns r(γ̂ − γ) into its negative. If |ε| < |Π|, the two samples' chances
-    are as their r, so γ̂ − γ has mean zero on that event. Mirroring x1 shows the same for its slope.
+Slopes, for the intercept only: net of x1, the two instruments are a round normal cloud. Let Π be
+    their coefficients, ε the error in those, and r = |Π + ε|. Mirroring the cloud along Π + ε keeps
+    the second stage's span, and turns r(γ̂ − γ) into its negative. If |ε| < |Π|, the two samples'
+    chances are as their r, so γ̂ − γ has mean zero on that event. Mirroring x1 then shows the same
+    for its slope.
 """
 
 import numpy as np
