@@ -12,7 +12,7 @@ class Verdict:
 
     Attributes:
         claim: The claim's name or formula, or "derived" for the program's own.
-        quantity: "bias", "mse" or "rate"; in a two-stage design, "limit" or "variance".
+        quantity: "bias", "mse" or "rate"; in a two-stage design, also "limit" or "variance".
         term: The coefficient, or "a*b" for an entry off the MSE's diagonal.
         n: The sample sizes asked for that this covers: those with the same {n tau}, if it matters.
         verdict: "confirmed", "refuted" or "inconclusive". It is about the limit as n grows.

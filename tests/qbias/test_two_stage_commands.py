@@ -91,7 +91,7 @@ def test_verify_refutes_the_two_step_estimators_consistency_for_a_large_effect(c
 
 
 def test_signs_and_symbols_print_as_they_are(cli, pdflatex):
-    cli("derive kim-muller --out out")
+    cli("derive kim-muller --first-stage trimmed --out out")
     pdflatex(Path("out/formulas.tex"))
     assert "whereu<a" in "".join(
         check_output(["pdftotext", "out/formulas.pdf", "-"], text=True).split()
@@ -104,14 +104,43 @@ def test_workers_do_not_change_a_simulation():
     assert qbias.simulate(workers=1, **options).rows == qbias.simulate(workers=2, **options).rows
 
 
-def test_a_study_can_state_its_own_limit_and_a_bias_claim_is_refused(cli):
+def test_a_study_can_state_its_own_limit_and_an_mse_claim_is_refused(cli):
     study = (
         "model = 'kim-muller'\ntau = 0.25\nn = 2000\nreps = 1000\n[[claims]]\nterm = 'intercept'\n"
     )
     Path("own.toml").write_text(study + "limit = 'g*E(u)'\nwhere = { g = '1/2' }")
-    (verdict,) = cli("verify own.toml --json").data["verdicts"]
+    data = cli("verify own.toml --json").data
+    (verdict,) = data["verdicts"]
+    assert data["rows"][0]["b"] is None  # it was not asked for
     # The intercept loses half the error's mean, and does not gain it.
     assert verdict["verdict"] == "refuted" and verdict["claimed"] == pytest.approx(0.6745 / 2, 1e-3)
     assert abs(verdict["estimate"] + verdict["claimed"]) < verdict["half_width"]
-    Path("own.toml").write_text(study + "bias = '1/n'")
-    assert "limit or the variance" in cli("verify own.toml").err
+    Path("own.toml").write_text(study + "mse = '1/n'")
+    assert "the limit, the bias or the variance" in cli("verify own.toml").err
+
+
+def test_the_derived_bias_is_the_whole_bias_as_a_simulation_has_it():
+    options = {"model": "kim-muller", "tau": 0.25, "n": 50}
+    intercept = qbias.derive(**options).rows[0]
+    assert intercept["bias"] == pytest.approx(intercept["limit_bias"] + intercept["b"] / 50)
+    assert intercept["m2"] is None and "instruments are weak" in " ".join(intercept["notes"])
+    trimmed = qbias.derive(first_stage="trimmed", **options).rows[0]
+    assert trimmed["b"] is None is trimmed["bias"] and "No b at" in " ".join(trimmed["notes"])
+
+
+def test_a_claimed_bias_needs_the_right_limit_and_the_right_b():
+    formulas = ("0.397/n", "-E(u)/2 + 1/sqrt(n)", "-E(u)/2 + 2/n")
+    claims = [{"bias": formula, "term": "intercept"} for formula in formulas]
+    found = qbias.verify(model="kim-muller", tau=0.25, n=100, reps=2000, claims=claims).verdicts
+    assert [(v["verdict"], v["coefficient"]) for v in found] == [
+        ("refuted", each) for each in ("limit", "b", "b")
+    ]
+    assert abs(found[2]["estimate"] - 0.397) < found[2]["half_width"]
+
+
+@pytest.mark.slow
+@pytest.mark.long
+@pytest.mark.parametrize("study", ["kim-muller", "two-step"])
+def test_simulation_confirms_the_built_in_second_order_biases(study):
+    verdicts = [v["verdict"] for v in qbias.verify(study).verdicts if v["quantity"] == "bias"]
+    assert len(verdicts) >= 3 and set(verdicts) == {"confirmed"}

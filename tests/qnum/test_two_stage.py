@@ -8,14 +8,16 @@ from qnum.estimators.choice import solver_for
 from qnum.inference.covariances import long_run
 from qnum.parallel.streams import generator
 from qnum.simulation import two_stage_samples as samples
+from qnum.simulation.controls.two_stage import TwoStageControls
 from qnum.simulation.runner import Runner
-from qnum.simulation.two_stage import new_run
+from qnum.simulation.two_stage import new_controlled_run, new_run
 from qsym.core.errors import InputError
 from qsym.model.estimators import ESTIMATORS
 from qsym.results.derivation import read_tau
 from qsym.two_stage.bivariate import Likelihood, bivariate_cdf
 from qsym.two_stage.kim_muller import TwoStageOptions, read_kim_muller
 from qsym.two_stage.lamarche import read_lamarche
+from qsym.two_stage.stacked import second_order
 
 
 def kim_muller(error="t(5)", values=None, estimator=None, **options):
@@ -45,6 +47,32 @@ def test_simulation_finds_the_derived_limit_and_variance(design):
     variance, se = found.extras["variance"]
     assert (abs(found.bias - limits.bias) < 4 * found.bias_se + 0.02 * abs(limits.bias)).all()
     assert (abs(variance - limits.variance) < 4 * se + 0.04 * limits.variance).all()
+
+
+@pytest.mark.parametrize(
+    "design",
+    [
+        kim_muller("gumbel(0, 1)", {"correlation": 0.6}, q=0.3),
+        kim_muller("exponential(1)", {"heteroskedasticity": 0.2}, q=-0.5, negative_q="literal"),
+    ],
+    ids=["correlated", "heteroskedastic"],
+)
+def test_each_control_has_mean_zero_within_4_se_in_small_samples(design):
+    # At n = 20, the terms of order 1/n in Stein's identity are many standard errors.
+    data = samples.draw_kim_muller(design, 0.25, generator(0), 30_000, 20)
+    coef = samples.solver_in(design, 0.25).fit(data).coef
+    controls = np.array(TwoStageControls(design, 0.25)(data, coef))[:, :, 0]
+    assert len(controls) >= 14
+    assert (abs(controls.mean(axis=1)) < 4 * stats.sem(controls, axis=1)).all()
+
+
+def test_the_simulated_bias_is_its_limit_plus_b_over_n():
+    # 4 standard errors, and 5% for the next term.
+    design, n = kim_muller("gumbel(0, 1)", q=-1.0, negative_q="literal"), 250
+    found = new_controlled_run(design, 0.25, n, 0).moments(12_000, Runner())
+    b, se = second_order(design, 0.25).b, n * found.bias_se
+    assert (abs(n * (found.bias - design.limits(0.25).bias) - b) < 4 * se + 0.05 * abs(b)).all()
+    assert abs(b[0]) > 15 * se[0]
 
 
 @pytest.mark.slow
