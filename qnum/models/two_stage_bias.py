@@ -88,7 +88,7 @@ class BiasCell:
         self._design, self._level = design, float(tau or 0)
         self._request, self._truth_at = request, truth_at
         self._formulas: dict[int, Callable[[int], float]] = {}
-        subjects = [(claim, claim.index(design.terms)) for claim in claims]
+        subjects: list[tuple[Claim | None, int]] = [(c, c.index(design.terms)) for c in claims]
         self.asked: list[Asked] = []
         for claim, j in subjects or [(None, j) for j in range(len(design.terms))]:
             name = claim.label if claim else DERIVED

@@ -200,15 +200,15 @@ def stacked_steps(design: TwoStage) -> list[Step]:
     return [
         Step(
             "Stacked equations",
-            "Both stages together set the sum of s to zero. x holds 1, x1, x2 and x3. Y_1 and y_1 "
+            "Both stages together set the sums of g to zero. x holds 1, x1, x2 and x3. Y_1 and y_1 "
             "are the first stages' fits, which are linear in x. z holds 1, x1 and Y_1, and y_2 is "
             "the second stage's fit, which is linear in z. The unknowns are the fits' "
             "coefficients.",
-            tuple(Equation(named(f"s{j}"), e, words[j - 1]) for j, e in enumerate(shown, 1)),
+            tuple(Equation(named(f"g{j}"), e, words[j - 1]) for j, e in enumerate(shown, 1)),
         ),
         Step(
             "Second-order bias",
-            "The bias is B + b/n to this order. w is the inverse of the Jacobian of E[s] times s, "
+            "The bias is B + b/n to this order. w is the inverse of the Jacobian of E[g] times g, "
             "at the root. An upper index is an entry, a lower one a derivative by that unknown, "
             "and a repeated one is summed. A step's derivative is a delta, and a step times its "
             "own delta is half that delta. The moments are found by quadrature.",

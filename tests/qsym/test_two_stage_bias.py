@@ -17,7 +17,7 @@ def design(error=None, **options):
         design("lognormal(0, 1)", values={"correlation": 0.5, "centred": 1}),
         design("gumbel(0, 1)", q="-0.5", negative_q="literal"),
         design("gumbel(0, 1)", estimator="2sls"),
-        pytest.param(design("chi2(6)", q="-0.5"), marks=pytest.mark.slow),
+        pytest.param(design("chi2(6)", q="-0.5"), marks=[pytest.mark.slow, pytest.mark.long]),
         pytest.param(design("t(5)", q="optimal"), marks=[pytest.mark.slow, pytest.mark.long]),
         pytest.param(
             design(values={"heteroskedasticity": 0.1}), marks=[pytest.mark.slow, pytest.mark.long]
