@@ -31,7 +31,8 @@ def figure(result: FitResult, new_figure: Callable[..., Figure]) -> Figure:
                 axes.set(xlabel="", xticks=[])
             axes.spines[["top", "right"]].set_visible(False)
             if i == 0:
-                axes.legend(frameon=False, fontsize="small")
+                is_long = len(axes.get_legend_handles_labels()[1]) > 4
+                axes.legend(frameon=False, fontsize="small", ncols=2 if is_long else 1)
     return picture
 
 
@@ -66,11 +67,13 @@ def _parts(axes: Any, rows: list[FitRow], result: FitResult) -> None:
     names = list(dict.fromkeys(name for row in rows for name in row.parts))
     taus, gap = _positions(rows)
     width = 0.7 * gap / len(names)
-    for i, (name, shade) in enumerate(zip(names, cycle(["0.85", "0.55", "0.2"]))):
+    for i, (name, shade) in enumerate(zip(names, cycle(["0.85", "0.55", "0.2", "C0"]))):
         heights = [row.parts.get(name) or 0.0 for row in rows]
         places = taus + (i - (len(names) - 1) / 2) * width
         style = {"color": shade, "edgecolor": "black", "linewidth": 0.4}
         axes.bar(places, heights, width, label=_PARTS.get(name, name), **style)
     axes.plot(taus, _values(rows, "bias"), "D", color="C1", markersize=4, label="total")
     axes.axhline(0, color="black", linewidth=0.5)
+    if len(names) > 3:  # tall bars of one sign would leave the legend no room
+        axes.margins(y=0.6)
     axes.set_ylabel("estimated bias")

@@ -188,7 +188,7 @@ def stacked_steps(design: TwoStage) -> list[Step]:
     """Empty where the design is not this system."""
     if not isinstance(design, KimMuller) or why_not_stacked(design):
         return []
-    x, z, second, first, own = map(named, ("x", "z", "y_2", "Y_1", "y_1"))
+    x, z, second, first, own = map(named, ("x", "z", "y2", "Y1", "y1"))
     q = sp.S.One if design.options.q == 1 else named("q")
     parts = _parts(x, z, (second, first, own), q, TAU if design.has_weight else None)
     step = sp.Function("step")
@@ -200,8 +200,8 @@ def stacked_steps(design: TwoStage) -> list[Step]:
     return [
         Step(
             "Stacked equations",
-            "Both stages together set the sums of g to zero. x holds 1, x1, x2 and x3. Y_1 and y_1 "
-            "are the first stages' fits, which are linear in x. z holds 1, x1 and Y_1, and y_2 is "
+            "Both stages together set the sums of g to zero. x holds 1, x1, x2 and x3. Y1 and y1 "
+            "are the first stages' fits, which are linear in x. z holds 1, x1 and Y1, and y2 is "
             "the second stage's fit, which is linear in z. The unknowns are the fits' "
             "coefficients.",
             tuple(Equation(named(f"g{j}"), e, words[j - 1]) for j, e in enumerate(shown, 1)),
