@@ -126,7 +126,7 @@ class Checked:
 def _special(used: sp.Basic) -> Iterator[tuple[sp.Expr, str]]:
     """The functions and constants that a reader may not know by their signs."""
     if used.has(sp.polygamma):
-        yield sp.polygamma(0, named("x")), "the derivative of log gamma(x)"
+        yield sp.polygamma(0, named("x")), "the digamma function; primes mark its derivatives"
     if used.has(sp.EulerGamma):
         yield sp.EulerGamma, "Euler's constant"
     if used.has(sp.zeta):

@@ -40,6 +40,11 @@ _MOST_STEPS = 12  # of the polygamma functions' recurrence
 _LONGEST = 150  # symbols and operations in a log density
 _W, _SIGNED_ROOT = sp.Dummy("w", positive=True), sp.Dummy("r", real=True)
 
+# In B(a + m, b − m − l): each gamma function's argument, its power, and its slopes in m and in l.
+_ARGUMENTS = [sp.Dummy(positive=True) for _ in range(3)]
+_POWERS = (1, 1, -1)
+_SLOPES = ((1, -1, 0), (0, -1, -1))
+
 
 def likelihood_row(likelihood: Likelihood) -> SymbolicRow:
     """Raises NotClosed if the law is of neither kind."""
@@ -208,36 +213,61 @@ class GammaOrBeta(LikelihoodRow):
 
     def _looked_up(self, factor: sp.Expr) -> sp.Expr:
         powers = factor.as_powers_dict()
-        power, logs = powers.pop(_W, 0), powers.pop(sp.log(_W), 0)
-        m, l = sp.Dummy(), sp.Dummy()  # noqa: E741
-        at, orders, arguments = {m: power}, [m] * logs, [(self.shapes[0] + m, 1)]
+        shifts, logs = [sp.S(powers.pop(_W, 0))], [powers.pop(sp.log(_W), 0)]
+        starts = list(self.shapes)
         if len(self.shapes) == 2:
-            at[l] = powers.pop(1 + _W, 0)
-            orders += [l] * powers.pop(sp.log(1 + _W), 0)
-            arguments += [(self.shapes[1] - m - l, 1), (sum(self.shapes) - l, -1)]
-        if set(powers) - {sp.S.One} or logs < 0:
+            power = sp.S(powers.pop(1 + _W, 0))
+            shifts, starts = [*shifts, -shifts[0] - power, -power], [*starts, sum(starts)]
+            logs.append(powers.pop(sp.log(1 + _W), 0))
+        if set(powers) - {sp.S.One} or not all(each in range(_MOST_STEPS) for each in logs):
             raise NotClosed
-        logarithm = sp.Add(*(sign * sp.loggamma(x) for x, sign in arguments))
-        polynomial, ratio = sp.S.One, sp.S.One
-        for variable in orders:
-            polynomial = polynomial * logarithm.diff(variable) + polynomial.diff(variable)
-        for x, sign in arguments:
-            here, start = x.xreplace(at), x.xreplace({m: 0, l: 0})
-            if sign > 0 and here.is_positive is False:
+        ends = [start + shift for start, shift in zip(starts, shifts, strict=True)]
+        for end in ends[:2]:
+            if end.is_positive is False:
                 raise NotClosed("a moment is infinite")
-            if sign > 0 and not here.is_positive:
-                self.assumes.append(positive(here))
-            ratio *= (sp.expand_func(sp.gamma(here)) / sp.expand_func(sp.gamma(start))) ** sign
-        return ratio * polynomial.replace(sp.polygamma, lambda j, x: _polygamma(j, x.xreplace(at)))
+            if not end.is_positive:
+                self.assumes.append(positive(end))
+        ratios = map(_gamma_ratio, starts, shifts)
+        polynomial, at = _with_logarithms(*logs), dict(zip(_ARGUMENTS, ends, strict=False))
+        values = {f: _polygamma(f.args[0], at[f.args[1]]) for f in polynomial.atoms(sp.polygamma)}
+        return sp.Mul(*map(sp.Pow, ratios, _POWERS), polynomial.xreplace(values))
 
 
+@cache
+def _with_logarithms(*counts: int) -> sp.Expr:
+    """∂ₘⁱ ∂ₗʲ F over F, where F is Γ(x₀), or with two counts Γ(x₀) Γ(x₁)/Γ(x₂)."""
+    arguments = _ARGUMENTS if counts[1:] else _ARGUMENTS[:1]
+    polynomial = sp.S.One
+    for count, slopes in zip(counts, _SLOPES, strict=False):
+        for _ in range(count):
+            polynomial = sp.expand(
+                sum(
+                    slope * (polynomial.diff(x) + power * sp.polygamma(0, x) * polynomial)
+                    for x, slope, power in zip(arguments, slopes, _POWERS, strict=False)
+                )
+            )
+    return polynomial
+
+
+@cache
+def _gamma_ratio(start: sp.Expr, shift: sp.Expr) -> sp.Expr:
+    """Γ(start + shift)/Γ(start)."""
+    if shift.is_Integer:
+        return sp.rf(start, shift)
+    return sp.expand_func(sp.gamma(start + shift)) / sp.expand_func(sp.gamma(start))
+
+
+@cache
 def _polygamma(order: sp.Expr, x: sp.Expr) -> sp.Expr:
     """By its recurrence, at an argument whose constant part is at most 1."""
-    constant, rest = sp.expand(x).as_coeff_Add()
-    steps = sp.floor(constant) if rest != 0 else sp.ceiling(constant) - 1
+    constant, rest = x.as_coeff_Add()
+    steps = int(sp.floor(constant) if rest != 0 else sp.ceiling(constant) - 1)
     require_fit(abs(steps), _MOST_STEPS)
-    start = sp.Dummy(positive=True)
-    return sp.expand_func(sp.polygamma(order, start + steps)).subs(start, constant - steps + rest)
+    start = x - steps
+    passed = sum((start + j) ** (-order - 1) for j in range(min(steps, 0), max(steps, 0)))
+    return (
+        sp.polygamma(order, start) + sp.sign(steps) * (-1) ** order * sp.factorial(order) * passed
+    )
 
 
 def _branches(expression: sp.Expr) -> list[sp.Expr]:
