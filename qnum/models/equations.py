@@ -22,10 +22,11 @@ from qsym.equations.derivation import SystemDerivation
 
 
 class SystemModel:
-    default_reps, default_budget = DEFAULT_REPS, DEFAULT_BUDGET
+    default_reps = DEFAULT_REPS
 
     def __init__(self, derivation: SystemDerivation) -> None:
         self.derivation, self.design = derivation, derivation.design
+        self.default_budget = DEFAULT_BUDGET / self.design.k  # a row's cost grows with k
 
     def checked_tau(self, tau: object, sizes: Sequence[int], job: str) -> Tau:
         for n in sizes:

@@ -69,7 +69,8 @@ def verify(
             size, and refute it if that lies wholly outside. By default no claim is confirmed that
             the truth excludes by more than 1%, and exact moments refute it.
         reps: A fixed number of replications. By default they grow until there is a decision.
-        budget: The most rows (replications times n) to draw for each ladder; by default 1e9.
+        budget: The most rows (replications times n) to draw for each ladder; by default 1e9,
+            which typed equations divide by their number.
         off_diagonal: Also judge the derived MSE matrix off its diagonal.
         draws: In a two-stage model, bootstrap draws for each replication.
         workers: A number of threads, or a `concurrent.futures` executor.

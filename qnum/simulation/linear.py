@@ -16,7 +16,7 @@ from qnum.simulation.controls.dependent import DependentControls
 from qnum.simulation.controls.feedback import FeedbackControls
 from qnum.simulation.controls.linear import Controls, LinearControls, outer
 from qnum.simulation.controls.martingale import MartingaleControls
-from qnum.simulation.controls.stein import SteinControls
+from qnum.simulation.controls.stein import ROWS_PER_TERM, SteinControls, stein_controls
 from qnum.simulation.estimators import estimator_for
 from qnum.simulation.expansion_terms import Statistics
 from qnum.simulation.run import Run
@@ -36,7 +36,6 @@ MAX_CELLS = 5 * 10**6
 _CHUNK_CELLS = 2**19  # smaller ones keep threads waiting for the GIL
 _IV_CHUNK_CELLS = 2**17  # each cell takes longer
 _PILOT_ROWS = 20_000
-_STEIN_ROWS_PER_TERM = 8
 
 
 @dataclass(frozen=True)
@@ -97,7 +96,7 @@ class Setup:
         if self.design.regressors.has_feedback:
             return FeedbackControls(self.population)
         rows = self.design.regressors.row_count or _PILOT_ROWS
-        return SteinControls(self.population.target, self.sampler.draw(generator(0), 1, rows))
+        return stein_controls(self.population.target, self.sampler.draw(generator(0), 1, rows))
 
     @property
     def key_detail(self) -> str:
@@ -143,7 +142,7 @@ class LinearRun(Run):
             controls = setup.linear(sample) if setup.linear else Controls([], [])
             if setup.dependent:
                 controls += setup.dependent(sample, controls)
-            if setup.stein and estimates.vertices and self.n >= _STEIN_ROWS_PER_TERM * (k + 1):
+            if setup.stein and estimates.vertices and self.n >= ROWS_PER_TERM * (k + 1):
                 controls += setup.stein(sample, estimates.vertices)
             if setup.martingale:
                 controls += setup.martingale(sample)

@@ -31,7 +31,7 @@ class FeedbackControls:
 
     def __init__(self, population: Population) -> None:
         target = population.target
-        self._slopes, self._spread = LogSlopes(target), target.design.regressors.feedback[1]
+        self._slopes, self._spread = LogSlopes.of(target), target.design.regressors.feedback[1]
         self._unit = self._slopes.step * float(target.unit)
         self._inverse = np.array(population.inverse_jacobian(), dtype=float)
         self._table = tabulated(self._exact, 2)

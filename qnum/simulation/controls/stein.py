@@ -20,6 +20,8 @@ from the expansion.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
 
 import numpy as np
 import sympy as sp
@@ -32,10 +34,12 @@ from qnum.simulation.sums import inverses, transformed, weighted_products, weigh
 from qnum.solvers.quantile import QuantileBatch
 from qsym.core.errors import ConditionError
 from qsym.core.symbols import Floats
+from qsym.laws.shape import Shape
 from qsym.moments.target import Target
 from qsym.results.derivation import as_floats
 
 BELOW, ABOVE, BASIS = range(3)
+ROWS_PER_TERM = 8  # with fewer, the controls are too wild to use
 
 _CELLS = 2**14
 _TABLE_ERROR = 2e-7
@@ -71,11 +75,11 @@ def looked_up(table: Floats, kind: int, t: Floats) -> Floats:
 
 @compiled
 def _row_scores(
-    rows: Floats, y: Floats, fit: Floats, basis: NDArray[np.int64], table: Floats
-) -> tuple[Floats, NDArray[np.uint8], Floats]:
-    """Each row's fitted value, its kind, and its term of l′."""
+    rows: Floats, y: Floats, fit: Floats, basis: NDArray[np.int64], table: Floats, fitted: Floats
+) -> tuple[NDArray[np.uint8], Floats]:
+    """Each row's kind, and its term of l′. Its fitted value is added to `fitted`."""
     reps, k, n = rows.shape
-    fitted, kinds, scores = np.zeros((reps, n)), np.empty((reps, n), np.uint8), np.empty((reps, n))
+    kinds, scores = np.empty((reps, n), np.uint8), np.empty((reps, n))
     for r in range(reps):
         for a in range(k):
             for i in range(n):
@@ -86,7 +90,7 @@ def _row_scores(
             kinds[r, basis[r, a]] = BASIS
         for i in range(n):
             scores[r, i] = _look_up(table, kinds[r, i], fitted[r, i])
-    return fitted, kinds, scores
+    return kinds, scores
 
 
 class LogSlopes:
@@ -96,15 +100,18 @@ class LogSlopes:
     window that falls smoothly to zero before any such point multiplies the basis rows' factors.
     """
 
-    def __init__(self, target: Target) -> None:
-        shape = self.shape = target.shape
-        self.centre, level = float(target.centre), float(target.score.level or 0)
+    def __init__(self, shape: Shape, centre: float, level: float) -> None:
+        self.shape, self.centre, self.level = shape, centre, level
         self.step = min(level, 1 - level) / float(shape.pdf(np.array([self.centre]))[0])
         ends = [*shape.support, *(x for x in shape.kinks if not self._is_continuous_at(x))]
         distances = (np.array(ends, dtype=float) - self.centre) / self.step
         self.reach = (-distances[distances < 0].max(), distances[distances > 0].min())
         self.table = tabulated(self.exact, 3)
         self.at_target = np.array([self.exact(kind, np.zeros(1))[0] for kind in range(3)])
+
+    @staticmethod
+    def of(target: Target) -> "LogSlopes":
+        return LogSlopes(target.shape, float(target.centre), float(target.score.level or 0))
 
     def _is_continuous_at(self, point: sp.Expr) -> bool:
         sides = self.shape.sides(point, 0)
@@ -129,40 +136,56 @@ class LogSlopes:
         return np.where(np.isfinite(slope), slope, 0.0)
 
 
-class SteinControls:
-    """Works in coordinates in which the rows x / scale are roughly orthonormal."""
+@dataclass(frozen=True)
+class Offsets:
+    """For rows whose true fit is not at the error's centre. Each is reps by n.
 
-    def __init__(self, target: Target, pilot: Sample) -> None:
-        self._slopes = LogSlopes(target)
-        self._level = float(target.score.level or 0)
+    Attributes:
+        shifts: How far from it the fit is, in the error's units.
+        levels, weights: F there, and f / F(1 − F).
+    """
+
+    shifts: Floats
+    levels: Floats
+    weights: Floats
+
+    @property
+    def information(self) -> Floats:
+        return self.weights**2 * self.levels * (1 - self.levels)
+
+
+class SteinControls:
+    """Works in coordinates in which the rows x / scale are roughly orthonormal.
+
+    `unit` is the error's scale, and `products` is E rr′ if that is known exactly.
+    """
+
+    def __init__(
+        self, slopes: LogSlopes, unit: float, pilot: Sample, products: sp.Matrix | None = None
+    ) -> None:
+        self._slopes, self._level = slopes, slopes.level
         self._side_weights = np.array([self._level - 1, self._level, 0.0])
-        self._unit = self._slopes.step * float(target.unit)
+        self._unit = slopes.step * unit
         rows = (pilot.X / pilot.scale[..., None]).reshape(-1, pilot.X.shape[-1])
         self._root = np.asarray(np.linalg.qr(rows / np.sqrt(len(rows)), mode="r"))
         self._inverse_root = np.linalg.inv(self._root)
         white = np.einsum("ia,ab->ib", rows, self._inverse_root)
         self._skew = np.einsum("ia,ib,ic->abc", white, white, white) / len(white)
-        self._mean_products = self._exact_products(target)
-
-    def _exact_products(self, target: Target) -> Floats | None:
-        design = target.design
-        columns = sp.Matrix(design.columns) / design.scale
-        try:
-            products = (columns * columns.T).applyfunc(design.regressors.expect)
-        except ConditionError:
-            return None
         turn = sp.Matrix(self._inverse_root).applyfunc(sp.Rational)
-        exact = design.regressors.accuracy < ACCURATE
-        return as_floats(turn.T * products * turn) if exact else None
+        self._mean_products = None if products is None else as_floats(turn.T * products * turn)
 
-    def __call__(self, sample: Sample, fits: QuantileBatch) -> Controls:
+    def __call__(
+        self, sample: Sample, fits: QuantileBatch, offsets: Offsets | None = None
+    ) -> Controls:
         slopes, n = self._slopes, sample.y.shape[1]
         rows = transformed(sample.X, np.ascontiguousarray(self._inverse_root.T))
         rows /= sample.scale[:, None, :]
         errors = sample.y / (sample.scale * self._unit)
         fit = np.einsum("ab,rb->ra", self._root / self._unit, np.nan_to_num(fits.vertex))
         basis = np.maximum(fits.basis, 0)
-        fitted, kinds, scores = _row_scores(rows, errors, fit, basis, slopes.table)
+        fitted = offsets.shifts / self._unit if offsets else np.zeros(errors.shape)
+        shifted = errors + fitted if offsets else errors
+        kinds, scores = _row_scores(rows, shifted, fit, basis, slopes.table, fitted)
         rough = np.flatnonzero(np.isnan(scores))
         for kind in np.unique(kinds.ravel()[rough]):
             cells = rough[kinds.ravel()[rough] == kind]
@@ -172,18 +195,25 @@ class SteinControls:
         )
 
         products = weighted_products(rows, np.ones_like(errors))
-        information = -slopes.at_target[BELOW] * slopes.at_target[ABOVE]
-        A = inverses(products) / information
-        mode = _times(A, weighted_sums(rows, slopes.at_target[kinds]))
+        if offsets:
+            level: Floats | float = offsets.levels
+            sides = (offsets.levels - (kinds == BELOW)) * (kinds != BASIS)
+            A = inverses(weighted_products(rows, offsets.information * self._unit**2))
+            at_target = -sides * offsets.weights * self._unit
+        else:
+            level, sides = self._level, self._side_weights[kinds]
+            A = inverses(products) / (-slopes.at_target[BELOW] * slopes.at_target[ABOVE])
+            at_target = slopes.at_target[kinds]
+        mode = _times(A, weighted_sums(rows, at_target))
         # How far this sample's sides put the curvature of l from its mean.
-        tilt = A @ weighted_products(rows, self._side_weights[kinds])
+        tilt = A @ weighted_products(rows, sides)
         A *= window[:, None, None]
         constant = _times(A, weighted_sums(rows, scores))
         linear = constant[:, :, None] * fit[:, None, :] + A
         bend = np.einsum("abc,rc->rab", self._skew, fit)
         quadratic = constant[:, :, None] * _times(bend, fit)[:, None, :] + 2 * A @ bend
 
-        signs = self._level - (errors < 0)
+        signs = level - (errors < 0)
         skewed = np.einsum("abc,rbc->ra", self._skew, linear)
         first = [constant, skewed, weighted_sums(rows, signs), _times(tilt, constant)]
         second = [linear, outer(constant, mode), quadratic, tilt @ linear]
@@ -195,6 +225,16 @@ class SteinControls:
             [np.einsum("ab,rb->ra", back, control) for control in first],
             [_turned(control, back) for control in second],
         )
+
+
+def stein_controls(target: Target, pilot: Sample) -> SteinControls:
+    """For a linear design."""
+    design, products = target.design, None
+    columns = sp.Matrix(design.columns) / design.scale
+    with suppress(ConditionError):
+        found = (columns * columns.T).applyfunc(design.regressors.expect)
+        products = found if design.regressors.accuracy < ACCURATE else None
+    return SteinControls(LogSlopes.of(target), float(target.unit), pilot, products)
 
 
 def _times(matrices: Floats, vectors: Floats) -> Floats:
