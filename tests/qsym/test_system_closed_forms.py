@@ -89,6 +89,12 @@ def test_exact_moments_expanded(derivation, expected):
     assert len(formulas.assumes) == 1
 
 
+def test_an_even_power_has_two_branches():
+    formulas = mle("pdf: exp(-((u - m)/s)^4)", "m=0,s=2").formulas
+    assert formulas.results["m", "b"] == 0
+    assert is_same(formulas.results["s", "b"], "-7*s/8")
+
+
 def test_an_unstated_law_leaves_its_moments():
     derivation = typed(("y - m", "(y - m)^2 - v"), "m,v", "any")
     assert text(derivation.formulas.results["v", "b"]) == "E(u)**2 - E(u**2)"

@@ -168,7 +168,7 @@ def _tidied(matrix: sp.Matrix) -> sp.Matrix:
 
 
 class GammaOrBeta(LikelihoodRow):
-    """`shapes` is (a,) or (a, b). Where w is a square, y is written in its signed root."""
+    """`shapes` is (a,) or (a, b). Where w is an even power, y holds the signed root of w."""
 
     def __init__(self, likelihood: Likelihood) -> None:
         super().__init__(likelihood)
@@ -300,6 +300,5 @@ def _solved(function: sp.Expr, y: sp.Symbol, value: sp.Expr, whole_line: bool) -
         return _solved(power, y, sp.log(value), whole_line)
     if power == 1 or power.has(y):
         raise NotClosed
-    if power == 2 and whole_line:
-        return _solved(base, y, sp.sqrt(value / _W) * _SIGNED_ROOT, whole_line)
-    return _solved(base, y, value ** (1 / power), whole_line)
+    sign = _SIGNED_ROOT / sp.sqrt(_W) if power.is_even and whole_line else 1
+    return _solved(base, y, sign * separated(value ** (1 / power)), whole_line)
