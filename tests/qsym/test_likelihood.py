@@ -180,6 +180,8 @@ def test_weibull_by_its_own_parameters_names():
         assert as_floats(getattr(found, quantity)) == pytest.approx(np.array(values), rel=1e-5)
 
 
+@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("typed", "named", "estimate"),
     [
