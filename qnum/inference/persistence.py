@@ -2,9 +2,9 @@
 
 It is the lag term of `qsym.moments.lags`, with a VAR(1) for the regressors: x′ − μ = Φ(x − μ) + v.
 Let ℓ = ψ(u)/E ψ′ be the error's influence, Γ the VAR's covariance, and M = Γ + μμ′. At the horizon
-h, a row's error may move the innovations of its own period and the next h − 1. For the j-th of
-these, with c = E[v_j ℓ], K = E[v_j v_j′ ℓ], w = Φ^m c and C = μμ′ + Φ^(m+j+1) Γ, n times the bias
-gains
+h, a row's error may move the innovations of its own period and the next h − 1; later ones too, if
+a predictor is lagged. For the j-th of these, with c = E[v_j ℓ], K = E[v_j v_j′ ℓ], w = Φ^m c and
+C = μμ′ + Φ^(m+j+1) Γ, n times the bias gains
 
     −M⁻¹ Σ_(m ≥ 0) (w tr(M⁻¹C) + C M⁻¹ w + Φ^m K Φ′^m M⁻¹ μ).
 
@@ -12,9 +12,11 @@ An intercept makes the last term zero. For one predictor and h = 1 the slope the
 (1999) −(1 + 3ρ) c/var(v). E ψ′ is taken not to depend on x.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import chdtri
 
 from qnum import kernel
 from qnum.estimators.base import Data, Fitted, Solver
@@ -28,6 +30,7 @@ PART = "persistence"
 _MOST_COEFFICIENTS = 13
 _FEWEST_NEIGHBOURS = 0.8  # the share of rows that the next period's row must follow
 _PERIODS_PER_HORIZON = 8
+_LONGEST_DELAY, _BY_CHANCE = 12, 1e-5  # periods by which a predictor may be lagged
 _UNIT_ROOT = 1 - 1e-6
 _SERIAL = 0.4  # an autocorrelation of the scores that no predictive regression should leave
 
@@ -162,18 +165,29 @@ def persistence(fit: Fitted, settings: Settings) -> Persistence:
     serial = (influence[:, horizon:] * influence[:, :-horizon]).sum(1) / (influence**2).sum(1)
     serial = np.where(np.abs(serial) > 4 * np.sqrt(horizon / n), serial, 0.0)
     applies = dynamics.is_usable & (np.abs(serial) <= _SERIAL)
-    with_error = []
-    for j in range(horizon):
-        earlier = slice(v.shape[1] - j)
-        count = (dynamics.is_pair[:, j:] * dynamics.is_row[:, earlier]).sum(axis=1, keepdims=True)
-        with_error.append(np.einsum("rta,rt->ra", v[:, j:], influence[:, earlier]) / count)
     count = dynamics.is_pair.sum(axis=1)[:, None, None]
     variance, K = (transposed(each) @ v / count for each in (v, v * influence[:, :-1, None]))
+    with_error = list(_covariances(dynamics, influence, variance, horizon))
     stable = np.where(applies[:, None, None], dynamics.transition, 0.0)
     # A later row that is missing takes no bias from an earlier one.
     total = dynamics.neighbours[:, None] * lag_sum(stable, dynamics.mean, variance, K, with_error)
     bias = np.where(applies[:, None], fit.in_units(total) / n, np.nan)
     return Persistence(bias + 0 * fit.coef, serial)
+
+
+def _covariances(
+    dynamics: Dynamics, influence: Floats, variance: Floats, horizon: int
+) -> Iterator[Floats]:
+    """c at each j. Beyond the horizon it counts only where it is clearly not zero."""
+    v, k = dynamics.innovations, variance.shape[1]
+    spread = (influence**2).sum(axis=1) / dynamics.is_row.sum(axis=1)
+    precision = np.linalg.pinv(np.nan_to_num(variance), 1e-10, hermitian=True)
+    for j in range(min(horizon + _LONGEST_DELAY, v.shape[1])):
+        earlier = slice(v.shape[1] - j)
+        count = (dynamics.is_pair[:, j:] * dynamics.is_row[:, earlier]).sum(axis=1)
+        c = np.einsum("rta,rt->ra", v[:, j:], influence[:, earlier]) / count[:, None]
+        wald = count * (c * times(precision, c)).sum(axis=1) / spread
+        yield c if j < horizon else np.where((wald > chdtri(k, _BY_CHANCE))[:, None], c, 0.0)
 
 
 def lag_sum(

@@ -62,7 +62,7 @@ class Moments:
     def _regular(self, orders: Orders) -> Sums:
         """The part without deltas."""
         row, theta, total = self.row, self.theta, self._zeros(orders)
-        for points in _in_chunks(self.rule.whole):
+        for points in in_chunks(self.rule.whole):
             sides = row.sides(points.values, theta)
             found = {j: row.regular(j, points.values, theta, sides) for j in set(orders)}
             total += _sums([found[j] for j in orders], points.weights)
@@ -73,7 +73,7 @@ class Moments:
         row, total = self.row, self._zeros(orders)
         for factors in product(*(derivative(row.system, order) for order in orders)):
             for term in reduced(factors) if any(map(has_delta, factors)) else ():
-                for points in _in_chunks(self._points_of(term, switch)):
+                for points in in_chunks(self._points_of(term, switch)):
                     pairs = zip(orders, factors, strict=True)
                     values = [row.factor(j, each, points.values, self.theta) for j, each in pairs]
                     total += _sums(values, points.weights)
@@ -109,7 +109,7 @@ class Moments:
         return Points(points.values, weights).where(weights != 0)
 
 
-def _in_chunks(points: Points) -> Iterator[Points]:
+def in_chunks(points: Points) -> Iterator[Points]:
     for start in range(0, points.weights.size, _CHUNK):
         yield points.where(slice(start, start + _CHUNK))
 

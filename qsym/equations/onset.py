@@ -8,12 +8,14 @@ import numpy as np
 from qsym.core.errors import ConditionError
 from qsym.core.rounding import about
 from qsym.core.symbols import Floats
+from qsym.equations.moments import in_chunks
 from qsym.equations.points import typical_rows
 from qsym.equations.population import SystemPopulation
 from qsym.equations.surfaces import Surface, quantile
 from qsym.lattice.echoes import FADED, HIGHEST, TRUE_LATTICE, decays_of
 
 _ROWS = 4000
+_SIZES = np.geomspace(1, 1e8, 49)
 
 
 @lru_cache(maxsize=4)
@@ -37,11 +39,19 @@ def cautions(population: SystemPopulation, n: int) -> list[str]:
 
 
 def _jacobian_noise(population: SystemPopulation) -> float:
-    """E tr (G⁻¹∂s − I)²/k, without deltas. A steep score acts as a step until n passes that."""
-    inverse = np.linalg.inv(population.jacobian)
-    squares = population.surfaces.moments.regular((1, 1)).mean
-    size = np.einsum("ia,ajbi,jb->", inverse, squares, inverse, optimize=True) / len(inverse) - 1
-    return float(size) if np.isfinite(size) else 0.0
+    """The n up to which v = tr (G⁻¹∂s)²/k − 1, without deltas, has a mean above n.
+
+    A steep score acts as a step until then. Rows too rare to be met at that n count for less.
+    """
+    row, theta, inverse = population.row, population.root, np.linalg.inv(population.jacobian)
+    means = np.zeros(_SIZES.size)
+    for points in in_chunks(population.surfaces.moments.rule.whole):
+        slopes = row.regular(1, points.values, theta, row.sides(points.values, theta))
+        scaled = np.tensordot(inverse, row.in_full(np.nan_to_num(slopes), [1]), 1)
+        with np.errstate(all="ignore"):
+            squares = np.nan_to_num(np.einsum("abn,ban->n", scaled, scaled)) / len(inverse) - 1
+        means += np.minimum(squares, (10 * _SIZES[:, None]) ** 2) @ points.weights
+    return float(np.max(_SIZES[means > _SIZES], initial=0))
 
 
 def _echo(population: SystemPopulation) -> float:

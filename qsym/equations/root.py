@@ -202,8 +202,12 @@ def _polished(row: Row, theta: Floats, steps: int = _MOST_POLISHING) -> Root:
         theta = theta - move
     coarse = _at(row, theta, COARSE)
     # Beside a pole, each rule has roots of its own.
-    is_shared = (np.abs(inverse @ coarse[(0,)]) <= 1e-3 * spread).all()
-    if not (is_shared and (np.abs(move) <= 1e-6 * spread).all()):
+    if not (np.abs(inverse @ (coarse[(0,)] - moments[(0,)])) <= 1e-3 * spread).all():
+        raise InputError(
+            f"the equations' means cannot be integrated accurately near {written(row, theta)}: "
+            "they have a pole, or their features are too many or too narrow"
+        )
+    if not (np.abs(move) <= 1e-6 * spread).all():
         raise InputError(_no_root(row))
     theta = np.where(np.abs(theta) < _ROUNDING * spread, 0.0, theta)
     # At a double root G is zero but for rounding, and so changes wholly within a tiny distance.

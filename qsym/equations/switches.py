@@ -69,7 +69,9 @@ def in_parts(equations: Sequence[sp.Expr], unknowns: Collection[sp.Symbol]) -> S
 def arguments_in(expression: sp.Basic) -> list[sp.Expr]:
     """The functions at whose zeros an expression may have a step or a kink."""
     nodes = sp.ordered(expression.atoms(*_SWITCHING))
-    return [h for node in nodes for h, _, _ in _choices(node)]
+    roundings = sp.ordered(expression.atoms(sp.floor, sp.ceiling, sp.frac))
+    whole = [sp.sin(sp.pi * node.args[0]) for node in roundings]
+    return [h for node in nodes for h, _, _ in _choices(node)] + whole
 
 
 def _choices(node: sp.Basic) -> Iterator[tuple[sp.Expr, sp.Basic, sp.Basic]]:

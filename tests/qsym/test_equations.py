@@ -15,6 +15,7 @@ from scipy.stats import norm
 from qsym import InputError, derive, read_design
 from qsym.core.symbols import N
 from qsym.equations.derivation import SystemDerivation
+from qsym.equations.onset import cautions
 from qsym.equations.population import SystemPopulation
 from qsym.equations.reading import read_system
 from qsym.expansion.labelled import labelled_networks
@@ -257,3 +258,22 @@ def test_a_value_chooses_among_the_roots():
     for start in (-1, 10):
         root = by_quadrature("y^2 - a^2", f"a={start}", error="normal(0, 3)")[0]
         assert root == pytest.approx([3 * np.sign(start)])
+
+
+def test_rounded_data_are_integrated_between_their_steps():
+    root, values, _ = by_quadrature("floor(y) - a", "a", error="exponential")
+    assert [*root, values["m1"][0, 0]] == pytest.approx([1 / (np.e - 1), np.e / (np.e - 1) ** 2])
+
+
+def test_a_mean_that_cannot_be_integrated_is_not_called_rootless():
+    with pytest.raises(InputError, match="cannot be integrated accurately"):
+        by_quadrature("exp(-1e4*(y - 1)^2) - a", "a", error="normal")
+
+
+@pytest.mark.parametrize(
+    ("equation", "x", "n", "is_noisy"),
+    [("x1*(y - a*x1)", "t(3)", 1000, False), ("max(-1, min(1, 500*(y - a)))", (), 100, True)],
+)
+def test_a_noisy_jacobian_is_noted_only_where_it_is_one(equation, x, n, is_noisy):
+    population = SystemPopulation(read_system(equation, "a", error="normal", x=x), None)
+    assert any("mostly noise" in each for each in cautions(population, n)) == is_noisy
