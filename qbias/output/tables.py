@@ -253,7 +253,8 @@ def _second_order(rows: list[Row]) -> list[str]:
         size = f"up to {percent(max(biases))} of the first-order standard deviation"
         parts.append(f"the bias is {size if max(biases) else 'zero to this order'}")
     if changes:
-        parts.append(f"the second order changes the MSE by up to {percent(max(changes))}")
+        effect = f"changes the MSE by up to {percent(max(changes))}"
+        parts.append(f"the second order {effect if max(changes) else 'leaves the MSE as it is'}")
     return [f"By these formulas, {', and '.join(parts)}."] if parts else []
 
 

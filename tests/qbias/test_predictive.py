@@ -48,6 +48,12 @@ def test_overlapping_horizons_have_the_known_least_squares_bias():
     assert "may overlap" in " ".join(found.notes)
 
 
+def test_a_lagged_predictor_keeps_its_part():
+    """The formula above at h = 2, less that at h = 1."""
+    found = qbias.fit(series(40_000), "y ~ lag(x)", estimator="expectile", tau=0.5, horizon=1)
+    assert part(found)[1] == pytest.approx(0.9 * (1.8 + 2 * 0.8**2), rel=0.04)
+
+
 def test_an_autoregression_has_its_own_lag_on_the_right_and_kendalls_bias():
     data = series(5000)
     found = qbias.fit(data, "x ~ x", estimator="expectile", tau=0.5, horizon=1)

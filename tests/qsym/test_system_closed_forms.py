@@ -172,3 +172,11 @@ def test_each_step_s_terms_add_up():
     assert sp.cancel(sum(terms) - total) == 0
     *terms, total = derivation.numeric_steps(sp.Rational(19, 20))[-1].equations
     assert float(sum(e.right for e in terms)) == pytest.approx(float(total.right), rel=1e-6)
+
+
+def test_a_formula_says_that_its_steps_must_turn_inside_the_support():
+    system = read_system("max(-c, min(c, y - m))", "m", error="uniform(-1, 1)")
+    formulas = SystemDerivation(system).formulas
+    (note,) = (note for note in formulas.notes if "inside the support" in note)
+    assert "q1_tau < 1" in note and "-2*c + q1_tau > -1" in note
+    assert not any("- -" in each.words for each in formulas.definitions)

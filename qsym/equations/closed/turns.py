@@ -94,7 +94,7 @@ class Turn:
             density is not None and not density.breaks and not density.parts[0].has(sp.Integral)
         )
         part = density.parts[0].xreplace(positive) if density and is_plain else None
-        found = []
+        found, excess = [], f"u - {text(q)}" if q.is_Symbol else text(U - q)
         for order in (j for j in DENSITY_ORDERS if used.has(self.density(j))):
             value = None if part is None else part.diff(U, order).subs(U, standard)
             value = _if_short(None if value is None else value / scale ** (order + 1))
@@ -105,7 +105,7 @@ class Turn:
         for order in (j for j in range(self.highest + 1) if used.has(self.partial(j))):
             if part is not None and (value := _partial(part, order, standard, shape.support[1])):
                 value = _if_short(scale**order * value)
-                words = f"moment {order} of max(u - {text(q)}, 0)" if order else f"P(u > {text(q)})"
+                words = f"moment {order} of max({excess}, 0)" if order else f"P(u > {text(q)})"
                 if value is not None:
                     found.append(Equation(self.partial(order), value, words))
                     continue
@@ -121,6 +121,13 @@ class Turn:
             if self.partial(j) in self.known
         )
         return [*found, Equation(q, None, "the error at which the step turns"), *equations]
+
+    def inside(self, law: Law) -> list[str]:
+        """That q lies inside the law's support, as a quantile does of itself."""
+        low, high = (law.loc + law.scale * end for end in law.shape.support)
+        ends = zip(law.shape.support, (low, high), "><", strict=True)
+        found = [f"{text(self.place)} {sign} {text(at)}" for end, at, sign in ends if end.is_finite]
+        return found if self.level is None else []
 
     def as_mean(self, order: int) -> sp.Expr:
         return E((U - self.place) ** order * sp.Piecewise((1, self.place < U), (0, True)))

@@ -237,6 +237,9 @@ class TypedRow(SymbolicRow):
         error, notes = self.system.error, []
         if self.has_other_roots:
             notes.append("The equations have other roots; the formulas are for the one stated.")
+        inside = [each for turn in self.turns for each in turn.inside(error)]
+        if inside:
+            notes.append(f"Assumes that each step turns inside the support: {', '.join(inside)}.")
         if self.turns and (error.shape.kinks or isinstance(error.shape, AnyShape)):
             notes.append("The formulas need the error's density to be smooth where a step turns.")
         if used.has(
