@@ -72,7 +72,10 @@ def source(result: StudyResult) -> str:
         cells = [row for row in result.rows if row.term == result.rows[0].term]
         trouble = f"{sum(row.failed or 0 for row in cells):,} failed"
         if any(row.multiple is not None for row in cells):
-            trouble += f", and {sum(row.multiple or 0 for row in cells):,} had several roots"
+            # Only some samples are searched for a second root.
+            several = sum(row.multiple or 0 for row in cells)
+            found = f"about {several:,} had" if several else "none was seen to have"
+            trouble += f", and {found} several roots"
         parts.append(
             f"Simulated values use {count} replications ({trouble}) and seed {result.seed}."
         )

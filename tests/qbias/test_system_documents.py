@@ -88,7 +88,7 @@ def test_a_simulation_counts_the_samples_with_several_roots():
     data = qbias.simulate(**RATE, reps=200, workers=1).data
     data["rows"][1] |= {"multiple": 7, "failed": 3}
     report = Report(data)
-    assert "(3 failed, and 7 had several roots)" in " ".join(repr(report).split())
+    assert "(3 failed, and about 7 had several roots)" in " ".join(repr(report).split())
     assert re.search(r"\n40 +rate +2 .* 3 +7\n", repr(report))
     assert report.plot().axes[0].get_legend_handles_labels()[1] == ["true, n = 20", "true, n = 40"]
 
