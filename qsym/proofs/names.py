@@ -15,10 +15,14 @@ from qsym.proofs.printing import formula
 
 # The letters of a system's proof, with or without a subscript.
 _TAKEN = re.compile(
-    r"(?:[bghmwADEGHIJKLPVWX]|beta|delta|Delta|eta|gamma|kappa|rho|ell|Gamma)(?:_?\d+|_\w+)?"
+    r"(?:[bghmwADEGHIJKLPVWX]|beta|delta|Delta|epsilon|eta|gamma|kappa|rho|ell|Gamma)(?:_?\d+|_\w+)?"
     r"|a_?[123]|[jp]|Ef\d?"
 )
 _PLAIN_DENOMINATOR = 24  # 0.1866 reads better than 933/5000
+
+
+class Name(Letter):
+    """A user's letter, which has no fixed place in a product as the proof's own have."""
 
 
 class Names:
@@ -36,7 +40,7 @@ class Names:
         text = latex_name(name)
         if _TAKEN.fullmatch(name) or self._printed[text] > 1:
             return sans_serif(name)
-        return Letter(re.sub(r"^[A-Za-z]{2}", r"\\mathit{\g<0>}", text))
+        return Name(re.sub(r"^[A-Za-z]{2}", r"\\mathit{\g<0>}", text))
 
     def shown(self, expression: sp.Expr) -> sp.Expr:
         """With those letters, decimals as they were typed, and 1{...} for a step."""

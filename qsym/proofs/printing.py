@@ -7,7 +7,6 @@ from itertools import pairwise
 import sympy as sp
 
 from qsym.core.display import Equation, aligned, latex
-from qsym.equations.system import Y
 from qsym.proofs.collecting import times
 from qsym.proofs.letters import FIRST, LAG, LAST, LATTICE, M1, OUTER, Letter, Mean, SymmetricMean
 
@@ -15,6 +14,7 @@ LINE = 41.0  # ems, beside an equation's number, in a text 17 cm wide
 
 _OUTER_BREAK, _INNER_BREAK = "\0", "\1"  # where a line may end: between terms, or within one
 _WORD = re.compile(r"\\math(?:it|rm|sf)\{[^}]{2}")  # a name of several letters
+_DATA = re.compile(r"y|[xz]\d+")  # which lead a residual
 _SIGN = r"\\quad|\\qquad|[-+=<>]|\\le|\\ge"
 _SILENT = r"\\(?:left|right|[bB]igg?[lr]|math[a-z]+|operatorname|text|(?:wide)?tilde|overline|!)"
 
@@ -79,7 +79,7 @@ def _term_order(term: sp.Expr) -> tuple[int, float]:
     factors = sp.Mul.make_args(term)
     powers = [factor.as_base_exp()[1] for factor in factors]
     below = -sum(float(power) for power in powers if power.is_Number and power < 0)
-    if term in (-M1, Y):
+    if term == -M1 or (term.is_Symbol and _DATA.fullmatch(term.name)):
         return kind, -1
     return kind, below or 100 * any(factor.is_Add for factor in factors)
 

@@ -48,7 +48,9 @@ def paper(*names, body=""):
 
 
 @pytest.mark.slow
-def test_every_built_in_study_typesets_cleanly(cli, typeset):
+def test_every_built_in_study_typesets_cleanly(cli, typeset, monkeypatch):
+    # The pages do not depend on how fine the figures' curves are, and each point is a derivation.
+    monkeypatch.setattr("qbias.results.curves._COSTLY_CURVE_POINTS", 2)
     assert cli(f"appendix {' '.join(built_in_studies())} engel --no-verify --out out").status == 0
     text = typeset(Path("out/appendix.tex"))
     # Two general expansions serve them all, one in scalars and one in matrices.

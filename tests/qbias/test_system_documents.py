@@ -68,6 +68,7 @@ def test_awkward_systems_stay_on_the_page_and_typeset_again(cli, typeset):
     assert re.search(r"No formula is claimed for \$m_2\$: .*infinite", page)
 
 
+@pytest.mark.slow
 def test_the_trace_of_a_system_typesets(cli, typeset):
     assert cli(f"appendix {written('range')} --no-verify --trace --out out").status == 0
     assert "Full trace" in typeset(Path("out/appendix.tex"))
