@@ -68,7 +68,8 @@ class Model(Protocol):
     """A design with its estimator."""
 
     default_reps: int
-    default_budget: float
+
+    def default_budget(self, claims: Sequence[Claim]) -> float: ...
 
     def checked_tau(self, tau: object, sizes: Sequence[int], job: str) -> Tau:
         """tau as a fraction, once it is sure that the job can be done at these sizes."""

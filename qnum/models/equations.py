@@ -14,7 +14,7 @@ from qnum.simulation.linear import DEFAULT_REPS
 from qnum.simulation.runner import Runner
 from qnum.verdicts.sequential import Effort
 from qnum.verdicts.system_truth import SystemTruth
-from qsym.claims.claim import QUANTITIES
+from qsym.claims.claim import QUANTITIES, Claim
 from qsym.claims.verdict import Verdict
 from qsym.core.errors import ConditionError
 from qsym.equations.claims import claims_about
@@ -26,7 +26,9 @@ class SystemModel:
 
     def __init__(self, derivation: SystemDerivation) -> None:
         self.derivation, self.design = derivation, derivation.design
-        self.default_budget = DEFAULT_BUDGET / self.design.k  # a row's cost grows with k
+
+    def default_budget(self, claims: Sequence[Claim]) -> float:
+        return DEFAULT_BUDGET / self.design.k  # a row's cost grows with k
 
     def checked_tau(self, tau: object, sizes: Sequence[int], job: str) -> Tau:
         for n in sizes:

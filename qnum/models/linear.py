@@ -30,12 +30,15 @@ _COMPONENTS = Extra("component_statistics", component_statistics, controlled=("s
 
 
 class LinearModel:
-    default_reps, default_budget = DEFAULT_REPS, DEFAULT_BUDGET
+    default_reps = DEFAULT_REPS
 
     def __init__(self, derivation: Derivation, measures: Measures) -> None:
         self.derivation, self.design, self.measures = derivation, derivation.design, measures
         names = ("se", "level", "draws", "bandwidths")
         self._inference = {k: v for k in names if (v := getattr(measures, k)) is not None}
+
+    def default_budget(self, claims: Sequence[Claim]) -> float:
+        return DEFAULT_BUDGET
 
     def checked_tau(self, tau: object, sizes: Sequence[int], job: str) -> Tau:
         for n in sizes:

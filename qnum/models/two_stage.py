@@ -30,7 +30,7 @@ from qsym.core.symbols import real_number
 from qsym.results.derivation import read_tau
 from qsym.two_stage.base import Limits
 from qsym.two_stage.reading import TwoStageDesign
-from qsym.two_stage.stacked import second_order
+from qsym.two_stage.stacked import second_order, why_not_stacked
 
 _DEFAULT_REPS = 2000
 _SMALLEST_RUNG = 500
@@ -49,10 +49,15 @@ class _LimitClaim:
 
 
 class TwoStageModel:
-    default_reps, default_budget = _DEFAULT_REPS, 1e8
+    default_reps = _DEFAULT_REPS
 
     def __init__(self, design: TwoStageDesign, measures: Measures) -> None:
         self.design, self._draws = design, measures.draws or 0
+
+    def default_budget(self, claims: Sequence[Claim]) -> float:
+        """b is small beside the intercept's noise."""
+        asks_for_b = not claims or any(claim.quantity == "bias" for claim in claims)
+        return 3e8 if asks_for_b and why_not_stacked(self.design) is None else 1e8
 
     def checked_tau(self, tau: object, sizes: Sequence[int], job: str) -> Tau:
         if tau is None:

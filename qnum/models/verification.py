@@ -70,7 +70,7 @@ def verify(
             the truth excludes by more than 1%, and exact moments refute it.
         reps: A fixed number of replications. By default they grow until there is a decision.
         budget: The most rows (replications times n) to draw for each ladder; by default 1e9,
-            which typed equations divide by their number.
+            which typed equations divide by their number; in a two-stage model 1e8, or 3e8 for b.
         off_diagonal: Also judge the derived MSE matrix off its diagonal.
         draws: In a two-stage model, bootstrap draws for each replication.
         workers: A number of threads, or a `concurrent.futures` executor.
@@ -81,7 +81,7 @@ def verify(
     'confirmed'
     """
     model, sizes = model_of(design, Measures(draws=draws)), as_list(n)
-    budget = model.default_budget if budget is None else budget
+    budget = model.default_budget(as_list(claims)) if budget is None else budget
     _check(method, tolerance, budget, reps)
     check_settings(reps, seed)
     claims, rates, runner = as_list(claims), as_list(rates), Runner.of(workers, progress)

@@ -211,11 +211,10 @@ def _polished(row: Row, theta: Floats, steps: int = _MOST_POLISHING) -> Root:
         raise InputError(_no_root(row))
     theta = np.where(np.abs(theta) < _ROUNDING * spread, 0.0, theta)
     # At a double root G is zero but for rounding, and so changes wholly within a tiny distance.
-    here = coarse[(1,)]
-    for sign in (-1, 1):
-        change = inverse @ (_at(row, theta + sign * 1e-6 * spread, COARSE)[(1,)] - here)
-        if not (np.isfinite(change).all() and np.abs(np.linalg.eigvals(change)).max() < 0.1):
-            raise InputError(_singular(row, theta, "is singular, or has a jump,"))
+    before, after = (_at(row, theta + step * spread, COARSE)[(1,)] for step in (-1e-6, 2e-6))
+    change = inverse @ (after - before)
+    if not (np.isfinite(change).all() and np.abs(np.linalg.eigvals(change)).max() < 0.1):
+        raise InputError(_singular(row, theta, "is singular, or has a jump,"))
     return Root(theta, spread)
 
 

@@ -140,7 +140,7 @@ def test_a_claimed_bias_needs_the_right_limit_and_the_right_b():
 
 @pytest.mark.slow
 @pytest.mark.long
-@pytest.mark.parametrize("study", ["kim-muller", "two-step"])
+@pytest.mark.parametrize("study", ["kim-muller-bias", "two-step"])
 def test_simulation_confirms_the_built_in_second_order_biases(study):
     verdicts = [v["verdict"] for v in qbias.verify(study).verdicts if v["quantity"] == "bias"]
     assert len(verdicts) >= 3 and set(verdicts) == {"confirmed"}
