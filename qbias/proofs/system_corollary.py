@@ -95,8 +95,8 @@ def _closed_forms(formulas: SystemFormulas) -> Iterator[Passage]:
     if subjects:
         verb = "is" if len(subjects) == 1 and subjects != ["the means"] else "are"
         text = f"{listed(subjects).replace('the', 'The', 1)} {verb}"
-        equations = flowing(rows([*formulas.root, *formulas.means])) + "."
-        yield Passage(kind="continued", text=text, key="root", latex=equations)
+        lines = flowing(rows([*formulas.root, *formulas.means])) + "."
+        yield Passage(kind="continued", text=text, key="root", latex=lines)
     cited = "[[b]] and [[m2]] give" if "m2" in setting.quantities else "[[b]] gives"
     for place, (term, equations) in enumerate(formulas.results.items()):
         name = inline(setting.names.letter(term))
