@@ -247,6 +247,8 @@ def _proposition(proposition: Proposition) -> Iterator[Passage]:
     if names := [inline(letters.LATTICE[q]) for q in setting.with_lattice]:
         verb = "terms {} are" if len(names) > 1 else "term {} is"
         text = f"The lattice {verb.format(listed(names))} bounded in $n$, and found in Step 5."
+        if "b" in setting.with_lattice and has_mse and not setting.is_scalar:
+            text += " In $m_2$, $b$ stands for $b - L_b$."
         yield Passage(kind="continued", text=text)
     if setting.missing:
         names = [inline(letters.RESULTS[quantity]) for quantity in setting.missing]

@@ -11,6 +11,7 @@ import sympy as sp
 from scipy.stats import norm
 from sympy.parsing.sympy_parser import parse_expr
 
+from qbias.proofs.statement import statement
 from qsym import derive, read_design
 from qsym.core.display import Equation
 from qsym.core.symbols import TAU
@@ -264,6 +265,13 @@ def test_a_proposition_in_matrices_is_the_derived_result_with_its_lattice_term()
         value = equation.right.xreplace({letters.LATTICE["m2"]: lattice.of_line(proposition)})
         value = value.xreplace(letters.SHORTHANDS).subs({TAU: AT, letters.FRACTION: SIZE * AT % 1})
         assert in_numbers(value, *given) == pytest.approx(expected[quantity], rel=1e-9)
+
+
+@pytest.mark.parametrize("ties", ["midpoint", "upper"])
+def test_the_b_in_m2_is_said_to_lack_its_lattice_term(ties):
+    derivation = derive(read_design(**DESIGNS["dummy"], ties=ties))
+    words = " ".join(each.text for each in statement(Proposition(Setting(derivation, (AT,)))))
+    assert ("$b - L_b$" in words) == (ties == "upper")
 
 
 @pytest.mark.parametrize(("number", "n"), [(1, 52), (2, 50), (8, 52)])
