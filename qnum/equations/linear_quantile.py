@@ -92,14 +92,16 @@ class LinearQuantileControls:
         if not fits.unique.all():  # the estimate is then the midpoint of both ends
             fits = fit_quantile_batch(sample.y, sample.X, self._tau, ties="upper")
             ends.append(self._stein(sample, fits, offsets))
-        bias = [(a + b) / 2 @ turn.T for a, b in zip(ends[0].bias, ends[-1].bias, strict=True)]
-        mse = [turn @ (a + b) @ turn.T / 2 for a, b in zip(ends[0].mse, ends[-1].mse, strict=True)]
+        low, high = ends[0], ends[-1]
+        found = Controls(
+            [(a + b) / 2 @ turn.T for a, b in zip(low.bias, high.bias, strict=True)],
+            [turn @ (a + b) @ turn.T / 2 for a, b in zip(low.mse, high.mse, strict=True)],
+        )
         if offsets:
             scores = offsets.weights * ((sample.y < 0) - offsets.levels) / (n * sample.scale)
             efficient = np.tensordot(self._to_efficient, sample.X, (1, 2)) * scores
-            bias.append(efficient.sum(axis=2).T)
-            mse.append(across_rows(w - efficient))
-        return Controls(bias, mse)
+            found += Controls([efficient.sum(axis=2).T], [across_rows(w - efficient)])
+        return found
 
 
 def resembles(population: SystemPopulation, surface: Surface) -> bool:
