@@ -24,7 +24,8 @@ FAR_START = 4  # standard errors
 
 # In units in which one row moves the sum by about 1, and the estimate by about 1.
 _PUSH, _TINY_PUSH = 3.0, 1e-6
-_SETTLED = 0.01  # a last step this short leaves an error of about its square over n
+# A last step this short leaves an error of about its square over n. Without jumps, steps are cheap.
+_SETTLED, _SETTLED_IF_SMOOTH = 0.01, 1e-4
 _ROUGHLY = 1.0
 _APART = 0.01
 # In standard errors.
@@ -70,12 +71,13 @@ class Solver:
         # Irrational entries keep it from lying along an interval's or a fold's own direction.
         self._direction = 0.5 + np.sqrt([float(sp.prime(j + 1)) for j in range(sums.k)]) % 1
         self._error = scale @ self._direction / np.sqrt(n * sums.k)
+        self._settled = _SETTLED if sums.jumping else _SETTLED_IF_SMOOTH
         self._tiny = _TINY_PUSH * self._direction * bool(sums.jumping)
 
     def roots(self, columns: Floats, starts: Floats) -> tuple[Roots, Roots]:
         """The two roots whose midpoint is the estimate. Mostly they are one and the same."""
         has_jumps = bool(self._sums.jumping)
-        settled, tiny = _ROUGHLY if has_jumps else _SETTLED, self._tiny
+        settled, tiny = _ROUGHLY if has_jumps else self._settled, self._tiny
         first = self._newton(columns, Roots.starting_at(starts), [tiny], settled)
         for multiple in _RESTARTS if has_jumps else _RESTARTS[:1]:
             if (lost := np.flatnonzero(first.failed)).size:
@@ -109,7 +111,7 @@ class Solver:
         columns: Floats,
         start: Roots,
         targets: list[Floats],
-        settled: float = _SETTLED,
+        settled: float | None = None,
         known: Linearised | None = None,
     ) -> Roots:
         """Where the sum is the last of `targets`. The first step goes by way of the others.
@@ -117,6 +119,7 @@ class Solver:
         A step is halved if it leads to where the equations have no value, and a few times if it
         makes things worse. It may at most double the distance from the population root.
         """
+        settled = settled or self._settled
         found = Roots.starting_at(np.full(start.theta.shape, np.nan))
         live, error = np.arange(len(start.theta)), np.sqrt(self._n)
         here, before = start[live], np.tile(self._root, (live.size, 1))

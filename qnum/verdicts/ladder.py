@@ -40,6 +40,8 @@ class Ladder(Sizes):
     `held_back` says why the first rung is as high as it is, if the design is an awkward one.
     """
 
+    first_reps = 20_000
+
     def __init__(self, truth: Truth, like: int, step: int, exact: bool) -> None:
         super().__init__(truth, like, truth.even_step(step))
         self.exact, first = exact, truth.first_rung()
@@ -50,7 +52,6 @@ class Ladder(Sizes):
         self.sizes = [self.aligned(max(first, needed) * (_EXACT_HEAD_START if exact else 1))]
         self._grow()
         self._grow()
-        self.first_reps = truth.first_reps(sum(self.sizes))
 
     def _grow(self) -> None:
         last = self.sizes[-1]

@@ -12,15 +12,14 @@ from qnum.problem import derivation_of
 from qnum.simulation.run import Run
 from qnum.simulation.runner import Runner
 from qnum.verdicts.linear_truth import LinearTruth, period
-from qnum.verdicts.truth import FIRST_REPS, ROWS_IN_TAIL, SMALLEST_RUNG, Truth, from_extreme_rows
+from qnum.verdicts.truth import ROWS_IN_TAIL, SMALLEST_RUNG, Truth, from_extreme_rows
 from qsym.core.symbols import Floats
 from qsym.equations.derivation import SystemDerivation
-from qsym.equations.onset import onsets
+from qsym.equations.onset import NOISY_JACOBIAN, onsets
 from qsym.results.derivation import as_floats
 
 _SECOND_ORDER_SHARE = 0.2  # of the first order, at the first rung
 _ONSET_MARGIN = 10
-_FIRST_ROWS = 2e7
 
 
 class SystemTruth(Truth):
@@ -40,10 +39,6 @@ class SystemTruth(Truth):
 
     def new_run(self, n: int, rank: int | None) -> Run:
         return new_run(self.derivation.design, self.tau, n, self.seed)
-
-    def first_reps(self, rows: int) -> int:
-        """A high ladder needs no more than a low one, since the controls gain with n."""
-        return int(np.clip(_FIRST_ROWS / rows, FIRST_REPS / 4, FIRST_REPS))
 
     def first_rung(self) -> float:
         population, points = self.population, self.population.surfaces.moments.rule.whole
@@ -70,7 +65,11 @@ class SystemTruth(Truth):
 
     @cached_property
     def onset(self) -> tuple[float, str]:
-        found = [(_ONSET_MARGIN * size, words) for size, words in onsets(self.population)]
+        # A noisy Jacobian adds powers of 1/n, which the ladder shows. The other causes can hide.
+        found = [
+            (size if words == NOISY_JACOBIAN else _ONSET_MARGIN * size, words)
+            for size, words in onsets(self.population)
+        ]
         smooth = self.derivation.expansion(self.tau).smooth
         b, m2 = (as_floats(smooth.get(quantity)) for quantity in ("b", "m2"))
         second = np.maximum(0 if b is None else b[:, 0] ** 2, 0 if m2 is None else abs(np.diag(m2)))

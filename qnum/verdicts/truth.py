@@ -13,7 +13,6 @@ from qnum.verdicts.bends import Bends
 from qsym.core.symbols import Floats
 from qsym.equations.derivation import AnyDerivation
 
-FIRST_REPS = 20_000
 SMALLEST_RUNG = 40
 ROWS_IN_TAIL = 6  # for each coefficient, at the first rung
 
@@ -49,10 +48,6 @@ class Truth(ABC):
     @cached_property
     def m1(self) -> Floats:
         return np.array(self.derivation.expansion(self.tau).values["m1"], dtype=float)
-
-    def first_reps(self, rows: int) -> int:
-        """The replications at the first look at a ladder with so many rows."""
-        return FIRST_REPS
 
     def rank(self, n: int, like: int) -> int | None:
         """A rank that was given for the size `like` keeps its distance from n tau."""

@@ -14,6 +14,8 @@ from qsym.equations.population import SystemPopulation
 from qsym.equations.surfaces import Surface, quantile
 from qsym.lattice.echoes import FADED, HIGHEST, TRUE_LATTICE, decays_of
 
+NOISY_JACOBIAN = "the sample Jacobian is mostly noise"
+
 _ROWS = 4000
 _SIZES = np.geomspace(1, 1e8, 49)
 
@@ -25,7 +27,7 @@ def onsets(population: SystemPopulation) -> list[tuple[float, str]]:
         m1 = population.total("m1")
     except ConditionError:
         return []
-    found = [(_jacobian_noise(population), "the sample Jacobian is mostly noise")]
+    found = [(_jacobian_noise(population), NOISY_JACOBIAN)]
     surfaces = population.surfaces
     if surfaces.jumping:
         found.append((_echo(population), "the scores lie almost on a lattice"))

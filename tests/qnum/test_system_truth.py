@@ -116,6 +116,7 @@ def test_a_likelihood_without_a_maximum_fails():
     failed, variation = np.isnan(found.theta[:, 0]), stats.variation(found.y, axis=1)
     assert failed[variation < 1].all() and failed.any()
     assert not failed[variation > 1.01].any()
+    assert not found.several.any()  # nor is a flat ridge taken for two roots
 
 
 def test_nonlinear_least_squares_is_scipys():
