@@ -17,6 +17,7 @@ import sympy as sp
 from numpy.typing import NDArray
 
 from qnum.equations.path import Units, newton_steps
+from qnum.equations.safeguard import Safeguard
 from qnum.equations.sums import Linearised, Sums
 from qsym.core.symbols import Floats
 
@@ -31,7 +32,7 @@ _APART = 0.01
 # In standard errors.
 _FIRST_RADIUS, _RUNAWAY = 3, 1000
 _RESTARTS = (0, 1, -1)
-_MOST_STEPS, _MOST_HALVINGS = 120, 4
+_MOST_STEPS = 120
 
 
 @dataclass(frozen=True)
@@ -116,28 +117,25 @@ class Solver:
     ) -> Roots:
         """Where the sum is the last of `targets`. The first step goes by way of the others.
 
-        A step is halved if it leads to where the equations have no value, and a few times if it
-        makes things worse. It may at most double the distance from the population root.
+        `known` is the model at the start, if that has been found already.
         """
         settled = settled or self._settled
         found = Roots.starting_at(np.full(start.theta.shape, np.nan))
         live, error = np.arange(len(start.theta)), np.sqrt(self._n)
-        here, before = start[live], np.tile(self._root, (live.size, 1))
-        loss, halvings = np.full(live.size, np.inf), np.zeros(live.size, dtype=int)
+        here, guard = start[live], Safeguard.new(live.size, self._sums.k)
         for _ in range(_MOST_STEPS):
             model = known or self._sums.linearised(columns, *here)
-            new_loss, slack = self._loss(model)
-            is_worse = (new_loss > loss + slack) & (halvings < _MOST_HALVINGS)
-            back = is_worse | ~np.isfinite(new_loss + model.slopes.sum(axis=(1, 2)))
-            distances = self._distance(here.theta - self._root)
-            radii = np.where(back, 0.0, np.maximum(distances, _FIRST_RADIUS * error))
+            places = (here.theta - self._root) @ self._to_units.T
+            distances = np.abs(places).max(axis=1)
+            back = guard.rejects(places, *self._loss(model))
+            # A step may at most double the distance from the population root.
+            radii = np.minimum(np.maximum(distances, _FIRST_RADIUS * error), guard.radii) * ~back
             moves, changes = newton_steps(
                 model, self._units, here.fitted, here.fractions, np.array(targets), radii
             )
-            before[~back], loss[~back] = here.theta[~back], new_loss[~back]
+            moves[back], here.fitted[back] = (guard.places - places)[back] / 2, -1
             here.theta[:] += moves @ self._units.of_moves.T
-            here[back] = Roots.starting_at((here.theta[back] + before[back]) / 2)
-            halvings, targets, known = (halvings + 1) * back, targets[-1:], None
+            targets, known = targets[-1:], None
 
             done = ~back & (np.maximum(np.abs(moves).max(axis=1), changes) < settled)
             found[live[done]] = here[done]
@@ -145,13 +143,18 @@ class Solver:
             if not going.any():
                 break
             if not going.all():
-                live, here, columns = live[going], here[going], columns[:, going]
-                before, loss, halvings = before[going], loss[going], halvings[going]
+                live, here, guard, columns = (
+                    live[going],
+                    here[going],
+                    guard[going],
+                    columns[:, going],
+                )
         return found
 
     def _loss(self, model: Linearised) -> tuple[Floats, float]:
         """What a step should lower, and by how much rounding or a few jumps may raise it."""
         size = np.linalg.norm(model.sums @ self._units.of_sums.T, axis=1)
+        nan_unless_finite = 0 * (size + model.slopes.sum(axis=(1, 2)))
         if self._sums.has_likelihood:
-            return np.where(np.isfinite(size), -model.likelihood, np.nan), 1e-6
-        return size, np.sqrt(self._n) if self._sums.jumping else 1e-6
+            return nan_unless_finite - model.likelihood, 1e-6
+        return nan_unless_finite + size, np.sqrt(self._n) if self._sums.jumping else 1e-6

@@ -23,6 +23,7 @@ NORMAL = "normal(0, 1)"
 FIRST, SECOND = "p0 + p1*z1 + p2*z2 + p3*z3", "c0 + c1*({}) + c2*z1"
 SYSTEMS = {
     "rate": lazily(equation="1/rate - y", estimate="rate", error="exponential(2)"),
+    "steep": lazily(equation="tanh(200*(y - m))", estimate="m=0.7", error="exponential(1)"),
     "weibull": lazily(estimator="mle", estimate="a=2,c=1", error="weibull(a, c)"),
     "lomax": lazily(
         estimator="mle", estimate="a=3,c=1", error="pdf: a*c/(1 + c*u)^(a + 1) on (0, inf)"
@@ -102,6 +103,12 @@ def test_a_rate_is_found_even_where_the_linear_term_is_negative():
     assert (found.y.mean(axis=1) > 1).any()
     np.testing.assert_allclose(found.theta[:, 0], 1 / found.y.mean(axis=1), rtol=1e-4)
     assert not found.several.any()
+
+
+def test_a_score_that_is_almost_a_step_is_solved():
+    found = solved("steep", 21, 300)
+    roots = [[optimize.brentq(lambda m, y=y: np.tanh(200 * (y - m)).sum(), 0, 9)] for y in found.y]
+    assert_exact(found, roots)
 
 
 def test_a_likelihood_has_scipys_maximum():
