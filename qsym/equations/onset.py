@@ -29,15 +29,21 @@ def onsets(population: SystemPopulation) -> list[tuple[float, str]]:
         return []
     found = [(_jacobian_noise(population), NOISY_JACOBIAN)]
     surfaces = population.surfaces
-    if surfaces.jumping:
+    if surfaces.all or surfaces.moments.rule.steep:
         found.append((_echo(population), "the scores lie almost on a lattice"))
     return found + [each for s in surfaces.all for each in _nearby_kinks(population, s, m1)]
 
 
 def cautions(population: SystemPopulation, n: int) -> list[str]:
-    return [
-        f"{words}, up to about n = {about(size)}" for size, words in onsets(population) if n < size
-    ]
+    """Why the expansion may be of no use at this n."""
+    surfaces, early = population.surfaces, (each for each in onsets(population) if n < each[0])
+    found = [f"{words}, up to about n = {about(size)}" for size, words in early]
+    if not all(map(surfaces.turns_one_way, surfaces.jumping)):
+        found.append(
+            "samples have several near roots, b is for a choice that favours no side, and n times "
+            "the bias may near it as slowly as n^(-1/4)"
+        )
+    return found
 
 
 def _jacobian_noise(population: SystemPopulation) -> float:

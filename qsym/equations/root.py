@@ -69,7 +69,8 @@ class _Search:
         self._once = cache(lambda: Rule(row, np.ones(self.k), ROUGH).whole)
 
     def _points(self, theta: Floats) -> Points:
-        return Rule(self.row, theta, ROUGH).whole if self.row.switches else self._once()
+        has_cuts = self.row.switches or self.row.turning
+        return Rule(self.row, theta, ROUGH).whole if has_cuts else self._once()
 
     def _means(self, theta: Floats) -> tuple[Floats, Floats]:
         """E s and E|s|."""
@@ -226,8 +227,9 @@ def _inverse_jacobian(moments: Moments) -> Floats:
     row, theta, jacobian = moments.row, moments.theta, moments[(1,)]
     if not np.isfinite(jacobian).all():
         raise InputError(
-            f"the Jacobian is not finite at {written(row, theta)}: the equations have a cusp or a "
-            f"pole (for a cusp in a linear model, use {option('score')})"
+            f"the Jacobian is not finite at {written(row, theta)}: the equations have a cusp, have a "
+            f"pole or overflow (a linear model's {option('score')} may have a cusp; a steep logistic "
+            "is best written with tanh)"
         )
     gross = moments.gross((1,))
     try:

@@ -7,7 +7,7 @@ import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
-from qsym.core.symbols import TAU, Floats, U, vectorised_list
+from qsym.core.symbols import TAU, Floats, Phi, U, vectorised_list
 from qsym.equations.calculus import Entry, derivative, has_delta, switch_gradients
 from qsym.equations.switches import ABOVE, BELOW, States
 from qsym.equations.system import System
@@ -20,9 +20,14 @@ Function = Callable[[Values, Floats], Floats]
 # For each switch and point, whether h > 0.
 Sides = NDArray[np.bool_]
 
+_TURNING = (sp.tanh, sp.atan, sp.erf, sp.erfc, sp.exp, Phi)
+
 
 class Row:
-    """`pivot` is the variable along which switches are found: u, or the one that most hold."""
+    """`pivot` is the variable along which switches are found: u, or the one that most hold.
+
+    `turning` has the arguments of the smooth functions that act as a step where they are steep.
+    """
 
     def __init__(self, system: System, tau: sp.Rational | None, with_m2: bool = True) -> None:
         self.system, self.tau, self.laws = system, tau, system.variables
@@ -31,6 +36,11 @@ class Row:
         self.continuous = [v for v, law in self.laws.items() if not law.shape.discrete]
         self.pivot = max(self.continuous, key=self._merit, default=None)
         self.fixed = [self.at_tau(g) for g in system.switched.fixed if g.has(*self.continuous)]
+        smooth = sp.Tuple(*(e for each in system.switched.parts.values() for e in each))
+        arguments = (node.args[0] for node in sp.ordered(smooth.atoms(*_TURNING)))
+        self.turning = list(
+            dict.fromkeys(self.at_tau(g) for g in arguments if g.has(*self.continuous))
+        )
         self.function = cache(self._function)
         self.entries = cache(self._entries)
 

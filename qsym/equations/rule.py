@@ -38,6 +38,8 @@ from qsym.laws.quadrature import panels
 _MOST_BESIDE_PANELS = 12  # points of the other variables, if one is to have panels
 _SECTIONS, _MOST_TURNS = 8, 80
 _PROBES = 7
+_STEEP = 4  # an argument's interquartile range
+_AROUND_ZERO = [sign * level for level in (0.5, 1.5, 3, 6, 12, 30, 100) for sign in (-1, 1)]
 
 
 class Rule:
@@ -54,6 +56,8 @@ class Rule:
         """`cuts` are further functions at whose zeros the integrand is not smooth."""
         self.row, self.theta, self.grade, self.widths = row, theta, grade, widths
         self._levels = [(g, [0.0]) for g in (*row.switches, *row.fixed, *cuts)]
+        self.steep = list(filter(self._is_steep, row.turning))
+        self._levels += [(g, _AROUND_ZERO) for g in self.steep]
         for i, width in enumerate(widths):
             self._levels[i] = row.switches[i], [-width, 0.0, width]
         if row.pivot is not None:
@@ -62,6 +66,11 @@ class Rule:
         self.is_compressed = False  # whether a Gauss rule stands in for panels
         self._outer = self._outer_points()
         self.near = cache(self._near)
+
+    def _is_steep(self, g: sp.Expr) -> bool:
+        values = self.row.function(g)(typical_rows(self.row.laws, 40), self.theta)[0]
+        with np.errstate(all="ignore"):
+            return bool(np.ptp(np.quantile(values, [0.25, 0.75])) > _STEEP)
 
     @cached_property
     def whole(self) -> Points:

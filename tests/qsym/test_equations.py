@@ -267,7 +267,7 @@ def test_rounded_data_are_integrated_between_their_steps():
 
 def test_a_mean_that_cannot_be_integrated_is_not_called_rootless():
     with pytest.raises(InputError, match="cannot be integrated accurately"):
-        by_quadrature("exp(-1e4*(y - 1)^2) - a", "a", error="normal")
+        by_quadrature("sin(40*y^2) - a", "a", error="normal")
 
 
 @pytest.mark.parametrize(
@@ -277,3 +277,10 @@ def test_a_mean_that_cannot_be_integrated_is_not_called_rootless():
 def test_a_noisy_jacobian_is_noted_only_where_it_is_one(equation, x, n, is_noisy):
     population = SystemPopulation(read_system(equation, "a", error="normal", x=x), None)
     assert any("mostly noise" in each for each in cautions(population, n)) == is_noisy
+
+
+@pytest.mark.parametrize("score", ["tanh(60*({}))", "0.3 - Phi(-({})/0.02)"])
+def test_a_steep_smooth_score_gives_its_special_case(score):
+    values = by_quadrature(score.format("y - a"), "a", error="gumbel")[1]
+    special = derive(read_design("gumbel", score=score.format("u"))).at(None, 101)
+    assert_same(values, (special.b, special.m1, special.m2))
