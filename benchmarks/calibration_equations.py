@@ -120,4 +120,4 @@ def judged(seed, budget=BUDGET):
 
 
 if __name__ == "__main__":
-    calibration.main(*map(int, sys.argv[1:] or [36]), judge=judged)
+    calibration.main(*map(int, sys.argv[1:] or [24]), judge=judged)

@@ -227,9 +227,9 @@ def _inverse_jacobian(moments: Moments) -> Floats:
     row, theta, jacobian = moments.row, moments.theta, moments[(1,)]
     if not np.isfinite(jacobian).all():
         raise InputError(
-            f"the Jacobian is not finite at {written(row, theta)}: the equations have a cusp, have a "
-            f"pole or overflow (a linear model's {option('score')} may have a cusp; a steep logistic "
-            "is best written with tanh)"
+            f"the Jacobian is not finite at {written(row, theta)}: the equations have a cusp or a "
+            f"pole, or they overflow (a linear model's {option('score')} may have a cusp; a steep "
+            "logistic is best written with tanh)"
         )
     gross = moments.gross((1,))
     try:
