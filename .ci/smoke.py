@@ -45,6 +45,17 @@ def simulations() -> None:
         assert last(f"{line} --scheduler {cluster.scheduler_address}", "mse") == mse
 
 
+def equations() -> None:
+    risk = "--equation step(q-y)-tau --equation q+max(y-q,0)/(1-tau)-es --estimate q,es"
+    risk += " --error exponential --tau 0.9 --n 200"
+    assert abs(last(f"derive {risk}", "b") + 4.5) < 1e-6
+    assert abs(200 * last(f"simulate {risk} --reps 2000", "bias") + 4.5) < 1
+    likelihood = "derive --estimator mle --error weibull(a,c) --estimate c,a --set a=2 --set c=1"
+    assert abs(last(likelihood, "b") - 2.75906) < 1e-5
+    curved = "--equation step(a-exp(y))-0.5 --estimate a --error normal --n 101"
+    assert abs(last(f"derive {curved}", "b") - np.pi / 4) < 1e-6
+
+
 def fits() -> None:
     z, noise, error = np.random.default_rng(0).normal(size=(3, 30))
     d = z + noise / 2
@@ -70,6 +81,6 @@ def fits() -> None:
 
 if __name__ == "__main__":
     with TemporaryDirectory() as folder, chdir(folder):
-        for check in (studies, simulations, fits):
+        for check in (studies, simulations, equations, fits):
             check()
             print(f"{check.__name__}: fine")

@@ -7,7 +7,7 @@ import numpy as np
 from qbias.output.blocks import Column, Table
 from qbias.output.numbers import MISSING, column, decimals, fixed, short
 from qbias.results.fit import FitResult, FitRow
-from qnum.inference.persistence import PART as PERSISTENCE
+from qnum.inference.settings import PERSISTENCE
 
 _MOST_PREDICTIONS = 20
 _WIDEST_COVARIANCE = 6

@@ -18,8 +18,8 @@ from qnum.inference.covariances import (
 )
 from qnum.inference.guard import ROWS_FOR_SLOPE, strength_at_tau
 from qnum.inference.identification import Identification, identification
-from qnum.inference.persistence import PART, persistence
-from qnum.inference.settings import Settings
+from qnum.inference.persistence import persistence
+from qnum.inference.settings import PERSISTENCE, Settings
 from qnum.inference.survey import effective_rows
 from qnum.solvers.iv.inputs import WEAK_F
 from qsym.core.errors import ConditionError, QbiasWarning
@@ -186,7 +186,7 @@ def _with_persistence(found: Analysis, fit: Fitted, settings: Settings) -> Analy
     estimated = persistence(fit, settings)
     if not np.isfinite(part := estimated.bias[0]).all():
         return found.noting(estimated.failure())
-    return replace(found, bias=found.bias + part, parts=found.parts | {PART: part})
+    return replace(found, bias=found.bias + part, parts=found.parts | {PERSISTENCE: part})
 
 
 def _two_stage(fit: Fitted, settings: Settings, troubles: list[str]) -> Analysis:

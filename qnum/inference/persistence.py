@@ -25,8 +25,6 @@ from qnum.inference.settings import Settings
 from qnum.sample_moments import inverted, times, transposed
 from qsym.core.symbols import Floats, U, vectorised
 
-PART = "persistence"
-
 _MOST_COEFFICIENTS = 13
 _FEWEST_NEIGHBOURS = 0.8  # the share of rows that the next period's row must follow
 _PERIODS_PER_HORIZON = 8

@@ -10,9 +10,9 @@ from qnum.estimators.base import Data, Fitted, Solver
 from qnum.inference.analysis import Analysis, tail_trouble
 from qnum.inference.corrections import bias_parts, law_factors, residual_factors, total
 from qnum.inference.covariances import covariance, standard_errors
-from qnum.inference.persistence import PART, left_out, persistence
+from qnum.inference.persistence import left_out, persistence
 from qnum.inference.plugin import SampleExpansion
-from qnum.inference.settings import Settings
+from qnum.inference.settings import PERSISTENCE, Settings
 from qnum.sample_moments import row_tensor, transposed
 from qsym.core.errors import ConditionError, InputError
 from qsym.core.symbols import Floats
@@ -62,7 +62,7 @@ def _figures(
     found = {"estimate": fit.coef, "se": se}
     if settings.horizon:
         part = persistence(fit, settings).bias
-        parts[PART] = np.nan_to_num(part) + 0 * total(parts, fit)
+        parts[PERSISTENCE] = np.nan_to_num(part) + 0 * total(parts, fit)
         found[_LACKS] = np.isnan(part).astype(float)
     found["bias"] = total(parts, fit)
     found |= {"mse_first": first, "mse_second": second} | parts
@@ -78,7 +78,7 @@ def _on_persistence(windows: dict[str, Floats]) -> list[str]:
     """Takes the count out of the windows' figures, and the part too if no window has it."""
     lacks = windows.pop(_LACKS)[:, 0]
     if not (lacks == 0).any():
-        del windows[PART]
+        del windows[PERSISTENCE]
     causes = "a regressor is not stationary, the errors can be predicted, or rows are missing"
     count = int(np.nansum(lacks))
     return [left_out(f"in {count} of {lacks.size} windows {causes}")] if count else []

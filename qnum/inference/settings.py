@@ -17,6 +17,9 @@ def check_level(level: float) -> float:
     return float(level)
 
 
+PERSISTENCE = "persistence"  # the part of the bias that a `horizon` adds
+
+
 @dataclass(frozen=True)
 class Settings:
     """`bandwidths` are FGW's constants for G, for the Hessian and for kappa.
