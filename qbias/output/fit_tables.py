@@ -7,8 +7,8 @@ import numpy as np
 from qbias.output.blocks import Column, Table
 from qbias.output.numbers import MISSING, column, decimals, fixed, short
 from qbias.results.fit import FitResult, FitRow
-from qnum.inference.settings import PERSISTENCE
 
+PERSISTENCE = "persistence"  # a key of a row's parts
 _MOST_PREDICTIONS = 20
 _WIDEST_COVARIANCE = 6
 _STUDENT = "They use Student's t with d.f. degrees of freedom, as the standard error is estimated."

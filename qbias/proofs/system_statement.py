@@ -104,6 +104,7 @@ def _assumption(setting: SystemSetting) -> Passage:
             r"Its support does not depend on $\beta$."
         )
     parts.append(r"Among several solutions, $\hat\beta$ is one that tends to $\beta$.")
+    parts.append("Where it has no mean or variance, those of its expansion are meant.")
     if setting.may_jump:
         parts.append(
             "A row that lies on a step counts with any value between its two sides, and of "

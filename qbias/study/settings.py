@@ -210,6 +210,8 @@ class Study(BaseModel):
     def _check_values_are_used(self, design: Design | System) -> None:
         sources = [self.error, *self.x, *self.z, self.scale, self.score, self.estimator]
         sources += [*self.equation, self.response, *map(str, self.correlation.values())]
+        if isinstance(design, System):
+            sources.append(design.error.text)  # a bare name has been given its parameters
         if all(source is None or isinstance(source, str) for source in sources):
             texts = [source or "" for source in sources]
             texts += [

@@ -36,7 +36,9 @@ class Setup:
         system, row, surfaces = population.design, population.row, population.surfaces
         kinks = [each.switch for each in surfaces.all if not surfaces.has_jump(each)]
         self.population, self.variables = population, Variables(system.variables, system.regressors)
-        self.sums = Sums(row, [i for i in range(len(row.switches)) if i not in kinks])
+        self.sums = Sums(
+            row, [i for i in range(len(row.switches)) if i not in kinks], surfaces.reaches
+        )
         with np.errstate(all="ignore"):
             self.influence = Influence(population)
         self.controls = ExpansionControls(population, self.influence, self.sums)

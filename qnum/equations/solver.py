@@ -16,6 +16,7 @@ import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
+from qnum.equations.continuous import Continuous
 from qnum.equations.path import Units, newton_steps
 from qnum.equations.safeguard import Safeguard
 from qnum.equations.sums import Linearised, Sums
@@ -86,13 +87,21 @@ class Solver:
                 start = Roots.starting_at(again)
                 first[lost] = self._newton(columns[:, lost], start, [tiny], settled)
         if not has_jumps:
-            return first, first
+            return self._completed(columns, first)
         shared, push = self._sums.linearised(columns, *first), _PUSH * self._direction
         high = self._newton(columns, first, [push, tiny], known=shared)
         low = self._newton(columns, first, [-push, -tiny], known=shared)
         if (lost := np.flatnonzero((high.failed | low.failed) & ~first.failed)).size:
             high[lost] = low[lost] = self._newton(columns[:, lost], first[lost], [tiny])
         return high, low
+
+    def _completed(self, columns: Floats, first: Roots) -> tuple[Roots, Roots]:
+        continuous, lost = Continuous(self._sums, self._units), np.flatnonzero(first.failed)
+        if lost.size and not self._sums.has_likelihood:  # whose other roots are no maxima
+            starts = np.tile(self._root, (lost.size, 1))
+            first.theta[lost] = continuous.plain_newton(columns[:, lost], starts)
+        high, low = continuous.ends(columns, first.theta, self._direction)
+        return Roots.starting_at(high), Roots.starting_at(low)
 
     def has_several(self, columns: Floats, high: Roots, low: Roots) -> NDArray[np.bool_]:
         """Whether these differ, or a far start leads to another. An interval is one root."""
@@ -101,6 +110,12 @@ class Solver:
             starts.append(low)
         count, together = len(starts), Roots(*map(np.concatenate, zip(*starts, strict=True)))
         others = self._newton(np.tile(columns, (count, 1)), together, [self._tiny]).theta
+        if not self._sums.jumping:
+            continuous = Continuous(self._sums, self._units)
+            others = np.mean(
+                continuous.ends(np.tile(columns, (count, 1)), others, self._direction), 0
+            )
+            high = Roots.starting_at((high.theta + low.theta) / 2)
         distances = self._distance(others - np.tile(high.theta, (count, 1)))
         return np.any(distances.reshape(count, -1) > _APART, axis=0)
 

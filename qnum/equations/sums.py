@@ -14,6 +14,8 @@ from qsym.core.symbols import Floats, vectorised_list
 from qsym.equations.row import Row, Values
 from qsym.equations.switches import ABOVE, ABSENT, States
 
+_APART = 1e-10
+
 
 class Linearised(NamedTuple):
     """The samples' equations near one θ each. The last four are for the switches with a jump.
@@ -38,11 +40,12 @@ class Sums:
     """`jumping` lists the switches at which s has a jump; the others are kinks.
 
     The data are held as `columns`, by reps by n: the parts of the equations that hold no unknown,
-    which are computed once for all of a solver's steps.
+    which are computed once for all of a solver's steps. `reaches` has the size of each switch's h.
     """
 
-    def __init__(self, row: Row, jumping: Sequence[int]) -> None:
+    def __init__(self, row: Row, jumping: Sequence[int], reaches: Floats) -> None:
         system, self.jumping = row.system, list(jumping)
+        self.has_kinks, self._reaches = len(jumping) < len(row.switches), reaches[self.jumping]
         self.k, self._variables, self._unknowns = system.k, list(row.laws), system.unknowns
         self._columns: dict[sp.Expr, sp.Symbol] = {}
         order = [*jumping, *(i for i in range(len(row.switches)) if i not in jumping)]
@@ -107,6 +110,8 @@ class Sums:
         (_, reps, n), k, count = columns.shape, self.k, len(self.jumping)
         arguments = (*columns, *theta.T[:, :, None])
         heights = self._heights(*arguments)
+        # Rows that tie, as at an atom, are set apart, so that they are fitted one at a time.
+        heights[:count] += _APART * self._reaches[:, None, None] * np.linspace(-1, 1, n)
         steps = (heights > 0).astype(float)
         r, place = np.nonzero(fitted >= 0)
         switch, row = np.divmod(fitted[r, place], n)

@@ -14,7 +14,7 @@ from qsym.claims.claim import (
     check_use_of_n,
     read_claims,
 )
-from qsym.claims.expressions import read_defined
+from qsym.claims.expressions import read_defined, undefined_words
 from qsym.claims.limits import as_fractions
 from qsym.claims.matrices import WEIGHTED, shape_of
 from qsym.core.errors import ConditionError, InputError, naming, option, quoted, suggestion
@@ -45,6 +45,7 @@ class SystemExpression:
         self.place = f"{what} {quoted(text)}"
         names = {unknown.name: unknown for unknown in system.unknowns} | system.values
         self.expression = read_defined(text, what, where, names)
+        self._words = undefined_words(text, where)
         with naming(self.place):
             self._check(system, {*map(named, free)})
 
@@ -69,6 +70,17 @@ class SystemExpression:
         """With the population's values for all but n."""
         if tau is None and self.expression.has(TAU):
             raise InputError(f"{self.place}: it uses tau, so give {option('tau')}")
+        system = population.design
+        for name, root, unit in zip(system.terms, population.root, population.spread, strict=True):
+            if (
+                name in self._words
+                and abs(float(system.values.get(name, root)) - root) > 1e-6 * unit
+            ):
+                raise InputError(
+                    f"{self.place}: {name} is both a parameter, set to "
+                    f"{float(system.values[name]):g}, and an unknown, whose root is {root:.4g}; "
+                    "rename one of them"
+                )
         known = dict(zip(population.design.unknowns, map(sp.Float, population.root), strict=True))
         for order, symbol in enumerate(_DENSITIES):
             if self.expression.has(symbol):

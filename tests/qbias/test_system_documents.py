@@ -102,3 +102,14 @@ def test_a_small_unknown_keeps_its_digits_beside_a_large_one():
         )
     )
     assert "MSE: big" in shown and re.search(r"small +0.0001 +0.000100000 +1.00000e-08", shown)
+
+
+def test_a_bare_law_takes_values_for_its_own_parameters(cli):
+    law = "--estimator mle --error weibull --estimate shape,scale --set shape=2 --set scale=1"
+    assert cli(f"derive {law} --json").data["rows"][0]["b"] == pytest.approx(2.75906, rel=1e-5)
+
+
+def test_a_claim_may_not_use_a_name_that_has_two_values(cli):
+    design = "--equation y^2-s --estimate s --error normal(0,s) --set s=2 --n 50"
+    run = cli(f"verify {design} --claim-bias s/n")
+    assert run.status == 2 and "both a parameter, set to 2, and an unknown" in run.err

@@ -278,3 +278,32 @@ def test_tau_reaches_the_equations():
     median = read_system("step(q - y) - tau", "q=0", error="uniform(0, 1)")
     found = new_run(median, sp.Rational(1, 4), 21, 0).moments(2000, Runner())
     assert abs(found.bias[0] - (6 / 22 - 1 / 4)) < 4 * found.bias_se[0] + 1e-9
+
+
+def simulated(n, tau=None, **keywords):
+    run = new_run(read_system(**keywords), tau, n, 0)
+    return run.moments(4000, Runner())
+
+
+def test_a_sample_that_does_not_identify_the_unknown_has_failed():
+    found = simulated(4, equation="x1*(y - a*x1)", estimate="a", x="bernoulli(0.3)", error=NORMAL)
+    counts, chances = np.arange(1, 5), stats.binom(4, 0.3).pmf(np.arange(1, 5))
+    assert abs(found.failed - 4000 * 0.7**4) < 4 * np.sqrt(4000 * 0.24 * 0.76)
+    assert abs(found.mse[0, 0] - (chances / counts).sum() / chances.sum()) < 4 * found.mse_se[0, 0]
+
+
+def test_an_interval_between_kinks_gives_its_midpoint():
+    found = simulated(2, equation="max(-1, min(1, y - a))", estimate="a", error="normal(0, 5)")
+    assert found.mse[0, 0] == pytest.approx(12.5, abs=4 * found.mse_se[0, 0] + 1e-5)
+    assert found.failed == 0 and found.extras["multiple"][0][0] == 0
+
+
+def test_a_root_at_which_the_jacobian_has_the_other_sign_is_found():
+    assert simulated(4, equation="a*y - 1", estimate="a", error="normal(1, 1)").failed == 0
+
+
+def test_a_root_at_an_atom_is_found():
+    design = {"equation": "step(q - y) - 0.6", "estimate": "q", "response": "max(0, u)"}
+    found = simulated(21, error=NORMAL, **design)
+    exact = stats.beta(13, 9).expect(lambda p: max(stats.norm.ppf(p), 0)) - stats.norm.ppf(0.6)
+    assert found.failed == 0 and abs(found.bias[0] - exact) < 4 * found.bias_se[0]
