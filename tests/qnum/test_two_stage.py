@@ -76,6 +76,7 @@ def test_the_simulated_bias_is_its_limit_plus_b_over_n():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("estimator", ["qrem", "3sqr", "naive", "reduced-form", "iqr"])
 @pytest.mark.parametrize(
     ("error", "values"), [(None, {"effect": 3}), ("chi2(3)", {"false_positives": 0.05})]
