@@ -1,5 +1,6 @@
 """What exact moments, simulation and verification all start from."""
 
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import overload
 
@@ -25,8 +26,12 @@ def _derivation_of(design: Design | System) -> AnyDerivation:
     return SystemDerivation(design) if isinstance(design, System) else derive(design)
 
 
-def checked_tau(design: Design | System, tau: object, job: str) -> sp.Rational | None:
+def checked_tau(
+    design: Design | System, tau: object, job: str, sizes: Sequence[int] = ()
+) -> sp.Rational | None:
     """tau as a fraction, once it is sure that the design has a number for everything."""
+    for n in sizes:
+        design.check_n(n)
     tau = None if tau is None else read_tau(tau)
     design.require_numbers(job)
     if tau is None and design.uses_tau:

@@ -13,7 +13,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-import sympy as sp
 from numpy.typing import NDArray
 
 from qnum.equations.continuous import Continuous
@@ -21,6 +20,7 @@ from qnum.equations.path import Units, newton_steps
 from qnum.equations.safeguard import Safeguard
 from qnum.equations.sums import Linearised, Sums
 from qsym.core.symbols import Floats
+from qsym.equations.points import spread_out
 
 FAR_START = 4  # standard errors
 
@@ -71,7 +71,7 @@ class Solver:
         self._units = Units(np.linalg.inv(jacobian @ scale), scale / n)
         self._to_units = n * np.linalg.inv(scale)
         # Irrational entries keep it from lying along an interval's or a fold's own direction.
-        self._direction = 0.5 + np.sqrt([float(sp.prime(j + 1)) for j in range(sums.k)]) % 1
+        self._direction = 0.5 + spread_out(1, sums.k)[0]
         self._error = scale @ self._direction / np.sqrt(n * sums.k)
         self._settled = _SETTLED if sums.jumping else _SETTLED_IF_SMOOTH
         self._tiny = _TINY_PUSH * self._direction * bool(sums.jumping)

@@ -31,9 +31,7 @@ class SystemModel:
         return DEFAULT_BUDGET / self.design.k  # a row's cost grows with k
 
     def checked_tau(self, tau: object, sizes: Sequence[int], job: str) -> Tau:
-        for n in sizes:
-            self.design.check_n(n)
-        return checked_tau(self.design, tau, job)
+        return checked_tau(self.design, tau, job, sizes)
 
     def simulate(self, tau: Tau, n: int, reps: int, seed: int, runner: Runner) -> Moments:
         try:

@@ -41,9 +41,7 @@ class LinearModel:
         return DEFAULT_BUDGET
 
     def checked_tau(self, tau: object, sizes: Sequence[int], job: str) -> Tau:
-        for n in sizes:
-            self.design.check_n(n)
-        return checked_tau(self.design, tau, job)
+        return checked_tau(self.design, tau, job, sizes)
 
     def _corrected(self, tau: Tau) -> Extra:
         options = {"tau": float(tau or 0.5), "correction": self.measures.correction}

@@ -14,7 +14,7 @@ from qnum.moments import Moments
 from qnum.problem import derivation_of
 from qnum.simulation.two_stage import new_controlled_run
 from qnum.verdicts.extrapolation import Limit, extrapolate
-from qnum.verdicts.posing import does_not_apply, outside_assumptions
+from qnum.verdicts.posing import does_not_apply, outside_assumptions, wrong_leading_term
 from qnum.verdicts.questions import SHARP, Asked, Question, is_zero
 from qnum.verdicts.usefulness import Comparison, is_limit
 from qsym.claims.assumptions import unmet
@@ -176,14 +176,5 @@ def _stated_bias(claim: Claim, design: TwoStageDesign, tau: Tau) -> sp.Expr:
 
 
 def _wrong_limit(blank: Verdict, claimed: float, limit: float) -> Asked:
-    verdict = replace(
-        blank,
-        verdict=REFUTED,
-        reason="it does not tend to the bias that stays as n grows",
-        coefficient="limit",
-        claimed=claimed if isfinite(claimed) else None,
-        estimate=limit,
-        half_width=0.0,
-        tolerance=SHARP * abs(limit),
-    )
-    return Asked(verdict)
+    reason = "it does not tend to the bias that stays as n grows"
+    return wrong_leading_term(blank, "limit", claimed, limit, SHARP * abs(limit), reason)

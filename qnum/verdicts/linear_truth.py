@@ -140,9 +140,6 @@ class LinearTruth(Truth):
     def convergence(self, quantity: str, sizes: list[int]) -> tuple[float, float]:
         return _convergence(self.design, quantity, sizes, self.tail)
 
-    def gross_size(self, coefficient: str, at: int | tuple[int, int]) -> float:
-        return sum(abs(float(term[at])) for term in self.population.terms(coefficient).values())
-
     @property
     def population(self) -> Population:
         return self.derivation.population(self.tau)

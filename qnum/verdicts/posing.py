@@ -47,7 +47,10 @@ def pose(
     if quantity == "mse":
         share = SHARP if tolerance is None else _FIRST_ORDER_SHARE * tolerance
         if abs(claimed[0] - m1[index]) > share * unit:
-            return _wrong_first_order(blank, claimed[0], float(m1[index]), share * unit)
+            reason = "its leading term is not the estimator's asymptotic variance over n"
+            return wrong_leading_term(
+                blank, "m1", claimed[0], float(m1[index]), share * unit, reason
+            )
         first_order = Question("m1", index, float(claimed[0]), unit, share)
     if name not in expansion.smooth:
         return does_not_apply(blank, found.reasons[name])
@@ -80,14 +83,17 @@ def outside_assumptions(blank: Verdict, broken: list[str]) -> Asked:
     return does_not_apply(blank, f"the claim assumes {' and '.join(broken)}, unlike this case")
 
 
-def _wrong_first_order(blank: Verdict, claimed: float, variance: float, tolerance: float) -> Asked:
+def wrong_leading_term(
+    blank: Verdict, coefficient: str, claimed: float, known: float, tolerance: float, reason: str
+) -> Asked:
+    """A refutation that needs no ladder."""
     verdict = replace(
         blank,
         verdict=REFUTED,
-        reason="its leading term is not the estimator's asymptotic variance over n",
-        coefficient="m1",
+        reason=reason,
+        coefficient=coefficient,
         claimed=claimed if isfinite(claimed) else None,
-        estimate=variance,
+        estimate=known,
         half_width=0.0,
         tolerance=tolerance,
     )

@@ -94,6 +94,3 @@ class SystemTruth(Truth):
         scores = population.row.score(points.values, population.root)
         squares = np.linalg.solve(population.jacobian, np.nan_to_num(scores)) ** 2
         return np.mean(squares / np.diag(self.m1).clip(1e-300)[:, None], axis=0), points.weights
-
-    def gross_size(self, coefficient: str, at: int | tuple[int, int]) -> float:
-        return sum(abs(float(term[at])) for term in self.population.terms(coefficient).values())

@@ -83,9 +83,10 @@ class Truth(ABC):
         swing by more than the error's local spread (that is, x² above n × the tail probability).
         """
 
-    @abstractmethod
     def gross_size(self, coefficient: str, at: int | tuple[int, int]) -> float:
         """The sum of the sizes of an entry's terms."""
+        terms = self.derivation.population(self.tau).terms(coefficient)
+        return sum(abs(float(term[at])) for term in terms.values())
 
 
 def from_extreme_rows(

@@ -22,8 +22,6 @@ from qsym.results.formulas import Formulas, missing_notes
 from qsym.results.quantities import Expansion
 from qsym.results.small_n import from_sizes_of_terms, warnings
 
-_NOTED_ERROR = 1e-7
-
 
 class SystemDerivation:
     """The expansion of one system. Made by `derive`, and used as a `Derivation` is."""
@@ -96,10 +94,12 @@ class SystemDerivation:
         checked = self._closed.at(tau)
         if not self.has_numbers(tau):
             return checked.assumption_notes()
+        population = self.population(tau)
         return missing_notes(checked.differ) + [
-            f"{quantity} comes from quadrature with a relative error of about {error:.0e}."
-            for quantity, error in self.population(tau).accuracy.items()
-            if error > _NOTED_ERROR and quantity not in self._exact(tau).values
+            note
+            for quantity in population.accuracy
+            if (note := population.accuracy_note(quantity))
+            and quantity not in self._exact(tau).values
         ]
 
     @property

@@ -118,6 +118,12 @@ class SystemPopulation:
         """Zero where an entry is only rounding. Each is in its unknown's unit, to this power."""
         return np.where(np.abs(values) > _ROUNDING * self.spread**power, values, 0.0)
 
+    def accuracy_note(self, quantity: str) -> str | None:
+        """None where the error is too small to mention."""
+        error = self.accuracy.get(quantity, 0.0)
+        note = f"{quantity} comes from quadrature with a relative error of about {error:.0e}."
+        return note if error > _ACCURATE else None
+
     def moment(self, orders: Orders) -> Floats:
         """E of a product of derivatives of w = G⁻¹s. Raises ConditionError."""
         quantity = next(q for q in QUANTITIES if orders in moments_in(q))

@@ -189,7 +189,6 @@ def _chosen(row: Row, roots: list[Root], given: Floats) -> Root:
 def _polished(row: Row, theta: Floats, steps: int = _MOST_POLISHING) -> Root:
     """Newton's steps on the fine rule, and the checks of the root that they reach."""
     _require_means(row, theta)
-    spread = np.abs(theta)
     for step in range(steps + 1):
         moments = _at(row, theta, FINE)
         inverse = _inverse_jacobian(moments)

@@ -2,17 +2,13 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from numbers import Real
 
 import sympy as sp
 
-from qsym.core.errors import InputError, option, quoted
-from qsym.core.portable import Portable
 from qsym.core.symbols import TAU, U, named
 from qsym.equations.switches import Switched, in_parts
-from qsym.laws.discrete import AnyShape
 from qsym.laws.shape import Law
-from qsym.model.design import MAX_N
+from qsym.model.design import Expandable
 from qsym.model.regressors import Regressors
 
 Y = named("y")
@@ -42,7 +38,7 @@ class Likelihood:
 
 
 @dataclass(frozen=True, eq=False)
-class System(Portable):
+class System(Expandable):
     """The estimator solves Σ s(row, θ) = 0, with as many equations as unknowns.
 
     Made by `read_system`. Only `terms`, `k` and `summary` are for use outside the toolkit.
@@ -56,6 +52,8 @@ class System(Portable):
             s. The root is then the law's own parameters.
         summary: The model in words, as (label, text) pairs.
     """
+
+    _estimated = "unknowns"
 
     unknowns: tuple[Unknown, ...]
     equations: tuple[sp.Expr, ...]
@@ -104,30 +102,8 @@ class System(Portable):
     def uses_tau(self) -> bool:
         return TAU in self._symbols
 
-    @property
-    def has_unstated_law(self) -> bool:
-        return any(isinstance(law.shape, AnyShape) for law in self.laws)
-
     @cached_property
     def parameters(self) -> list[sp.Symbol]:
         """The parameters that have no value."""
         found = self._symbols.union(*(law.parameters for law in self.laws))
         return sorted(found - {TAU, *self.variables, *self.unknowns}, key=str)
-
-    def require_numbers(self, job: str) -> None:
-        if self.has_unstated_law:
-            raise InputError(
-                f"{job} needs a stated law for the error ({option('error')}) and each regressor"
-            )
-        if self.parameters:
-            names = ", ".join(map(str, self.parameters))
-            example = option("set", f"{self.parameters[0]}=1")
-            raise InputError(f"{job} needs a value for {names}, as in {example}")
-
-    def check_n(self, n: int) -> None:
-        if not isinstance(n, Real) or n % 1:
-            raise InputError(f"n must be a positive whole number, not {quoted(n)}")
-        if n < self.k:
-            raise InputError(f"n = {n} is less than the number of unknowns, k = {self.k}")
-        if n > MAX_N:
-            raise InputError(f"n may be at most {MAX_N:,}")

@@ -1,5 +1,6 @@
 """The design: one description of the model, shared by the derivation and the sampler."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from functools import cached_property
 from numbers import Real
@@ -20,8 +21,48 @@ from qsym.model.scores import Score
 MAX_N = 10**8
 
 
+class Expandable(Portable, ABC):
+    """What a linear design and a system of equations check alike."""
+
+    _estimated = "coefficients"  # in messages
+
+    @property
+    @abstractmethod
+    def k(self) -> int: ...
+
+    @property
+    @abstractmethod
+    def laws(self) -> list[Law]: ...
+
+    @property
+    @abstractmethod
+    def parameters(self) -> list[sp.Symbol]: ...
+
+    @property
+    def has_unstated_law(self) -> bool:
+        return any(isinstance(law.shape, AnyShape) for law in self.laws)
+
+    def require_numbers(self, job: str) -> None:
+        if self.has_unstated_law:
+            raise InputError(
+                f"{job} needs a stated law for the error ({option('error')}) and each regressor"
+            )
+        if self.parameters:
+            names = ", ".join(map(str, self.parameters))
+            example = option("set", f"{self.parameters[0]}=1")
+            raise InputError(f"{job} needs a value for {names}, as in {example}")
+
+    def check_n(self, n: int) -> None:
+        if not isinstance(n, Real) or n % 1:
+            raise InputError(f"n must be a positive whole number, not {quoted(n)}")
+        if n < self.k:
+            raise InputError(f"n = {n} is less than the number of {self._estimated}, k = {self.k}")
+        if n > MAX_N:
+            raise InputError(f"n may be at most {MAX_N:,}")
+
+
 @dataclass(frozen=True, eq=False)
-class Design(Portable):
+class Design(Expandable):
     """y = x′β + u with u = scale × (error − target), estimated from Σ z ψ(y − x′β) = 0.
 
     Made by `read_design`. Only `terms`, `k` and `summary` are for use outside the toolkit.
@@ -72,10 +113,6 @@ class Design(Portable):
         return [self.error, *self.regressors.laws.values()]
 
     @property
-    def has_unstated_law(self) -> bool:
-        return any(isinstance(law.shape, AnyShape) for law in self.laws)
-
-    @property
     def has_instruments(self) -> bool:
         return self.instruments != self.columns
 
@@ -97,23 +134,8 @@ class Design(Portable):
         found = found.union(*(each.parameters for each in self.regressors.persistent.values()))
         return sorted(found - {U, *self.regressors.variables}, key=str)
 
-    def require_numbers(self, job: str) -> None:
-        if self.has_unstated_law:
-            raise InputError(
-                f"{job} needs a stated law for the error ({option('error')}) and each regressor"
-            )
-        if self.parameters:
-            names = ", ".join(map(str, self.parameters))
-            example = option("set", f"{self.parameters[0]}=1")
-            raise InputError(f"{job} needs a value for {names}, as in {example}")
-
     def check_n(self, n: int) -> None:
-        if not isinstance(n, Real) or n % 1:
-            raise InputError(f"n must be a positive whole number, not {quoted(n)}")
-        if n < self.k:
-            raise InputError(f"n = {n} is less than the number of coefficients, k = {self.k}")
-        if n > MAX_N:
-            raise InputError(f"n may be at most {MAX_N:,}")
+        super().check_n(n)
         if self.rank is not None and self.rank > n:
             raise InputError(f"rank {self.rank} is above n = {n}")
         rows = self.regressors.row_count

@@ -36,7 +36,7 @@ _ALPHA, _FOR_ENDOGENOUS, _FOR_Y = (
     for name, size in (("alpha", 3), ("Pi", 4), ("p", 4))
 )
 
-_NOTED_ERROR, _ROUNDING = 1e-7, 1e-9
+_ROUNDING = 1e-9
 _CONCENTRATION = 30  # below it, the instruments' weakness leaves more than a term in 1/n
 _ROWS_IN_TAIL = 6  # for each coefficient
 
@@ -159,8 +159,8 @@ def second_order(design: TwoStage, tau: float) -> SecondOrder:
         raise ConditionError(reason)
     b, error = np.array(expansion.values["b"], dtype=float)[:3, 0], population.accuracy["b"]
     b[np.abs(b) < (error + _ROUNDING) * population.spread[:3]] = 0.0
-    note = f"b comes from quadrature with a relative error of about {error:.0e}."
-    return SecondOrder(b, _onset(design, tau), (note,) if error > _NOTED_ERROR else ())
+    note = population.accuracy_note("b")
+    return SecondOrder(b, _onset(design, tau), (note,) if note else ())
 
 
 def _onset(design: KimMuller, tau: float) -> tuple[float, str]:
